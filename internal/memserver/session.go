@@ -1,0 +1,213 @@
+package memserver
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"strings"
+)
+
+const (
+	maxKeyLen = 250
+	// readBuffer is memcached's. Only a get may have a longer line.
+	readBuffer = 16 * kib
+	// flushAbove bounds the replies held back while requests keep coming.
+	flushAbove = 64 * kib
+
+	replyUnknown   = "ERROR"
+	replyBadFormat = "CLIENT_ERROR bad command line format"
+)
+
+// A session serves one connection.
+type session struct {
+	*Server
+	conn          net.Conn
+	in            *bufio.Reader
+	out           bytes.Buffer
+	authenticated bool
+	silent        bool // the current command ended in noreply
+	finished      bool
+}
+
+func newSession(s *Server, conn net.Conn) *session {
+	c := &session{Server: s, conn: conn, authenticated: s.settings.logins == nil}
+	c.in = bufio.NewReaderSize(flushingReader{c}, readBuffer)
+	return c
+}
+
+// flushingReader sends the waiting replies before each wait for input, so that
+// a batch of requests is answered with one write.
+type flushingReader struct{ c *session }
+
+func (r flushingReader) Read(p []byte) (int, error) {
+	r.c.flush()
+	return r.c.conn.Read(p)
+}
+
+func (c *session) flush() {
+	if c.out.Len() > 0 && c.run(func() {}) {
+		// A failed write does not end the session: requests that have already
+		// arrived still run, though nobody is left to hear the replies.
+		_, _ = c.conn.Write(c.out.Bytes())
+	}
+	c.out.Reset()
+}
+
+func (c *session) serve() {
+	defer c.flush()
+	for !c.finished {
+		line, err := c.readLine()
+		if err != nil {
+			return
+		}
+		c.silent = false
+		// Only a space separates words. A tab, say, is part of a key.
+		c.dispatch(strings.FieldsFunc(line, func(r rune) bool { return r == ' ' }))
+		if c.out.Len() > flushAbove || line == "mn" { // mn ends a batch
+			c.flush()
+		}
+	}
+}
+
+func (c *session) readLine() (string, error) {
+	var line []byte
+	for {
+		part, err := c.in.ReadSlice('\n')
+		line = append(line, part...)
+		if err == nil {
+			return strings.TrimSuffix(string(line[:len(line)-1]), "\r"), nil
+		}
+		isGet := bytes.HasPrefix(line, []byte("get ")) || bytes.HasPrefix(line, []byte("gets "))
+		if !errors.Is(err, bufio.ErrBufferFull) || !isGet {
+			return "", err
+		}
+	}
+}
+
+func (c *session) dispatch(words []string) {
+	name, args := "", words
+	if len(words) > 0 {
+		name, args = words[0], words[1:]
+	}
+	// Commands with a data block must read it before they take the server's lock.
+	switch mode, isStorage := classicModes[name]; {
+	case !c.authenticated:
+		c.authenticate(name, args)
+	case name == "ms":
+		c.metaSet(args)
+	case isStorage:
+		c.classicStore(mode, args)
+	default:
+		c.do(func() { c.execute(name, args) })
+	}
+}
+
+// execute runs a command that is all on one line.
+func (c *session) execute(name string, args []string) {
+	switch name {
+	case "mg":
+		c.metaGet(args)
+	case "md":
+		c.metaDelete(args)
+	case "ma":
+		c.metaArithmetic(args)
+	case "mn":
+		c.reply("MN")
+	case "get", "gets":
+		c.get(args, name == "gets")
+	case "delete":
+		c.delete(args)
+	case "touch":
+		c.touch(args)
+	case "incr", "decr":
+		c.arithmetic(args, name == "decr")
+	case "stats":
+		c.stats(args)
+	case "lru_crawler":
+		c.crawler(args)
+	case "flush_all":
+		c.flushAll(args)
+	case "cache_memlimit":
+		c.memLimit(args)
+	case "verbosity":
+		c.verbosity(args)
+	case "version":
+		c.reply("VERSION " + version)
+	case "shutdown":
+		c.shutdown(args)
+	case "quit":
+		c.finished = true
+	default:
+		c.reply(replyUnknown)
+	}
+}
+
+// do runs f as one atomic step, or ends the session if the server has died.
+func (c *session) do(f func()) {
+	if !c.run(f) {
+		c.finished = true
+	}
+}
+
+// receive reads w's value of n bytes, applies w and passes the result to answer.
+// An oversize value is skipped, and takes the old one with it if dropOld is set.
+func (c *session) receive(w write, n int, dropOld bool, answer func(outcome, uint64)) {
+	if c.store.size(w.key, w.flags, n) > c.settings.maxItem {
+		c.do(func() {
+			if dropOld {
+				c.store.remove(w.key)
+			}
+		})
+		c.refuse(n, "SERVER_ERROR object too large for cache")
+		return
+	}
+	var ok bool
+	if w.value, ok = c.readBlock(n); ok {
+		c.do(func() { answer(c.apply(w)) })
+	}
+}
+
+// readBlock reads a data block of n bytes. If it fails it has already replied.
+func (c *session) readBlock(n int) ([]byte, bool) {
+	block := make([]byte, n+len("\r\n"))
+	if _, err := io.ReadFull(c.in, block); err != nil {
+		c.finished = true
+		return nil, false
+	}
+	value, ok := bytes.CutSuffix(block, []byte("\r\n"))
+	if !ok {
+		c.reply("CLIENT_ERROR bad data chunk")
+	}
+	return value, ok
+}
+
+// refuse replies with line and skips a data block of n bytes.
+func (c *session) refuse(n int, line string) {
+	c.reply(line)
+	if _, err := c.in.Discard(n + len("\r\n")); err != nil {
+		c.finished = true
+	}
+}
+
+func (c *session) reply(line string) {
+	if !c.silent {
+		c.out.WriteString(line)
+		c.out.WriteString("\r\n")
+	}
+}
+
+func (c *session) replyf(format string, args ...any) { c.reply(fmt.Sprintf(format, args...)) }
+
+func (c *session) replyBlock(value []byte) {
+	c.out.Write(value)
+	c.out.WriteString("\r\n")
+}
+
+// parseLength reads the size of a data block.
+func parseLength(word string) (int, bool) {
+	n, ok := parseInt32(word)
+	return int(n), ok && n >= 0 && n <= 1<<31-1-2
+}

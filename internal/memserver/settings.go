@@ -1,0 +1,104 @@
+package memserver
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+)
+
+const (
+	kib = 1 << 10
+	mib = 1 << 20
+
+	// slabChunk is memcached's largest chunk. The item limit is a multiple of it.
+	slabChunk = 512 * kib
+)
+
+// settings is what the command line decides.
+type settings struct {
+	maxBytes int // -m
+	maxItem  int // -I
+	noCAS    bool
+	noDump   bool
+	noFlush  bool
+	shutdown bool
+	// logins holds "user:password" entries. Nil means no authentication.
+	logins []string
+}
+
+// parseArgs reads a memcached command line. As with getopt, a value may be
+// attached (-I2m) or follow (-I 2m), and the last of a repeated option wins.
+func parseArgs(args []string) (settings, error) {
+	s := settings{maxBytes: 64 * mib, maxItem: mib}
+	switches := map[string]*bool{"-C": &s.noCAS, "-X": &s.noDump, "-F": &s.noFlush, "-A": &s.shutdown}
+	options := map[string]func(string) error{
+		"-I": s.setMaxItem,
+		"-m": s.setMaxBytes,
+		"-Y": s.loadLogins,
+		"-t": func(string) error { return nil }, // every connection has its own goroutine
+	}
+	for i := 0; i < len(args); i++ {
+		arg := args[i]
+		if on, ok := switches[arg]; ok {
+			*on = true
+			continue
+		}
+		name := arg[:min(2, len(arg))]
+		set, ok := options[name]
+		if !ok {
+			return settings{}, fmt.Errorf("argument %q needs real memcached: the in-process server knows only -A, -C, -F, -I, -m, -t, -X and -Y", arg)
+		}
+		value := arg[len(name):]
+		if value == "" {
+			if i++; i == len(args) {
+				return settings{}, fmt.Errorf("argument %s needs a value", name)
+			}
+			value = args[i]
+		}
+		if err := set(value); err != nil {
+			return settings{}, fmt.Errorf("argument %s %s: %w", name, value, err)
+		}
+	}
+	if s.maxItem > s.maxBytes/2 {
+		return settings{}, errors.New("the item limit (-I) may be at most half of the memory limit (-m)")
+	}
+	return s, nil
+}
+
+func (s *settings) setMaxItem(value string) error {
+	digits, unit := strings.ToLower(value), 1
+	if rest, ok := strings.CutSuffix(digits, "k"); ok {
+		digits, unit = rest, kib
+	} else if rest, ok := strings.CutSuffix(digits, "m"); ok {
+		digits, unit = rest, mib
+	}
+	n, err := strconv.Atoi(digits)
+	if err != nil || n <= 0 || n > 1024*mib/unit || n*unit%slabChunk != 0 {
+		return errors.New("want a multiple of 512k, up to 1024m")
+	}
+	s.maxItem = n * unit
+	return nil
+}
+
+func (s *settings) setMaxBytes(value string) error {
+	n, err := strconv.Atoi(value)
+	if err != nil || n <= 0 || n*mib/mib != n {
+		return errors.New("want a number of megabytes")
+	}
+	s.maxBytes = n * mib
+	return nil
+}
+
+func (s *settings) loadLogins(path string) error {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	if !strings.Contains(string(text), ":") {
+		return errors.New("want lines of user:password")
+	}
+	s.logins = strings.Fields(string(text))
+	return nil
+}
