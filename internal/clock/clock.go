@@ -1,0 +1,26 @@
+// Package clock reads the monotonic clock alone, which costs half of time.Now
+// and gives instants that fit in an atomic word.
+package clock
+
+import (
+	"context"
+	"time"
+)
+
+// origin lies in the past so that zero can mean "never", and "long ago".
+var origin = time.Now().Add(-time.Hour)
+
+// Now returns the current instant.
+func Now() time.Duration { return time.Since(origin) }
+
+// Sleep waits for d, or returns the context's error if that ends first.
+func Sleep(ctx context.Context, d time.Duration) error {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
