@@ -1,0 +1,124 @@
+// Package keys turns users' keys into names that are safe to store, and names
+// the client's own items. Both are stored formats.
+package keys
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/binary"
+	"fmt"
+	"strings"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/meta"
+)
+
+// Names that begin with reserved belong to the client. A user's key that does
+// is digested, so that it cannot stand for another key or for one of these.
+const (
+	reserved = "~hr~"
+	digested = reserved + "k" // then the key's SHA-256
+	routed   = reserved + "r" // then the placement hash and most of the SHA-256
+	leased   = reserved + "l" // likewise
+
+	// Journal names the item in which a server holds hints.
+	Journal = reserved + "hints1"
+	// Watermark names the item that is written to learn a server's CAS counter.
+	Watermark = reserved + "mark"
+)
+
+const (
+	maxKey       = 64 << 10
+	maxNamespace = 200 // leaves room for a digest
+)
+
+// Key is where a user's key is stored.
+type Key struct {
+	// Name is the stored key without the namespace. It is safe on the wire.
+	Name string
+	// Hash decides which servers hold it.
+	Hash uint64
+}
+
+// Mapper maps the keys of one client.
+type Mapper struct {
+	Namespace string
+	// Route, if set, returns the text that is hashed in place of a key.
+	Route func(key string) string
+}
+
+// Validate checks the namespace.
+func (m *Mapper) Validate() error {
+	if len(m.Namespace) > maxNamespace || m.Namespace != "" && !meta.ValidKey(m.Namespace) {
+		return fmt.Errorf("%w: a namespace has at most %d bytes, none a space or control byte", errs.ErrInvalidKey, maxNamespace)
+	}
+	return nil
+}
+
+// Map returns where key is stored.
+func (m *Mapper) Map(key string) (Key, error) {
+	if m.fits(key) && !strings.HasPrefix(key, reserved) {
+		return Key{Name: key, Hash: m.place(key)}, nil
+	}
+	if key == "" || len(key) > maxKey {
+		return Key{}, fmt.Errorf("%w: a key has 1 to %d bytes, got %d", errs.ErrInvalidKey, maxKey, len(key))
+	}
+	if m.Route != nil {
+		return placed(routed, m.place(key), key), nil
+	}
+	sum := sha256.Sum256([]byte(key))
+	name := digested + base64.RawURLEncoding.EncodeToString(sum[:])
+	return Key{Name: name, Hash: m.hash(name)}, nil
+}
+
+// FromName is Map for a name found on a server. It reports false for the
+// client's own items, and for names that Map never returns.
+func (m *Mapper) FromName(name string) (Key, bool) {
+	switch {
+	case !m.fits(name) || strings.HasSuffix(name, Journal):
+		return Key{}, false
+	case !strings.HasPrefix(name, reserved):
+		return Key{Name: name, Hash: m.place(name)}, true
+	case strings.HasPrefix(name, digested):
+		return Key{Name: name, Hash: m.hash(name)}, true
+	case strings.HasPrefix(name, routed):
+		raw, err := base64.RawURLEncoding.DecodeString(name[len(routed):])
+		if err == nil && len(raw) == sha256.Size {
+			return Key{Name: name, Hash: binary.BigEndian.Uint64(raw)}, true
+		}
+	}
+	return Key{}, false
+}
+
+// Lease returns the key, on the same servers as k, whose lease is the right to
+// refresh k while k still holds a value.
+func (k Key) Lease() Key { return placed(leased, k.Hash, k.Name) }
+
+// placed returns a digest that carries its placement hash, because a walk over
+// a server's keys could not work that out from a digest.
+func placed(prefix string, hash uint64, key string) Key {
+	sum := sha256.Sum256([]byte(key))
+	binary.BigEndian.PutUint64(sum[:], hash)
+	return Key{Name: prefix + base64.RawURLEncoding.EncodeToString(sum[:]), Hash: hash}
+}
+
+func (m *Mapper) fits(name string) bool {
+	return len(m.Namespace)+len(name) <= meta.MaxKey && meta.ValidKey(name)
+}
+
+func (m *Mapper) place(key string) uint64 {
+	if m.Route != nil {
+		key = m.Route(key)
+	}
+	return m.hash(key)
+}
+
+func (m *Mapper) hash(name string) uint64 {
+	if m.Namespace == "" {
+		return xxhash.Sum64String(name)
+	}
+	var buf [meta.MaxKey]byte
+	return xxhash.Sum64(append(append(buf[:0], m.Namespace...), name...))
+}

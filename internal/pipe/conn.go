@@ -1,0 +1,269 @@
+package pipe
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/meta"
+)
+
+// A caller that gives up leaves its request queued, so the queue needs a bound
+// of its own. Callers that wait do not reach it.
+const (
+	maxQueued = 1 << 16
+	maxUnsent = 256 << 20
+)
+
+// outBuffers are shared, so that an idle connection holds none.
+var outBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// conn is one connection, from its dial to its failure.
+type conn struct {
+	link       *Link
+	opened     time.Duration
+	stopDial   context.CancelFunc
+	wakeWriter chan struct{}
+	wakeReader chan struct{}
+	boot       atomic.Uint64 // not zero while the connection works
+
+	// These belong to whoever holds the read side.
+	deadline time.Duration // of the socket, zero for none
+	shrunk   time.Duration
+
+	mu         sync.Mutex
+	wire       *Wire // nil until the greeting is over
+	out        *[]byte
+	head, tail *Call // unanswered, oldest first, sent or not
+	queued     int
+	opaque     uint16
+	heard      time.Duration // when the server last made progress
+	started    bool          // the dial has begun
+	writing    bool          // the writer or a lone caller holds the write side
+	reading    bool          // the reader or a lone caller holds the read side
+	decoding   bool          // the reply to head is being written into it
+	alone      bool          // the reader should let go when idle, for a lone caller
+	retired    bool
+	err        error
+	fate       Fate
+	watchdog   *time.Timer
+	watching   bool
+}
+
+func newConn(l *Link) *conn {
+	return &conn{
+		link:       l,
+		opened:     clock.Now(),
+		wakeWriter: make(chan struct{}, 1),
+		wakeReader: make(chan struct{}, 1),
+		writing:    true,
+		reading:    true,
+	}
+}
+
+// enqueue reports false if the connection takes no more requests.
+func (c *conn) enqueue(call *Call, req *meta.Request) bool {
+	c.mu.Lock()
+	if c.err != nil || c.retired {
+		c.mu.Unlock()
+		return false
+	}
+	if c.queued >= maxQueued || c.out != nil && len(*c.out) >= maxUnsent {
+		c.mu.Unlock()
+		call.finish(ErrBusy)
+		return true
+	}
+	if c.head != nil {
+		c.alone = false
+	}
+	c.push(call, req)
+	if !c.started {
+		c.start()
+	}
+	c.watch()
+	wakeWriter, wakeReader := !c.writing, !c.reading
+	c.writing, c.reading = true, true
+	if !c.link.batching.Load() {
+		c.link.batching.Store(true)
+	}
+	c.mu.Unlock()
+	if wakeReader {
+		signal(c.wakeReader)
+	}
+	if wakeWriter {
+		signal(c.wakeWriter)
+	}
+	return true
+}
+
+// push encodes a request and queues its call. It needs c.mu.
+func (c *conn) push(call *Call, req *meta.Request) {
+	if c.out == nil {
+		c.out = outBuffers.Get().(*[]byte)
+	}
+	c.opaque++
+	call.expect.Opaque = c.opaque
+	*c.out = req.AppendTo(*c.out, c.link.options.Prefix, c.opaque)
+	if c.head == nil {
+		c.head = call
+	} else {
+		c.tail.next = call
+	}
+	c.tail = call
+	c.queued++
+}
+
+// start dials in the background, where no caller's cancellation reaches. It needs c.mu.
+func (c *conn) start() {
+	ctx, cancel := context.WithCancel(context.Background())
+	c.started, c.stopDial, c.heard = true, cancel, clock.Now()
+	go func() {
+		defer cancel()
+		wire, err := open(ctx, c.link.options, c.progress)
+		if err != nil {
+			c.fail(err)
+		} else if c.adopt(wire) {
+			go c.readLoop()
+			c.writeLoop()
+		}
+	}()
+}
+
+// progress notes a step of the greeting.
+func (c *conn) progress() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.heard = clock.Now()
+	c.link.pace.silentSince.Store(0)
+}
+
+// adopt puts a greeted wire into service, unless the connection failed meanwhile.
+func (c *conn) adopt(wire *Wire) bool {
+	c.link.observer.Connected(wire.Info)
+	c.mu.Lock()
+	if c.err != nil {
+		c.mu.Unlock()
+		wire.Close()
+		return false
+	}
+	c.wire, c.heard = wire, clock.Now()
+	for call := c.head; call != nil; call = call.next {
+		call.sent = c.heard // the dial has a timeout of its own
+	}
+	c.boot.Store(wire.Info.Boot)
+	c.mu.Unlock()
+	return true
+}
+
+func (c *conn) writeLoop() {
+	for {
+		// Callers that are ready to run get to join the batch. This one yield
+		// is what turns many small system calls into a few large ones.
+		runtime.Gosched()
+		c.mu.Lock()
+		out, failed := c.out, c.err != nil
+		c.out = nil
+		c.link.batching.Store(false)
+		c.mu.Unlock()
+		if failed {
+			return
+		}
+		c.write(out)
+		if !c.releaseWriteSide() {
+			<-c.wakeWriter
+		}
+	}
+}
+
+func (c *conn) write(out *[]byte) {
+	if out == nil {
+		return
+	}
+	if _, err := c.wire.stream.Write(*out); err != nil {
+		c.fail(broken(err))
+		return
+	}
+	*out = (*out)[:0]
+	outBuffers.Put(out)
+}
+
+// releaseWriteSide lets go, unless there is more to write, which it reports.
+func (c *conn) releaseWriteSide() (more bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.writing = c.out != nil
+	return c.writing
+}
+
+// retire stops new requests, and closes the connection after the last reply.
+func (c *conn) retire() {
+	c.mu.Lock()
+	c.retired = true
+	idle := c.head == nil
+	c.mu.Unlock()
+	if idle {
+		c.fail(errs.ErrClosed)
+	}
+}
+
+// fail closes the connection and fails its calls. Only the first cause counts.
+func (c *conn) fail(err error) {
+	c.mu.Lock()
+	if c.err != nil {
+		c.mu.Unlock()
+		return
+	}
+	c.err = err
+	c.boot.Store(0)
+	wire, busy, calls := c.wire, c.head != nil, c.head
+	if c.decoding {
+		calls = calls.next // the reader fails the call that it is writing into
+	}
+	if wire != nil && busy {
+		// A connection that the server closed while idle breaks as soon as it is
+		// used. After a silence, though, the requests may be waiting somewhere.
+		c.fate = Sent
+		if !errors.Is(err, ErrBroken) || clock.Now()-c.head.sent >= SlowAfter {
+			c.fate = Lingering
+		}
+	}
+	if c.started {
+		c.stopDial()
+	}
+	if c.watchdog != nil {
+		c.watchdog.Stop()
+	}
+	c.head, c.tail, c.out = nil, nil, nil
+	c.link.batching.Store(false)
+	c.link.pace.silentSince.Store(0)
+	c.mu.Unlock()
+
+	if busy && !errors.Is(err, errs.ErrClosed) {
+		c.link.observer.Lost(err, c.opened)
+	}
+	if wire != nil {
+		wire.abort()
+	}
+	signal(c.wakeWriter)
+	signal(c.wakeReader)
+	for calls != nil {
+		call := calls
+		calls, call.Fate = call.next, c.fate
+		call.finish(err)
+	}
+}
+
+// broken hides the socket's error from errors.Is, where a custom connection's
+// could pass for the caller's cancellation.
+func broken(err error) error {
+	if errors.Is(err, meta.ErrProtocol) {
+		return fmt.Errorf("%w: %w", ErrBroken, err)
+	}
+	return fmt.Errorf("%w: %s", ErrBroken, err.Error())
+}

@@ -1,0 +1,13 @@
+// Package pipe is the pipelined connection to one server. It knows nothing of
+// copies or clusters.
+//
+// A [Link] dials when it is first used, and again after a failure. Callers
+// encode requests into the connection's buffer and wait on a [Group]. A writer
+// goroutine sends whatever has gathered in one system call, and a reader
+// goroutine hands out the replies in order. Nothing of a caller's is kept, so
+// a caller may stop waiting at any time without harm to the connection.
+//
+// There is no timer per request. One watchdog per connection closes it when
+// the oldest request times out, and before that wakes callers who asked to
+// hear that their request is slow.
+package pipe

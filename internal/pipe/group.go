@@ -1,0 +1,154 @@
+package pipe
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/meta"
+)
+
+// Fate says what may have become of a request whose connection failed.
+type Fate uint8
+
+// The fates.
+const (
+	NotSent   Fate = iota // it was certainly not applied
+	Sent                  // it may have been applied
+	Lingering             // it may have been applied, or may yet be, when the server resumes
+)
+
+// Call is one request and its reply. Its fields may be read once it is Done,
+// and until its Group is released.
+type Call struct {
+	meta.Reply
+	// Err is the connection's failure or the server's refusal.
+	Err error
+	// Fate qualifies Err.
+	Fate Fate
+	// Boot identifies the run of the server that answered.
+	Boot uint64
+
+	expect meta.Expect
+	group  *Group
+	next   *Call
+	sent   time.Duration
+	eager  bool
+	done   atomic.Bool
+}
+
+// Done reports whether the call has been answered or has failed.
+func (c *Call) Done() bool { return c.done.Load() }
+
+// OK reports whether the call is a hit, or was applied.
+func (c *Call) OK() bool { return c.Err == nil && c.Status == meta.OK }
+
+func (c *Call) finish(err error) {
+	// Once done is set, the caller may reuse c.
+	g, eager := c.group, c.eager
+	c.Err = err
+	last := g.pending.Add(-1) == 0
+	c.done.Store(true)
+	if last || eager {
+		g.signal()
+	}
+}
+
+// Group is the calls that one goroutine waits for.
+type Group struct {
+	// Eager makes the calls sent from now on end Next as soon as each is done,
+	// and now and then while it is slow.
+	Eager bool
+	// Now may be set to the current instant, to save reading the clock again.
+	Now time.Duration
+
+	wake    chan struct{}
+	pending atomic.Int32
+	calls   []*Call
+	used    int
+}
+
+var groups = sync.Pool{New: func() any { return &Group{wake: make(chan struct{}, 1)} }}
+
+// NewGroup returns an empty group, to be released after use.
+func NewGroup() *Group { return groups.Get().(*Group) }
+
+// Wait waits for every call. That takes a bounded time, because a connection
+// that does not answer is closed.
+func (g *Group) Wait() {
+	for g.pending.Load() != 0 {
+		<-g.wake
+	}
+	g.Now = 0
+}
+
+// Next waits until something may have happened, or ctx ends.
+func (g *Group) Next(ctx context.Context) error {
+	g.Now = 0
+	done := ctx.Done()
+	if done == nil {
+		<-g.wake
+		return nil
+	}
+	select {
+	case <-g.wake:
+		return nil
+	case <-done:
+		return ctx.Err()
+	}
+}
+
+// WaitContext is Wait that gives up when ctx ends.
+func (g *Group) WaitContext(ctx context.Context) error {
+	for g.pending.Load() != 0 {
+		if err := g.Next(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Release ends the use of g and its calls. A group with calls outstanding is
+// left to the garbage collector, since their replies are still to be written.
+func (g *Group) Release() {
+	for _, c := range g.calls[:g.used] {
+		if !c.Done() {
+			return
+		}
+		c.Reset()
+		clear(c.expect.Keys)
+	}
+	select {
+	case <-g.wake:
+	default:
+	}
+	g.used, g.Eager, g.Now = 0, false, 0
+	groups.Put(g)
+}
+
+func (g *Group) add(req *meta.Request) *Call {
+	if g.used == len(g.calls) {
+		g.calls = append(g.calls, &Call{group: g})
+	}
+	if g.Now == 0 {
+		g.Now = clock.Now()
+	}
+	c := g.calls[g.used]
+	g.used++
+	c.expect = meta.Expect{Op: req.Op, Want: req.Want, Keys: append(c.expect.Keys[:0], req.Keys...)}
+	c.Err, c.Fate, c.next, c.sent, c.eager = nil, NotSent, nil, g.Now, g.Eager
+	c.done.Store(false)
+	g.pending.Add(1)
+	return c
+}
+
+func (g *Group) signal() { signal(g.wake) }
+
+func signal(wake chan<- struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
+}
