@@ -1,0 +1,244 @@
+package hint
+
+import (
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+)
+
+const (
+	// budgetBytes bounds the keys in all of a client's tables together. Past it,
+	// further hints only mark ranges.
+	budgetBytes = 8 << 20
+	// entryBytes is what a key costs beyond its text, in a map that has just grown.
+	entryBytes = 128
+)
+
+// Budget is the memory that a client's tables share. The zero value is ready.
+type Budget struct{ used atomic.Int64 }
+
+// Table is what a client knows one server to be wrong about. It is safe for
+// concurrent use.
+//
+// Hints leave it in two ways. This client delivers them in a [Round]; or every
+// journal that held them lets go, which means that another client has.
+type Table struct {
+	budget *Budget
+	active atomic.Bool // so that the usual, empty table costs one load
+
+	mu       sync.RWMutex
+	keys     map[string]entry
+	fresh    *Ranges       // marked since the current round began
+	ripe     *Ranges       // marked before it; never changed in place
+	coarseAt time.Duration // when a range or fence was last added
+	fences   []fence
+	holds    int
+	orphaned time.Duration // when hints were last found to be in no journal
+}
+
+type entry struct {
+	at        time.Duration
+	vouchedAt time.Duration
+	vouched   uint64 // the CAS of a value that is known to be right
+}
+
+// A fence is a hint that only this client needs: keys that moved to the server.
+type fence struct {
+	at     time.Duration
+	covers func(key string) bool
+}
+
+// NewTable returns an empty table.
+func NewTable(budget *Budget) *Table { return &Table{budget: budget} }
+
+// Active reports whether there may be anything to deliver or trim.
+func (t *Table) Active() bool { return t.active.Load() }
+
+// Has reports whether the server may be wrong about key.
+func (t *Table) Has(key string) bool { return t.active.Load() && t.has(key) }
+
+func (t *Table) has(key string) bool {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	_, ok := t.keys[key]
+	return ok || t.coarse(key)
+}
+
+func (t *Table) coarse(key string) bool {
+	return t.fresh.Has(key) || t.ripe.Has(key) || fenced(t.fences, key)
+}
+
+func fenced(fences []fence, key string) bool {
+	return slices.ContainsFunc(fences, func(f fence) bool { return f.covers(key) })
+}
+
+// Add records a hint. The table must be held.
+func (t *Table) Add(r *Record) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	now := clock.Now()
+	switch {
+	case r.Ranges != nil:
+		t.fresh, t.coarseAt = t.fresh.Union(r.Ranges), now
+	case !t.put(r.Key, entry{at: now}):
+		if t.fresh == nil {
+			t.fresh = new(Ranges)
+		}
+		t.fresh.Add(r.Key)
+		t.coarseAt = now
+	}
+}
+
+// put reports false if there is no room for key.
+func (t *Table) put(key string, e entry) bool {
+	if _, known := t.keys[key]; !known {
+		if t.budget.used.Load() >= budgetBytes {
+			return false
+		}
+		t.budget.used.Add(int64(len(key) + entryBytes))
+	}
+	if t.keys == nil {
+		t.keys = map[string]entry{}
+	}
+	t.keys[strings.Clone(key)] = e // the key may be part of a whole journal
+	return true
+}
+
+// Fence marks every key for which covers is true, until the server has been walked.
+func (t *Table) Fence(covers func(key string) bool) {
+	const maxFences = 16 // each costs every read a placement
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if len(t.fences) == maxFences {
+		t.fences, covers = nil, func(string) bool { return true }
+	}
+	t.coarseAt = clock.Now()
+	t.fences = append(t.fences, fence{t.coarseAt, covers})
+	t.active.Store(true)
+}
+
+// Vouch notes that a write which began at the given instant left the right
+// value on the server, with this CAS. The hint stays, because a write that
+// timed out earlier may yet land; but that would change the CAS.
+func (t *Table) Vouch(key string, cas uint64, began time.Duration) {
+	if !t.active.Load() {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e, ok := t.keys[key]; ok || t.coarse(key) {
+		e.vouched, e.vouchedAt = cas, began
+		t.put(key, e)
+	}
+}
+
+// Vouched returns the CAS under which a hinted key is right after all, or zero.
+func (t *Table) Vouched(key string) uint64 {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if e := t.keys[key]; e.vouchedAt > e.at && (e.vouchedAt > t.coarseAt || !t.coarse(key)) {
+		return e.vouched
+	}
+	return 0
+}
+
+// Hold keeps the hints until Release. A journal that has hints about the server
+// holds the table, and so does a write while it publishes one.
+func (t *Table) Hold() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.holds++
+	t.active.Store(true)
+}
+
+// Release ends a hold. If lost is set, the hints were not delivered but have no
+// journal any more, so they stay, as orphans.
+func (t *Table) Release(lost bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.holds--; lost {
+		t.orphaned = clock.Now()
+	}
+	t.tidy()
+}
+
+// Orphaned reports whether the hints need to be published again.
+func (t *Table) Orphaned() bool {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.orphaned != 0
+}
+
+// Adopt returns the hints for publishing again, and holds the table meanwhile.
+func (t *Table) Adopt() []Record {
+	const maxKeys = 2000 // more would not fit in a journal
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.holds++
+	t.orphaned = 0
+	var records []Record
+	ranges := t.fresh.Union(t.ripe)
+	if len(t.keys) > maxKeys {
+		ranges = ranges.Union(new(Ranges))
+	}
+	for key, e := range t.keys {
+		if e.at == 0 {
+			continue // only vouched for
+		}
+		if len(t.keys) > maxKeys {
+			ranges.Add(key)
+		} else {
+			records = append(records, Record{Key: key})
+		}
+	}
+	if ranges != nil {
+		records = append(records, Record{Ranges: ranges})
+	}
+	return records
+}
+
+// Pending returns the number of hinted keys, and whether whole ranges are hinted too.
+func (t *Table) Pending() (keys int, coarse bool) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return len(t.keys), t.fresh != nil || t.ripe != nil || len(t.fences) > 0
+}
+
+// Discard gives the table's memory back to the budget, for a server that is gone.
+func (t *Table) Discard() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.fresh = All // a call that still has the server in hand must not trust it
+	t.dropKeys(func(string, entry) bool { return true })
+}
+
+// tidy empties a table that nothing holds.
+func (t *Table) tidy() {
+	if t.holds > 0 || t.orphaned != 0 {
+		return
+	}
+	t.fresh, t.ripe = nil, nil
+	t.dropKeys(func(_ string, e entry) bool { return e.at != 0 || len(t.fences) == 0 })
+	t.active.Store(len(t.fences) > 0)
+}
+
+// dropKeys makes a new map, because an old one would never shrink.
+func (t *Table) dropKeys(drop func(string, entry) bool) {
+	old := t.keys
+	t.keys = nil
+	for key, e := range old {
+		t.budget.used.Add(-int64(len(key) + entryBytes))
+		if drop(key, e) {
+			continue
+		}
+		if t.keys == nil {
+			t.keys = map[string]entry{}
+		}
+		t.keys[key] = e
+		t.budget.used.Add(int64(len(key) + entryBytes))
+	}
+}

@@ -1,0 +1,56 @@
+package model
+
+import (
+	"bytes"
+
+	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/meta"
+)
+
+// Copy is the state of one copy of a key.
+type Copy struct {
+	Server cluster.ID
+	Item   Item
+	Found  bool
+	Hinted bool
+	Err    error
+}
+
+// Verdict is how a key's copies compare.
+type Verdict struct {
+	// Missing and Differing list the copies that lack, or differ from, the
+	// first that has a value.
+	Missing, Differing []cluster.ID
+}
+
+// Agree reports whether no copy is missing or differs.
+func (v *Verdict) Agree() bool { return len(v.Missing)+len(v.Differing) == 0 }
+
+// Judge compares the copies that answered and are not hinted.
+func Judge(copies []Copy) (verdict Verdict) {
+	var first *Item
+	for i := range copies {
+		switch c := &copies[i]; {
+		case c.Err != nil || c.Hinted:
+		case !c.Found:
+			verdict.Missing = append(verdict.Missing, c.Server)
+		case first == nil:
+			first = &c.Item
+		case !alike(first, &c.Item):
+			verdict.Differing = append(verdict.Differing, c.Server)
+		}
+	}
+	if first == nil || first.TTL != meta.NoExpiry && first.TTL <= ttlSlack {
+		verdict.Missing = nil // absent everywhere, or expiring
+	}
+	return verdict
+}
+
+// ttlSlack is the seconds by which copies' TTLs may differ: servers tick at
+// different instants, and each copying rounds down.
+const ttlSlack = 5
+
+func alike(a, b *Item) bool {
+	return a.Flags == b.Flags && bytes.Equal(a.Value, b.Value) &&
+		(a.TTL == meta.NoExpiry) == (b.TTL == meta.NoExpiry) && max(a.TTL-b.TTL, b.TTL-a.TTL) <= ttlSlack
+}

@@ -1,0 +1,45 @@
+package model
+
+import (
+	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/meta"
+)
+
+// Edit is a change to a key. Storing a Tombstone deletes the key.
+type Edit struct {
+	// Op is Set, Append, Prepend, Increment or Decrement. Get changes nothing.
+	Op     meta.Op
+	Value  []byte
+	Flags  uint32
+	Expiry meta.Expiry
+	Delta  uint64
+}
+
+// Deletion is the edit that deletes a key.
+var Deletion = Edit{Op: meta.Set, Flags: Tombstone}
+
+// Deletes reports whether the key is gone after the edit.
+func (e *Edit) Deletes() bool { return e.Op == meta.Set && (e.Flags == Tombstone || e.Expiry < 0) }
+
+// Change is a conditional write.
+type Change struct {
+	// Decide returns the edit to make to the leader's item, which is a transient
+	// marker if the key is absent. It is called again if the item changes first.
+	Decide func(current Item) (Edit, error)
+	// NeedsValue makes the item carry its value.
+	NeedsValue bool
+	// Unhinted leaves no hint for copies that are down.
+	Unhinted bool
+}
+
+// Outcome is what a write did.
+type Outcome struct {
+	// Existed is set by a delete that found a value.
+	Existed bool
+	// Item is the leader's, after a conditional write. Its Value is the new
+	// number after arithmetic.
+	Item Item
+	// Missed lists the copies that did not take the write, and Cause says why.
+	Missed []cluster.ID
+	Cause  error
+}

@@ -1,0 +1,262 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/bits"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/multierr"
+
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/pipe"
+)
+
+// slowFactor is how many times slower than another a copy must be before reads
+// avoid it, or are hedged away from it.
+const slowFactor = 3
+
+// rotation gives each key its own turn order. One counter for all keys would
+// resonate: a loop over four keys would read each from the same copy for ever,
+// and never find the copies that need repair.
+type rotation struct {
+	slots    [1 << 14]atomic.Uint32 // some of the hash, a bit for "large", and the turn
+	multi    atomic.Uint32
+	inFlight atomic.Int32
+}
+
+const (
+	turns    = 12 // divisible by any number of copies
+	turnMask = 0xf
+	largeBit = 0x10
+	tagMask  = ^uint32(0xff)
+)
+
+func (r *rotation) slot(hash uint64) (*atomic.Uint32, uint32) {
+	return &r.slots[hash>>1%uint64(len(r.slots))], uint32(hash>>32) & tagMask
+}
+
+// next returns the key's turn, and whether its value was large when last read.
+// Racing callers may share a turn, which evens out.
+func (r *rotation) next(hash uint64) (turn int, large bool) {
+	slot, tag := r.slot(hash)
+	state := slot.Load()
+	if state&tagMask != tag {
+		state = tag | rand.Uint32N(turns)
+	}
+	slot.Store(state&^turnMask | (state&turnMask+1)%turns)
+	return int(state & turnMask), state&largeBit != 0
+}
+
+func (r *rotation) setLarge(hash uint64, large bool) {
+	slot, tag := r.slot(hash)
+	state := tag | slot.Load()&turnMask
+	if large {
+		state |= largeBit
+	}
+	slot.Store(state)
+}
+
+// A mask is a set of positions among a key's copies.
+type mask uint8
+
+func (m mask) has(i int) bool { return m&(1<<i) != 0 }
+
+func (m mask) count() int { return bits.OnesCount8(uint8(m)) }
+
+// search is the state of the search for one key among its copies.
+type search struct {
+	copies
+	tiers   [maxCopies]tier
+	hinted  bool // some copy is up, but is not to be believed
+	open    mask // readable, and not asked yet
+	waiting mask
+	hedged  mask // waiting, but no longer counted on
+	missed  mask
+	retried mask
+}
+
+func (c *search) markAsked(i int) {
+	c.open &^= 1 << i
+	c.waiting |= 1 << i
+}
+
+// markFailed lets a copy that only lost its connection be asked once more.
+func (c *search) markFailed(i int, err error) {
+	if errors.Is(err, pipe.ErrBroken) && !c.retried.has(i) && c.at[i].usable() {
+		c.retried |= 1 << i
+		c.open |= 1 << i
+	}
+}
+
+// wantsMore reports whether another copy should be asked now: one at a time at
+// first, and after a miss all at once, up to limit.
+func (c *search) wantsMore(limit int) bool {
+	if c.missed == 0 {
+		return c.open != 0 && c.waiting&^c.hedged == 0
+	}
+	return c.open != 0 && (c.missed|c.waiting&^c.hedged).count() < limit
+}
+
+// exhausted reports whether there is nothing left that is worth waiting for.
+func (c *search) exhausted(limit int, now time.Duration) bool {
+	return c.waiting == 0 || c.missed.count() >= limit || c.missed != 0 && c.missStands(now)
+}
+
+func (c *search) init(l *layout, name string, hash uint64) {
+	c.copies, c.open, c.hinted = l.locate(hash), 0, false
+	for i, m := range c.all() {
+		if c.tiers[i] = m.tier; m.tier == tierNever || !m.usable() {
+			continue
+		}
+		if m.hints.Has(name) {
+			if c.hinted, c.tiers[i] = true, tierVouched; m.hints.Vouched(name) == 0 {
+				continue
+			}
+		}
+		c.open |= 1 << i
+	}
+}
+
+// best returns the open copies to choose from: the lowest tier of those that
+// are not much slower than another.
+func (c *search) best(now time.Duration) (best [maxCopies]uint8, n int) {
+	lowest := tierNever
+	for i, m := range c.all() {
+		if !c.open.has(i) || c.tiers[i] > lowest {
+			continue
+		}
+		if delay := m.link.AtLeast(now); delay >= pipe.SlowAfter && c.quicker(delay, now) >= 0 {
+			continue
+		}
+		if c.tiers[i] < lowest {
+			lowest, n = c.tiers[i], 0
+		}
+		best[n] = uint8(i)
+		n++
+	}
+	if n == 0 && c.open != 0 { // the estimates changed while they were being compared
+		return [maxCopies]uint8{uint8(bits.TrailingZeros8(uint8(c.open)))}, 1
+	}
+	return best, n
+}
+
+// quicker returns an open copy that should answer in a fraction of delay, or -1.
+// If the whole fleet is slow there is none, and so there is no hedging.
+func (c *search) quicker(delay, now time.Duration) int {
+	found := -1
+	for i, m := range c.all() {
+		if c.open.has(i) && slowFactor*m.link.AtMost(now) < delay && (found < 0 || c.tiers[i] < c.tiers[found]) {
+			found = i
+		}
+	}
+	return found
+}
+
+// hedgeBudget lets a tenth of reads be hedged. What is saved up must cover the
+// callers who are all caught at once when a server freezes.
+type hedgeBudget struct {
+	reads atomic.Int64
+	spent atomic.Int64
+}
+
+func (b *hedgeBudget) take() bool {
+	const readsPerHedge, initial, maxSaved = 10, 256, 4096
+	earned := b.reads.Load()/readsPerHedge + initial
+	for {
+		spent := b.spent.Load()
+		if spent >= earned {
+			return false
+		}
+		if b.spent.CompareAndSwap(spent, max(spent, earned-maxSaved)+1) {
+			return true
+		}
+	}
+}
+
+const (
+	// missPatience is how long a miss waits for a last, silent copy.
+	missPatience = 25 * time.Millisecond
+	// credibleAfter is how long a server must have been steady for its miss to
+	// suggest that the key is absent, and not just lost.
+	credibleAfter = time.Minute
+)
+
+// missStands reports whether the copies that missed are enough to answer "miss"
+// without the silent ones. Otherwise every read of an absent key
+// would wait out the timeout of a frozen server.
+func (c *search) missStands(now time.Duration) bool {
+	credible, patience := 0, missPatience
+	for i, m := range c.all() {
+		if c.missed.has(i) && now-time.Duration(m.lostAt.Load()) > credibleAfter {
+			credible++
+			patience = max(patience, slowFactor*m.link.AtMost(now))
+		}
+	}
+	for i, m := range c.all() {
+		if c.waiting.has(i) && m.link.Silence(now) < max(patience, slowFactor*m.link.Usual()) {
+			return false
+		}
+	}
+	return credible >= 2
+}
+
+const (
+	// lastResortGap is how often a down server is probed for callers who have no other copy.
+	lastResortGap = 300 * time.Millisecond
+	// lastResortWait is how long the one caller who set off the probes waits for them.
+	lastResortWait = 20 * time.Millisecond
+)
+
+// lastResort probes down servers ahead of their backoff, and reports whether one came up.
+func lastResort(ctx context.Context, members []*member) bool {
+	var probes []<-chan struct{}
+	for _, m := range members {
+		if done := m.probe(lastResortGap); done != nil {
+			probes = append(probes, done)
+		}
+	}
+	if len(probes) == 0 {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, lastResortWait)
+	defer cancel()
+	for _, done := range probes {
+		select {
+		case <-done:
+		case <-ctx.Done():
+		}
+	}
+	for _, m := range members {
+		if m.usable() {
+			return true
+		}
+	}
+	return false
+}
+
+// unavailable returns the error for a key with no copy to use. It gives each
+// copy's failure, if that is not nil, or else why it was not asked.
+func (c *copies) unavailable(failures *[maxCopies]error) error {
+	if c.at[0].fleet.ctx.Err() != nil {
+		return errs.ErrClosed
+	}
+	var causes error
+	for i, m := range c.all() {
+		switch {
+		case failures[i] != nil:
+			causes = multierr.Append(causes, m.blame(failures[i]))
+		case !m.usable():
+			causes = multierr.Append(causes, m.blame(m.downError()))
+		case m.tier == tierNever:
+			causes = multierr.Append(causes, m.blame(errWriteOnly))
+		}
+	}
+	if causes == nil {
+		return errs.ErrUnavailable
+	}
+	return fmt.Errorf("%w: %w", errs.ErrUnavailable, causes)
+}

@@ -1,0 +1,229 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/hint"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/pipe"
+)
+
+// settle is how long a hint stands, with its server answering, before it is
+// delivered. By then a write that timed out has landed if it ever will, and a
+// write that published its hint first has finished.
+const settle = time.Second
+
+// courier delivers the hints about one server: it deletes the keys that the
+// server is wrong about, after which repair can refill them.
+type courier struct {
+	running      atomic.Bool
+	republishing atomic.Bool
+	stuck        atomic.Pointer[error] // why ranges cannot be cleaned
+
+	// refused is the run of the server that would not be walked, and the ranges at the time.
+	refused struct {
+		boot     uint64
+		coarseAt time.Duration
+	}
+}
+
+// start begins a round, unless one is running.
+func (c *courier) start(s *server) {
+	if !c.running.CompareAndSwap(false, true) {
+		return
+	}
+	s.fleet.spawn(func() {
+		defer c.running.Store(false)
+		err := c.deliver(s)
+		if err == nil {
+			c.stuck.Store(nil)
+		} else if errors.Is(err, meta.ErrDumpRefused) {
+			err = fmt.Errorf("%w; it stays out of reads for the keys it may be wrong about until it is restarted empty or flushed through this client", err)
+			if c.stuck.Swap(&err) == nil {
+				id := s.id.Load()
+				s.fleet.events.post(func() {
+					s.fleet.options.Logger().Error("server cannot be cleaned", "server", id.String(), "error", err)
+				})
+			}
+		}
+	})
+}
+
+// republish stores orphaned hints again.
+func (c *courier) republish(s *server) {
+	holders := s.fleet.holders(s)
+	if len(holders) == 0 || !c.republishing.CompareAndSwap(false, true) {
+		return
+	}
+	s.fleet.spawn(func() {
+		defer c.republishing.Store(false)
+		p := publication{holders: holders}
+		p.add(s, s.hints.Adopt()...)
+		p.wait()
+	})
+}
+
+// deliver runs one round. If it fails, the next poll starts another.
+func (c *courier) deliver(s *server) error {
+	var positions []position
+	for _, holder := range s.fleet.layout.Load().members {
+		if p, ok := holder.journal.position(s); ok {
+			positions = append(positions, p)
+		}
+	}
+	round := s.hints.BeginRound()
+	if err := s.awaitSettled(); err != nil {
+		return err
+	}
+	// Another client may have done it all by now. Deleting again would be safe,
+	// but would take away copies that are back in use.
+	pollHolders(positions)
+	for batch := range slices.Chunk(round.Keys(), 256) {
+		if err := s.deleteUnlessVouched(batch); err != nil {
+			return err
+		}
+	}
+	round.KeysDone()
+	if covers := round.Coarse(); covers != nil {
+		if err := c.clean(s, round, covers); err != nil {
+			return err
+		}
+	}
+	round.Done()
+	for _, p := range positions {
+		p.markDelivered(s)
+	}
+	pollHolders(positions)
+	return nil
+}
+
+func pollHolders(positions []position) {
+	for _, p := range positions {
+		if holder := p.journal.holder; holder.usable() && holder.link.Silence(clock.Now()) == 0 {
+			_ = p.journal.poll() // the link has reported any failure
+		}
+	}
+}
+
+var errUnsettled = errors.New("the server failed while its hints were settling")
+
+// awaitSettled returns once the server has been answering for the settling time.
+func (s *server) awaitSettled() error {
+	const steps = 2
+	began := clock.Now()
+	for step := 0; ; step++ {
+		if err := s.journal.poll(); err != nil {
+			return err
+		}
+		if s.lostAt.Load() > int64(began) || !s.usable() {
+			return errUnsettled
+		}
+		if step == steps {
+			return nil
+		}
+		if err := clock.Sleep(s.fleet.ctx, settle/steps); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *server) deleteUnlessVouched(names []string) error {
+	g := pipe.NewGroup()
+	defer g.Release()
+	calls := make([]*pipe.Call, len(names))
+	for i, name := range names {
+		calls[i] = s.link.Send(g, &meta.Request{Key: name, Want: meta.WantCAS | meta.NoBump})
+	}
+	g.Wait()
+	for i, name := range names {
+		if calls[i].OK() && calls[i].CAS != s.hints.Vouched(name) {
+			calls[i] = s.link.Send(g, &meta.Request{Op: meta.Delete, Key: name})
+		}
+	}
+	g.Wait()
+	return firstError(calls)
+}
+
+func firstError(calls []*pipe.Call) error {
+	for _, call := range calls {
+		if call.Err != nil {
+			return call.Err
+		}
+	}
+	return nil
+}
+
+// clean rids the server of the keys that covers accepts.
+func (c *courier) clean(s *server, round *hint.Round, covers func(string) bool) error {
+	info := s.info.Load()
+	err := meta.ErrDumpRefused
+	if !info.NoDump {
+		err = s.sweep(covers)
+	}
+	if !errors.Is(err, meta.ErrDumpRefused) {
+		return err
+	}
+	// A server that cannot be walked is still clean if it has been empty since.
+	restarted := c.refused.coarseAt == round.CoarseAt && c.refused.boot != info.Boot && !info.Persistent
+	if restarted || time.Duration(s.emptyAt.Load()) > round.CoarseAt-pollEvery {
+		return nil
+	}
+	c.refused.boot, c.refused.coarseAt = info.Boot, round.CoarseAt
+	return err
+}
+
+// sweep walks the server's keys and deletes those that covers accepts, unless
+// they were written after the sweep began.
+func (s *server) sweep(covers func(string) bool) error {
+	g := pipe.NewGroup()
+	defer g.Release()
+	mark := s.ask(g, &meta.Request{Op: meta.Set, Key: keys.Watermark, Expiry: 1, Want: meta.WantCAS})
+	if mark.Err != nil {
+		return mark.Err
+	}
+	s.ask(g, &meta.Request{Op: meta.Delete, Key: keys.Watermark}) // or else it expires
+	return s.dump(s.fleet.ctx, func(entries []meta.Entry) error {
+		if _, coarse := s.hints.Pending(); !coarse {
+			return context.Canceled // another client finished first
+		}
+		g := pipe.NewGroup()
+		defer g.Release()
+		var calls []*pipe.Call
+		for _, e := range entries {
+			_, ours := s.fleet.options.Keys.FromName(e.Key)
+			if ours && e.CAS < mark.CAS && covers(e.Key) && e.CAS != s.hints.Vouched(e.Key) {
+				calls = append(calls, s.link.SendTo(mark.Boot, g, &meta.Request{Op: meta.Delete, Key: e.Key, CAS: e.CAS}))
+			}
+		}
+		g.Wait()
+		return firstError(calls)
+	})
+}
+
+// dump lists the server's keys on a connection of its own, waiting its turn if
+// the server is being walked already.
+func (s *server) dump(ctx context.Context, visit func([]meta.Entry) error) error {
+	wire, err := pipe.Open(ctx, &s.reach)
+	if err != nil {
+		return err
+	}
+	defer wire.Close()
+	for pause := 50 * time.Millisecond; ; pause = min(2*pause, settle) {
+		if err := wire.Dump(ctx, visit); !errors.Is(err, meta.ErrDumpBusy) {
+			return err
+		}
+		if err := visit(nil); err != nil { // its chance to give up
+			return err
+		}
+		if err := clock.Sleep(ctx, pause); err != nil {
+			return err
+		}
+	}
+}

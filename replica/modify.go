@@ -1,0 +1,288 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/pipe"
+)
+
+// maxAttempts ends a conditional write that never wins its CAS.
+const maxAttempts = 1000
+
+// errAgain means that nothing has been changed, and the attempt should be repeated.
+var errAgain = errors.New("try again")
+
+// Modify makes a conditional write: the leader decides, and the result goes to
+// the followers. The context can stop it only before the leader is changed.
+func (f *Fleet) Modify(ctx context.Context, key keys.Key, change *model.Change) (out model.Outcome, err error) {
+	w := write{unhinted: change.Unhinted}
+	if err := w.begin(f, key, f.options.MinCopies); err != nil {
+		return out, err
+	}
+	for attempt := 0; ; attempt++ {
+		if out.Item, err = w.modify(change); !errors.Is(err, errAgain) {
+			break
+		}
+		if attempt == maxAttempts {
+			err = fmt.Errorf("%w: other writers kept winning", errs.ErrConflict)
+			break
+		}
+		if err = ctx.Err(); err == nil && attempt > 2 {
+			err = clock.Sleep(ctx, rand.N(time.Duration(min(attempt, 20))*250*time.Microsecond))
+		}
+		if err != nil {
+			break
+		}
+		w.recycle()
+	}
+	w.releaseClaims()
+	return out, w.finish(&out, err)
+}
+
+// recycle forgets past calls, so that a long run of attempts holds no memory.
+func (w *write) recycle() {
+	w.group.Release()
+	w.group = pipe.NewGroup()
+}
+
+// Lead returns the leader's item with its token, or ErrMiss.
+func (f *Fleet) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
+	var w write
+	if err := w.begin(f, key, 1); err != nil {
+		return model.Item{}, err
+	}
+	defer w.group.Release()
+	defer w.releaseClaims()
+	for attempt := range maxAttempts {
+		// Claims are needed only to refill the leader, so the first look does without.
+		_, it, err := w.current(attempt > 0 && !f.options.ReadOnly, true)
+		if err == nil && model.IsTransient(it.Flags) {
+			return it, errs.ErrMiss
+		} else if !errors.Is(err, errAgain) {
+			return it, err
+		} else if ctx.Err() != nil {
+			return it, ctx.Err()
+		}
+	}
+	return model.Item{}, errs.ErrConflict
+}
+
+// current finds the leader and its item. An empty leader may just have
+// restarted, so it is first refilled from a follower, if one has the key.
+func (w *write) current(claim, withValue bool) (leader int, it model.Item, err error) {
+	w.revive()
+	if w.survey(claim); w.troubled {
+		return 0, it, errAgain
+	}
+	if leader = w.leader(); leader < 0 {
+		return 0, it, w.unavailable(&w.failures)
+	}
+	it = w.views[leader].Item
+	holder := leader
+	switch source := w.source(leader); {
+	case !w.trusts(leader, it.Token.CAS):
+		// Every copy is hinted, and the key will be absent once they are cleaned.
+		return leader, model.Item{Flags: model.Claim, Token: it.Token}, nil
+	case it.Flags == model.Claim && source >= 0 && w.fleet.options.ReadOnly:
+		holder = source
+	case it.Flags == model.Claim && source >= 0:
+		w.refillLeader(leader)
+		return 0, it, errAgain
+	}
+	if withValue && w.views[holder].stored() {
+		var ok bool
+		if it, ok = w.fetch(holder); !ok || it.Flags == model.Claim || !w.trusts(holder, it.Token.CAS) {
+			return 0, it, errAgain
+		}
+	}
+	return leader, it, nil
+}
+
+// modify is one attempt.
+func (w *write) modify(change *model.Change) (model.Item, error) {
+	leader, current, err := w.current(true, change.NeedsValue)
+	if err != nil {
+		return current, err
+	} else if current.Token.CAS == 0 {
+		return current, errAgain // the claim was removed at once
+	}
+	edit, err := change.Decide(current)
+	if err != nil || edit.Op == meta.Get {
+		return current, err
+	}
+	if edit.Deletes() {
+		edit = model.Deletion
+		edit.Expiry = w.markerExpiry()
+	}
+	began := clock.Now()
+	result, copied, err := w.apply(leader, &edit, current.Token)
+	if err != nil {
+		return current, err
+	}
+	w.at[leader].hints.Vouch(w.key.Name, result.Token.CAS, began)
+	if edit.Flags == model.Lease {
+		return result, nil // a lease is the leader's alone
+	}
+	w.touched |= 1 << leader
+	expiry := edit.Expiry
+	if edit.Op != meta.Set {
+		expiry = copied.Expiry()
+	}
+	err = w.spread(leader, copied, expiry)
+	if edit.Flags == model.Tombstone {
+		w.views[leader] = view{Item: result, claim: result.Token.CAS} // to be removed with the claims
+	}
+	return result, err
+}
+
+// apply makes the edit on the leader. It returns the result, and an item to
+// give the followers, which is the result or a later one.
+func (w *write) apply(leader int, edit *model.Edit, token model.Token) (result, copied model.Item, err error) {
+	m := w.at[leader]
+	req := meta.Request{
+		Op: edit.Op, Key: w.key.Name, Value: edit.Value, Flags: edit.Flags, Expiry: edit.Expiry,
+		Delta: edit.Delta, CAS: token.CAS, Want: meta.WantCAS,
+	}
+	arithmetic := edit.Op == meta.Increment || edit.Op == meta.Decrement
+	if arithmetic {
+		// No marker is a number, so racing counters need no CAS, and do not retry.
+		req.CAS, req.Want = 0, meta.WantCAS|meta.WantValue
+	}
+	applied := m.link.SendTo(token.Boot, w.group, &req)
+	var after *pipe.Call
+	if edit.Op != meta.Set {
+		after = m.link.SendTo(token.Boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
+	}
+	w.group.Wait()
+
+	unchanged := after != nil && after.OK() && after.CAS == token.CAS
+	switch {
+	case errors.Is(applied.Err, errs.ErrNotNumber) && !unchanged:
+		return result, copied, errAgain
+	case applied.Status == meta.Refused:
+		return result, copied, m.blame(applied.Err)
+	case applied.Err != nil && applied.Fate == pipe.NotSent:
+		w.drop(leader, applied.Err)
+		return result, copied, errAgain
+	case applied.Err != nil:
+		return result, copied, w.abandon(leader, applied.Err)
+	case applied.Status == meta.NotStored && unchanged:
+		return result, copied, m.blame(fmt.Errorf("%w: the result would not fit in an item", errs.ErrTooLarge))
+	case applied.Status != meta.OK:
+		return result, copied, errAgain
+	case after != nil && after.Err != nil:
+		return result, copied, w.abandon(leader, after.Err)
+	}
+	result = w.itemAt(leader, applied)
+	if after != nil {
+		return result, w.itemAt(leader, after), nil
+	}
+	result.Value, result.Flags = edit.Value, edit.Flags
+	return result, result, nil
+}
+
+// abandon gives up on a write that the leader may have applied, and the
+// followers may lack. It is never retried. The leader is hinted, so that the
+// followers' value stands; with no followers, the leader's is all there is.
+func (w *write) abandon(leader int, cause error) error {
+	w.drop(leader, cause)
+	w.retried |= 1 << leader
+	if w.leader() >= 0 && !w.unhinted {
+		w.touched |= 1 << leader
+		w.announce(1 << leader)
+	} else {
+		w.touched = 0
+	}
+	return fmt.Errorf("%w: %w", errs.ErrUnknownOutcome, w.at[leader].blame(cause))
+}
+
+var errLeaderLost = errors.New("it lost the key, or the lead, before the followers had the result")
+
+// spread brings the followers up to an item that was on the leader at or after
+// this write.
+//
+// The first try uses the tokens from before the write. A follower that has
+// changed since is tried again with a new token and the leader's latest item.
+// After two such tries have lost, the winner of the second read its token, and
+// so the leader, after this write: the follower has this result or a later one.
+// Followers are thus never emptied, however hard writers race.
+func (w *write) spread(leader int, it model.Item, expiry meta.Expiry) error {
+	const retries = 2
+	followers, boot := ^mask(1<<leader), w.views[leader].Token.Boot
+	behind := followers
+	for try := 0; ; try++ {
+		if w.announce(w.wrong() &^ w.announced); !w.troubled {
+			began := clock.Now()
+			if it.Flags == model.Claim {
+				behind = w.holding(behind) // a delete has come and gone, or the leader has lost the key
+			} else {
+				lost := w.install(behind, &it, expiry)
+				w.vouch(behind&^lost, began)
+				behind = lost
+			}
+		}
+		if w.troubled { // rule 3: there will be new hints, and then every follower must change again
+			behind, try = followers, 0
+		} else if behind&w.live == 0 || try == retries && it.Flags != model.Claim {
+			return nil
+		} else if try == retries {
+			return w.startOver(leader)
+		}
+
+		w.revive()
+		w.announce(w.wrong() &^ w.announced)
+		w.survey(true)
+		v := &w.views[leader]
+		ok := w.live.has(leader) && v.Token.Boot == boot && w.trusts(leader, v.Token.CAS)
+		if ok {
+			it, ok = w.fetch(leader)
+		}
+		if !ok {
+			return w.startOver(leader)
+		}
+		expiry = it.Expiry()
+	}
+}
+
+// holding returns the copies in set that had more than a marker in the last survey.
+func (w *write) holding(set mask) (held mask) {
+	for i := range w.each(set) {
+		if w.views[i].stored() {
+			held |= 1 << i
+		}
+	}
+	return held
+}
+
+func (w *write) vouch(set mask, began time.Duration) {
+	for i, m := range w.each(set) {
+		m.hints.Vouch(w.key.Name, w.views[i].Token.CAS, began)
+	}
+}
+
+// startOver gives up on a leader halfway through spreading. Some followers may
+// have the result and some not, so the next in line has the last word.
+func (w *write) startOver(leader int) error {
+	cause := w.failures[leader]
+	if cause == nil {
+		cause = errLeaderLost
+	}
+	err := w.abandon(leader, cause)
+	w.troubled = false
+	if next := w.leader(); next >= 0 {
+		w.survey(true)
+		if it, ok := w.fetch(next); ok {
+			w.install(^mask(1<<next), &it, it.Expiry())
+		}
+	}
+	return err
+}

@@ -1,0 +1,312 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/pipe"
+)
+
+const (
+	// maxBatch is the most keys in one command, so that others' requests get a turn.
+	maxBatch = 256
+	// maxMulti is the most keys in flight for one call.
+	maxMulti = 2048
+)
+
+// multi is one ReadMulti in progress. It follows the same steps as read, for
+// many keys at once, with one command per server and step.
+type multi struct {
+	fleet  *Fleet
+	layout *layout
+	group  *pipe.Group
+	turn   int
+	began  time.Duration
+
+	lookups []lookup
+	left    int     // lookups that are not settled
+	unsent  [][]int // by member, the lookups to ask it for
+	batches []multiBatch
+	asked   []int // the batches' lookups, end to end
+	names   []string
+}
+
+type lookup struct {
+	search
+	key            keys.Key
+	index          int // in the caller's list
+	settled, found bool
+	failures       *[maxCopies]error
+}
+
+type multiBatch struct {
+	member     *member
+	call       *pipe.Call // nil once it has been collected
+	sent       time.Duration
+	start, end int // in asked
+	hedged     bool
+}
+
+var multis = sync.Pool{New: func() any { return new(multi) }}
+
+// ReadMulti calls found for each of the users' keys that some copy has, with a
+// value that is the caller's to keep, and failed for each that cannot be read.
+// Its own error is for the call as a whole.
+func (f *Fleet) ReadMulti(ctx context.Context, userKeys []string, found func(i int, flags uint32, value []byte), failed func(i int, err error)) error {
+	m := multis.Get().(*multi)
+	defer multis.Put(m)
+	m.fleet, m.turn = f, int(f.rotation.multi.Add(1)&(1<<30-1))
+	for start := 0; start == 0 || start < len(userKeys); start += maxMulti {
+		l, now, err := f.ready(ctx)
+		if err != nil {
+			return err
+		}
+		m.layout, m.began, m.group = l, now, pipe.NewGroup()
+		m.group.Eager = true
+		m.plan(ctx, userKeys[:min(start+maxMulti, len(userKeys))], start, failed)
+		if err = m.run(ctx, found); err == nil {
+			err = m.conclude(ctx, found, failed)
+		}
+		if m.reset(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *multi) reset() {
+	m.group.Release()
+	for i := range m.unsent {
+		m.unsent[i] = m.unsent[i][:0]
+	}
+	clear(m.lookups)
+	clear(m.batches)
+	clear(m.names[:cap(m.names)])
+	m.lookups, m.batches, m.asked = m.lookups[:0], m.batches[:0], m.asked[:0]
+	m.layout, m.group, m.left = nil, nil, 0
+}
+
+func (m *multi) plan(ctx context.Context, userKeys []string, start int, failed func(int, error)) {
+	m.unsent = slices.Grow(m.unsent[:0], len(m.layout.members))[:len(m.layout.members)]
+	m.lookups = slices.Grow(m.lookups, len(userKeys)-start)
+	triedLastResort := false
+	for i := start; i < len(userKeys); i++ {
+		key, err := m.fleet.options.Keys.Map(userKeys[i])
+		if err != nil {
+			failed(i, err)
+			continue
+		}
+		m.lookups = m.lookups[:len(m.lookups)+1]
+		k := &m.lookups[len(m.lookups)-1]
+		k.key, k.index = key, i
+		if k.init(m.layout, key.Name, key.Hash); k.open == 0 && !k.hinted && !triedLastResort {
+			triedLastResort = true
+			lastResort(ctx, m.layout.members)
+			k.init(m.layout, key.Name, key.Hash)
+		}
+		for c := range k.n {
+			if k.tiers[c] == tierVouched {
+				k.open &^= 1 << c // a classic get has no CAS to check; see conclude
+			}
+		}
+	}
+	m.left = len(m.lookups)
+	m.fleet.hedges.reads.Add(1)
+}
+
+func (m *multi) run(ctx context.Context, found func(int, uint32, []byte)) error {
+	for now := clock.Now(); ; now = clock.Now() {
+		// Misses gather until the batches in flight are in, or are slow, so that
+		// each server is asked about them once.
+		if !m.collect(found, now) {
+			m.advance(now)
+		}
+		if m.left == 0 {
+			return nil
+		}
+		m.hedge(now)
+		m.send(now)
+		if err := m.group.Next(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// advance decides the next step for every key that is not settled.
+func (m *multi) advance(now time.Duration) {
+	limit := m.fleet.options.MissCopies
+	for i := range m.lookups {
+		k := &m.lookups[i]
+		if k.settled {
+			continue
+		}
+		for k.wantsMore(limit) {
+			m.assign(i, m.choose(k, now))
+		}
+		if k.exhausted(limit, now) {
+			k.settled = true
+			m.left--
+		}
+	}
+}
+
+// choose returns the copy to ask. All keys of a call rank the servers the same
+// way, so the call touches few. From call to call the ranking changes cluster,
+// direction and starting point, so that every copy gets its share.
+func (m *multi) choose(k *lookup, now time.Duration) int {
+	best, n := k.best(now)
+	choice, lowest := 0, -1
+	for _, i := range best[:n] {
+		member := k.at[i]
+		size := len(m.layout.clusters[member.side].members)
+		rank := (member.rank + m.turn>>2) % size
+		if m.turn&2 != 0 {
+			rank = size - 1 - rank
+		}
+		if member.side != m.turn&1 {
+			rank += len(m.layout.members)
+		}
+		if lowest < 0 || rank < lowest {
+			choice, lowest = int(i), rank
+		}
+	}
+	return choice
+}
+
+func (m *multi) assign(i, position int) {
+	k := &m.lookups[i]
+	k.markAsked(position)
+	member := k.at[position].index
+	m.unsent[member] = append(m.unsent[member], i)
+}
+
+func (m *multi) send(now time.Duration) {
+	m.group.Now = now
+	for member, all := range m.unsent {
+		for part := range slices.Chunk(all, maxBatch) {
+			m.names = m.names[:0]
+			for _, i := range part {
+				m.names = append(m.names, m.lookups[i].key.Name)
+			}
+			b := multiBatch{member: m.layout.members[member], sent: now, start: len(m.asked), end: len(m.asked) + len(part)}
+			b.call = b.member.link.Send(m.group, &meta.Request{Op: meta.GetMany, Keys: m.names})
+			m.batches, m.asked = append(m.batches, b), append(m.asked, part...)
+		}
+		m.unsent[member] = all[:0]
+	}
+}
+
+// collect takes in the replies that have come, and reports whether more are due soon.
+func (m *multi) collect(found func(int, uint32, []byte), now time.Duration) (soon bool) {
+	for i := range m.batches {
+		b := &m.batches[i]
+		if b.call == nil {
+			continue
+		} else if !b.call.Done() {
+			soon = soon || !b.hedged && b.member.link.Silence(now) == 0
+			continue
+		}
+		hits := b.call.Hits
+		for n, index := range m.asked[b.start:b.end] {
+			k := &m.lookups[index]
+			position := slices.Index(k.all(), b.member)
+			k.waiting &^= 1 << position
+			var hit *meta.Hit
+			if len(hits) > 0 && hits[0].Index == n {
+				hit, hits = &hits[0], hits[1:]
+			}
+			switch {
+			case k.settled:
+			case b.call.Err != nil:
+				k.fail(position, b.call.Err)
+			case hit == nil || model.IsTransient(hit.Flags):
+				k.missed |= 1 << position
+			default:
+				k.settled, k.found = true, true
+				m.left--
+				found(k.index, hit.Flags, hit.Value)
+			}
+		}
+		b.call = nil
+	}
+	return soon
+}
+
+func (k *lookup) fail(position int, err error) {
+	if k.failures == nil {
+		k.failures = new([maxCopies]error)
+	}
+	k.failures[position] = err
+	k.markFailed(position, err)
+}
+
+// hedge asks other copies for the keys of a batch whose server has gone silent
+// or is far slower. Age alone says little, since a large batch takes long anywhere.
+func (m *multi) hedge(now time.Duration) {
+	for i := range m.batches {
+		b := &m.batches[i]
+		delay := b.member.link.AtLeast(now)
+		if b.call == nil || delay < pipe.SlowAfter || now-b.sent < pipe.SlowAfter {
+			continue
+		}
+		for _, index := range m.asked[b.start:b.end] {
+			k := &m.lookups[index]
+			position := slices.Index(k.all(), b.member)
+			if k.settled || k.hedged.has(position) || k.quicker(delay, now) < 0 {
+				continue
+			}
+			if !b.hedged {
+				if b.hedged = m.fleet.hedges.take(); !b.hedged {
+					return
+				}
+				b.member.hedged.Add(1)
+			}
+			k.hedged |= 1 << position
+			m.assign(index, m.choose(k, now))
+		}
+	}
+}
+
+// conclude queues repairs, and reports the keys that no copy could be asked for.
+func (m *multi) conclude(ctx context.Context, found func(int, uint32, []byte), failed func(int, error)) error {
+	var last *lookup // most failing keys fail alike, and share an error
+	var lastErr error
+	for n := range m.lookups {
+		k := &m.lookups[(n+m.turn)%len(m.lookups)] // so that any key may be the one audited
+		switch {
+		case k.found:
+			m.fleet.repairs.afterHit(m.fleet, k.key, k.missed != 0, m.began)
+		case k.hinted && k.vouched():
+			var it model.Item
+			switch err := m.fleet.Read(ctx, k.key, meta.WantValue, &it); {
+			case err == nil:
+				found(k.index, it.Flags, it.Value)
+			case ctx.Err() != nil:
+				return ctx.Err()
+			case !errors.Is(err, errs.ErrMiss):
+				failed(k.index, err)
+			}
+		case k.missed == 0 && (k.failures != nil || !k.hinted):
+			if k.failures == nil {
+				k.failures = new([maxCopies]error)
+			}
+			if last == nil || last.copies != k.copies {
+				last, lastErr = k, k.unavailable(k.failures)
+			}
+			failed(k.index, lastErr)
+		}
+	}
+	return nil
+}
+
+func (k *lookup) vouched() bool {
+	return slices.ContainsFunc(k.all(), func(m *member) bool { return m.hints.Vouched(k.key.Name) != 0 })
+}

@@ -1,0 +1,176 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/pipe"
+)
+
+// largeValue is the size from which a key is read over the bulk connection.
+const largeValue = 64 << 10
+
+var errWriteOnly = errors.New("write-only")
+
+// read is one Read in progress.
+type read struct {
+	search
+	fleet *Fleet
+	group *pipe.Group
+	req   meta.Request
+	turn  int
+	large bool
+
+	calls    [maxCopies]*pipe.Call
+	asked    [maxCopies]time.Duration
+	failures [maxCopies]error
+}
+
+// Read fills in it from any copy that has key, or returns ErrMiss. A Stale or
+// NotFound marker is returned like a value. With meta.Borrow, the value is
+// appended to it.Value.
+func (f *Fleet) Read(ctx context.Context, key keys.Key, want meta.Want, it *model.Item) error {
+	l, now, err := f.ready(ctx)
+	if err != nil {
+		return err
+	}
+	r := read{fleet: f, req: meta.Request{Key: key.Name, Want: want | meta.WantFlags}}
+	if r.init(l, key.Name, key.Hash); r.open == 0 && !r.hinted && lastResort(ctx, r.all()) {
+		r.init(l, key.Name, key.Hash)
+		now = clock.Now()
+	}
+	r.turn, r.large = f.rotation.next(key.Hash)
+	r.group = pipe.NewGroup()
+	r.group.Eager = true
+	f.hedges.reads.Add(1)
+
+	alone := f.rotation.inFlight.Add(1) == 1
+	hit, err := r.run(ctx, now, alone)
+	f.rotation.inFlight.Add(-1)
+
+	if err == nil {
+		value := hit.Value
+		if want&meta.Borrow != 0 {
+			value = append(it.Value, value...)
+		}
+		*it = itemOf(hit)
+		it.Value = value
+		if large := len(hit.Value) >= largeValue; large != r.large && want&meta.WantValue != 0 {
+			f.rotation.setLarge(key.Hash, large)
+		}
+		f.repairs.afterHit(f, key, r.missed != 0, now)
+	}
+	r.group.Release()
+	return err
+}
+
+func itemOf(call *pipe.Call) model.Item {
+	return model.Item{
+		Value: call.Value, Flags: call.Flags, TTL: call.TTL, Size: call.Size,
+		LastAccess: call.LastAccess, Fetched: call.Fetched,
+		Token: model.Token{Boot: call.Boot, CAS: call.CAS},
+	}
+}
+
+// run asks one copy; after an error another; and after a miss all the rest at once.
+func (r *read) run(ctx context.Context, now time.Duration, alone bool) (*pipe.Call, error) {
+	for limit := r.fleet.options.MissCopies; ; now, alone = clock.Now(), false {
+		if hit := r.collect(); hit != nil {
+			return hit, nil
+		}
+		r.hedge(now)
+		for r.wantsMore(limit) {
+			r.askOne(now, alone)
+		}
+		if r.exhausted(limit, now) {
+			return nil, r.verdict()
+		}
+		if err := r.group.Next(ctx); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// askOne asks the copy whose turn it is. Under load, though, a copy with an
+// unsent batch costs no system call, and so goes first.
+func (r *read) askOne(now time.Duration, alone bool) {
+	best, n := r.best(now)
+	choice := int(best[r.turn%n])
+	for k := 0; k < n && !alone; k++ {
+		if i := int(best[(r.turn+k)%n]); r.at[i].link.Batching() {
+			choice = i
+			break
+		}
+	}
+	r.ask(choice, now, alone)
+}
+
+func (r *read) ask(i int, now time.Duration, alone bool) {
+	r.markAsked(i)
+	r.asked[i], r.group.Now = now, now
+	if r.tiers[i] == tierVouched {
+		r.req.Want |= meta.WantCAS
+	}
+	switch m := r.at[i]; {
+	case alone:
+		r.calls[i] = m.link.SendAlone(r.group, &r.req)
+	case r.large:
+		r.calls[i] = m.bulk.Send(r.group, &r.req)
+	default:
+		r.calls[i] = m.link.Send(r.group, &r.req)
+	}
+}
+
+// collect takes in the replies that have come, and returns a hit if there is one.
+func (r *read) collect() (hit *pipe.Call) {
+	for i, call := range r.calls[:r.n] {
+		if !r.waiting.has(i) || !call.Done() {
+			continue
+		}
+		r.waiting &^= 1 << i
+		switch {
+		case call.Err != nil:
+			r.failures[i] = call.Err
+			r.markFailed(i, call.Err)
+		case call.Status != meta.OK || model.IsTransient(call.Flags),
+			r.tiers[i] == tierVouched && call.CAS != r.at[i].hints.Vouched(r.req.Key):
+			r.missed |= 1 << i
+		default:
+			hit = call
+		}
+	}
+	return hit
+}
+
+// hedge asks another copy for each that is taking far longer than it would.
+func (r *read) hedge(now time.Duration) {
+	for i, m := range r.all() {
+		age := now - r.asked[i]
+		if r.large {
+			age /= 4 // it takes longer anywhere, and costs more to ask for twice
+		}
+		if !r.waiting.has(i) || r.hedged.has(i) || age < pipe.SlowAfter {
+			continue
+		}
+		if other := r.quicker(age, now); other >= 0 && r.fleet.hedges.take() {
+			r.hedged |= 1 << i
+			m.hedged.Add(1)
+			r.ask(other, now, false)
+		}
+	}
+}
+
+// verdict is the error when no copy had the key. A hinted copy counts as a
+// miss, which is what it will be once it has been cleaned.
+func (r *read) verdict() error {
+	if r.missed != 0 || r.hinted && r.failures == [maxCopies]error{} {
+		return errs.ErrMiss
+	}
+	return r.unavailable(&r.failures)
+}
