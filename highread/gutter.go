@@ -1,0 +1,104 @@
+package highread
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/replica"
+)
+
+// gutter is the spare servers, run as a fleet of their own.
+type gutter struct {
+	fleet *replica.Fleet
+	ttl   time.Duration
+	// holdsUntil is when the last value that this client may have seen there expires.
+	holdsUntil atomic.Int64
+}
+
+func newGutter(options model.Options, spares []model.Member, ttl time.Duration) *gutter {
+	options.MinCopies, options.Prefer = 1, ""
+	g := &gutter{fleet: replica.New(options), ttl: min(ttl, 24*time.Hour)}
+	g.fleet.SetMembers(spares)
+	return g
+}
+
+// divert reports whether a call that failed with err should go to the gutter.
+func (c *Client) divert(key keys.Key, err error) bool {
+	if c.gutter == nil || !errors.Is(err, ErrUnavailable) || c.fleet.Reachable(key) {
+		return false
+	}
+	c.gutter.holdsUntil.Store(int64(clock.Now() + c.gutter.ttl + 2*time.Second))
+	return true
+}
+
+// capped returns the edit with no more than the gutter's TTL.
+func (g *gutter) capped(edit model.Edit) model.Edit {
+	if limit := meta.ExpiryIn(g.ttl); edit.Expiry == 0 || edit.Expiry > limit {
+		edit.Expiry = limit
+	}
+	return edit
+}
+
+// run does a job that could reach none of its key's copies.
+func (g *gutter) run(j *job, main *replica.Fleet) (model.Outcome, error) {
+	if err := g.fleet.Ready(j.ctx); err != nil {
+		return model.Outcome{}, err
+	}
+	switch {
+	case j.leads:
+		return j.runOn(g.fleet)
+	case j.change != nil:
+		change := *j.change
+		change.Decide = func(current model.Item) (model.Edit, error) {
+			edit, err := j.change.Decide(current)
+			return g.capped(edit), err
+		}
+		return g.fleet.Modify(j.ctx, j.key, &change)
+	}
+	// The copies must not serve what they have when they return.
+	main.Bypass(j.key)
+	edit := g.capped(j.edit)
+	return g.fleet.Set(j.key, &edit)
+}
+
+// inUse reports whether there is a gutter, and it may hold values that this client has seen.
+func (g *gutter) inUse() bool { return g != nil && int64(clock.Now()) <= g.holdsUntil.Load() }
+
+// forget removes what a write to the copies has outdated, in case they all fail
+// again before it expires.
+func (g *gutter) forget(key keys.Key) {
+	if !g.inUse() {
+		return
+	}
+	if _, err := g.fleet.Set(key, &model.Deletion); err != nil {
+		g.fleet.Bypass(key)
+	}
+}
+
+// readMulti reads from the keys' copies, and from the gutter where they are all down.
+func (c *Client) readMulti(ctx context.Context, userKeys []string, found func(int, uint32, []byte), failed func(int, error)) error {
+	if c.gutter == nil {
+		return c.fleet.ReadMulti(ctx, userKeys, found, failed)
+	}
+	var diverted []string
+	var indexes []int
+	err := c.fleet.ReadMulti(ctx, userKeys, found, func(i int, err error) {
+		if key, mapErr := c.keys.Map(userKeys[i]); mapErr == nil && c.divert(key, err) {
+			diverted, indexes = append(diverted, userKeys[i]), append(indexes, i)
+		} else {
+			failed(i, err)
+		}
+	})
+	if err != nil || len(diverted) == 0 {
+		return err
+	}
+	return c.gutter.fleet.ReadMulti(ctx, diverted,
+		func(i int, flags uint32, value []byte) { found(indexes[i], flags, value) },
+		func(i int, err error) { failed(indexes[i], err) })
+}

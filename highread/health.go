@@ -1,0 +1,69 @@
+package highread
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/highread-go/memcache/internal/model"
+)
+
+// ServerHealth is one client's view of one server. The counters run from when
+// the server was added.
+type ServerHealth struct {
+	Server ServerID
+	// Type is its cluster's type, and Mode its own.
+	Type ClusterType
+	Mode ServerMode
+
+	// Up is whether the server is in use. One that has not been tried yet is up.
+	Up bool
+	// Err is why it is down.
+	Err error
+	// Backoff is the current pause between probes, and RetryIn is what is left of it.
+	Backoff, RetryIn time.Duration
+
+	// Connections is the number of open connections.
+	Connections int
+	// Latency is how long it has lately taken to answer.
+	Latency time.Duration
+	// Errors counts connections that failed, dials included.
+	Errors uint64
+	// Hedges counts reads that it was slow to answer, and that were also sent elsewhere.
+	Hedges uint64
+	// Repairs counts copies that were refilled or corrected on it.
+	Repairs uint64
+
+	// PendingHints is the number of keys that it is known to be wrong about, and is not read for.
+	PendingHints int
+	// NeedsCleaning is set while it may be wrong about whole ranges of keys.
+	// It is not read for those until its keys have been walked.
+	NeedsCleaning bool
+	// CleaningErr says why that walk is impossible, and what the operator can do.
+	CleaningErr error
+}
+
+// Health returns a snapshot of every server: alpha's, beta's, then the gutter's.
+// It contacts none of them.
+func (c *Client) Health() []ServerHealth {
+	_ = c.open() // to list new registrations; a closed client still has a last state
+	r := &c.roster
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	live := map[ServerID]model.Status{}
+	for _, f := range c.fleets() {
+		for _, status := range f.Status() {
+			live[status.Server] = status
+		}
+	}
+	var all []ServerHealth
+	for _, m := range r.members(Alpha, Beta, Gutter) {
+		s := live[m.ID]
+		all = append(all, ServerHealth{
+			Server: m.ID, Type: cmp.Or(r.types[m.ID.Cluster], ClusterNormal), Mode: cmp.Or(r.modes[m.Name], ServerActive),
+			Up: s.Up, Err: s.Err, Backoff: s.Backoff, RetryIn: s.RetryIn,
+			Connections: s.Connections, Latency: s.Latency, Errors: s.Errors, Hedges: s.Hedges, Repairs: s.Repairs,
+			PendingHints: s.PendingHints, NeedsCleaning: s.NeedsCleaning, CleaningErr: s.CleaningFailed,
+		})
+	}
+	return all
+}
