@@ -112,8 +112,8 @@ func (c *search) init(l *layout, name string, hash uint64) {
 		if c.tiers[i] = m.tier; m.tier == tierNever || !m.usable() {
 			continue
 		}
-		if m.hints.Has(name) {
-			if c.hinted, c.tiers[i] = true, tierVouched; m.hints.Vouched(name) == 0 {
+		if standing := m.hints.Standing(name); standing.Hinted {
+			if c.hinted, c.tiers[i] = true, tierVouched; standing.Vouched == 0 {
 				continue
 			}
 		}

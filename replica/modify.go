@@ -123,6 +123,11 @@ func (w *write) modify(change *model.Change) (model.Item, error) {
 		edit = model.Deletion
 		edit.Expiry = w.markerExpiry()
 	}
+	// The hints come first. Until they are out, another client may take a copy
+	// that is down for us to be the leader, and repair ours from it.
+	if w.announce(w.wrong() &^ w.announced); w.troubled {
+		return current, errAgain
+	}
 	began := clock.Now()
 	result, copied, err := w.apply(leader, &edit, current.Token)
 	if err != nil {

@@ -41,10 +41,10 @@ type multi struct {
 
 type lookup struct {
 	search
-	key            keys.Key
-	index          int // in the caller's list
-	settled, found bool
-	failures       *[maxCopies]error
+	key                     keys.Key
+	index                   int // in the caller's list
+	settled, found, vouched bool
+	failures                *[maxCopies]error
 }
 
 type multiBatch struct {
@@ -113,8 +113,9 @@ func (m *multi) plan(ctx context.Context, userKeys []string, start int, failed f
 			k.init(m.layout, key.Name, key.Hash)
 		}
 		for c := range k.n {
-			if k.tiers[c] == tierVouched {
+			if k.tiers[c] == tierVouched && k.open.has(c) {
 				k.open &^= 1 << c // a classic get has no CAS to check; see conclude
+				k.vouched = true
 			}
 		}
 	}
@@ -284,7 +285,7 @@ func (m *multi) conclude(ctx context.Context, found func(int, uint32, []byte), f
 		switch {
 		case k.found:
 			m.fleet.repairs.afterHit(m.fleet, k.key, k.missed != 0, m.began)
-		case k.hinted && k.vouched():
+		case k.vouched:
 			var it model.Item
 			switch err := m.fleet.Read(ctx, k.key, meta.WantValue, &it); {
 			case err == nil:
@@ -305,8 +306,4 @@ func (m *multi) conclude(ctx context.Context, found func(int, uint32, []byte), f
 		}
 	}
 	return nil
-}
-
-func (k *lookup) vouched() bool {
-	return slices.ContainsFunc(k.all(), func(m *member) bool { return m.hints.Vouched(k.key.Name) != 0 })
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/hint"
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
@@ -27,9 +28,10 @@ type read struct {
 	turn  int
 	large bool
 
-	calls    [maxCopies]*pipe.Call
-	asked    [maxCopies]time.Duration
-	failures [maxCopies]error
+	calls     [maxCopies]*pipe.Call
+	asked     [maxCopies]time.Duration
+	failures  [maxCopies]error
+	standings [maxCopies]hint.Standing
 }
 
 // Read fills in it from any copy that has key, or returns ErrMiss. A Stale or
@@ -116,6 +118,7 @@ func (r *read) ask(i int, now time.Duration, alone bool) {
 	r.asked[i], r.group.Now = now, now
 	if r.tiers[i] == tierVouched {
 		r.req.Want |= meta.WantCAS
+		r.standings[i] = r.at[i].hints.Standing(r.req.Key)
 	}
 	switch m := r.at[i]; {
 	case alone:
@@ -138,8 +141,7 @@ func (r *read) collect() (hit *pipe.Call) {
 		case call.Err != nil:
 			r.failures[i] = call.Err
 			r.markFailed(i, call.Err)
-		case call.Status != meta.OK || model.IsTransient(call.Flags),
-			r.tiers[i] == tierVouched && call.CAS != r.at[i].hints.Vouched(r.req.Key):
+		case call.Status != meta.OK || model.IsTransient(call.Flags) || !r.standings[i].Trusts(call.CAS):
 			r.missed |= 1 << i
 		default:
 			hit = call

@@ -97,13 +97,14 @@ func (q *repairQueue) next(done string) (key keys.Key, ok bool) {
 
 // audit heals drift that no miss would reveal, as a writer killed mid-write leaves.
 func (q *repairQueue) audit(f *Fleet, key keys.Key) {
-	copies, err := f.Inspect(f.ctx, key)
-	if verdict := model.Judge(copies); err != nil || verdict.Agree() {
-		return
+	var verdict model.Verdict
+	for range 2 { // most differences are a write in flight, and are gone at a second look
+		copies, err := f.Inspect(f.ctx, key)
+		if verdict = model.Judge(copies); err != nil || verdict.Agree() {
+			return
+		}
 	}
-	// Most differences are a write in flight, and are gone at a second look.
-	copies, err = f.Inspect(f.ctx, key)
-	if verdict := model.Judge(copies); err == nil && !verdict.Agree() && f.repair(key, true) == nil && len(verdict.Differing) > 0 {
+	if drift := len(verdict.Differing) > 0; f.repair(key, drift) == nil && drift {
 		q.auditAt.Store(int64(clock.Now() + auditAgain))
 	}
 }
@@ -141,6 +142,13 @@ func (w *write) repair(overwrite mask) {
 	leader := w.leader()
 	if leader < 0 || !w.trusts(leader, w.views[leader].Token.CAS) {
 		return
+	}
+	// A client that passes over an earlier copy may not have the same leader as
+	// the writers, and could overwrite a newer value with an older one.
+	for _, m := range w.at[:leader] {
+		if m.role == model.Active || m.role == model.Parked {
+			overwrite = 0
+		}
 	}
 	w.refillLeader(leader)
 	var targets mask

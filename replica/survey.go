@@ -2,6 +2,7 @@ package replica
 
 import (
 	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/hint"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/internal/pipe"
@@ -15,7 +16,8 @@ const (
 // view is what a survey found on one copy. An empty copy looks like a claim with no CAS.
 type view struct {
 	model.Item
-	claim uint64 // the CAS of a claim that this write made, and must not leave behind
+	claim   uint64 // the CAS of a claim that this write made, and must not leave behind
+	doubted bool   // it was hinted when it was asked, even if it no longer is
 }
 
 // stored reports whether the copy has something that should be on every copy.
@@ -26,8 +28,10 @@ func (v *view) stored() bool { return !model.IsTransient(v.Flags) }
 // CAS to write against.
 func (w *write) survey(claim bool) {
 	var claims, states, journals [maxCopies]*pipe.Call
+	var standings [maxCopies]hint.Standing
 	asked := clock.Now()
 	for i, m := range w.each(w.live) {
+		standings[i] = m.hints.Standing(w.key.Name)
 		if claim {
 			claims[i] = m.link.Send(w.group, &meta.Request{
 				Op: meta.Add, Key: w.key.Name, Flags: model.Claim, Expiry: w.markerExpiry(), Want: meta.WantCAS,
@@ -44,6 +48,7 @@ func (w *write) survey(claim bool) {
 		if w.views[i].Item = w.itemAt(i, states[i]); claim && claims[i].OK() {
 			w.views[i].claim = claims[i].CAS
 		}
+		w.views[i].doubted = !standings[i].Trusts(states[i].CAS)
 		if err := m.journal.catchUp(journals[i], asked); err != nil {
 			w.drop(i, err)
 		}
@@ -60,8 +65,7 @@ func (w *write) itemAt(i int, call *pipe.Call) model.Item {
 
 // trusts reports whether the item with this CAS on copy i can be believed.
 func (w *write) trusts(i int, cas uint64) bool {
-	hints := w.at[i].hints
-	return !hints.Has(w.key.Name) || cas != 0 && cas == hints.Vouched(w.key.Name)
+	return !w.views[i].doubted && w.at[i].hints.Standing(w.key.Name).Trusts(cas)
 }
 
 // leader returns the first live copy that may lead, or -1. A fallback copy

@@ -58,15 +58,43 @@ func NewTable(budget *Budget) *Table { return &Table{budget: budget} }
 // Active reports whether there may be anything to deliver or trim.
 func (t *Table) Active() bool { return t.active.Load() }
 
-// Has reports whether the server may be wrong about key.
-func (t *Table) Has(key string) bool { return t.active.Load() && t.has(key) }
+// Standing is how far a server can be believed about one key.
+type Standing struct {
+	// Hinted is set if it may be wrong.
+	Hinted bool
+	// Vouched is the CAS under which a hinted key is right after all, or zero.
+	Vouched uint64
+}
 
-func (t *Table) has(key string) bool {
+// Trusts reports whether the item with this CAS can be believed.
+func (s Standing) Trusts(cas uint64) bool { return !s.Hinted || cas != 0 && cas == s.Vouched }
+
+// Standing returns the server's standing for key. To judge a reply, take it
+// before the request: a hint may be delivered while the wrong value is on its way.
+func (t *Table) Standing(key string) Standing {
+	if !t.active.Load() {
+		return Standing{}
+	}
+	return t.standing(key)
+}
+
+func (t *Table) standing(key string) Standing {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	_, ok := t.keys[key]
-	return ok || t.coarse(key)
+	e, precise := t.keys[key]
+	coarse := t.coarse(key)
+	s := Standing{Hinted: precise || coarse}
+	if e.vouchedAt > e.at && (e.vouchedAt > t.coarseAt || !coarse) {
+		s.Vouched = e.vouched
+	}
+	return s
 }
+
+// Has reports whether the server may be wrong about key.
+func (t *Table) Has(key string) bool { return t.Standing(key).Hinted }
+
+// Vouched returns the Vouched of the key's Standing.
+func (t *Table) Vouched(key string) uint64 { return t.Standing(key).Vouched }
 
 func (t *Table) coarse(key string) bool {
 	return t.fresh.Has(key) || t.ripe.Has(key) || fenced(t.fences, key)
@@ -134,16 +162,6 @@ func (t *Table) Vouch(key string, cas uint64, began time.Duration) {
 		e.vouched, e.vouchedAt = cas, began
 		t.put(key, e)
 	}
-}
-
-// Vouched returns the CAS under which a hinted key is right after all, or zero.
-func (t *Table) Vouched(key string) uint64 {
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-	if e := t.keys[key]; e.vouchedAt > e.at && (e.vouchedAt > t.coarseAt || !t.coarse(key)) {
-		return e.vouched
-	}
-	return 0
 }
 
 // Hold keeps the hints until Release. A journal that has hints about the server
