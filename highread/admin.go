@@ -23,9 +23,9 @@ type ServerVersion struct {
 	Version string
 }
 
-// Stats returns each server's statistics. A subcommand, such as "slabs" or
-// "settings", selects others. With an error, which names each server that did
-// not answer, it still returns those that did.
+// Stats returns the statistics of each server of alpha and beta. A subcommand,
+// such as "slabs" or "settings", selects others. With an error, which names each
+// server that did not answer, it still returns those that did.
 func (c *Client) Stats(ctx context.Context, subcommand ...string) ([]ServerStats, error) {
 	const op = "Stats"
 	changes := false

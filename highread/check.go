@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"time"
 
 	"golang.org/x/time/rate"
 
@@ -75,7 +76,8 @@ type Report struct {
 // delete that races with it wins. It streams, and can be stopped and run again.
 //
 // Every server must be up, and those of from must allow listing their keys. It
-// first waits for any cleaning that a change of servers has set off.
+// first waits for any cleaning that a change of servers has set off in this
+// client. Another client's cleaning, if it comes later, undoes the work.
 func (c *Client) Warm(ctx context.Context, from Cluster, options ...Option) (Report, error) {
 	s, err := parse(warmCalls, options)
 	if err = cmp.Or(err, checkCluster(from)); err != nil {
@@ -93,7 +95,7 @@ func (c *Client) Warm(ctx context.Context, from Cluster, options ...Option) (Rep
 
 // Check compares the copies of every key in the namespace, and with Repair
 // corrects them. It streams, and is safe under traffic. Every server must be up
-// and allow listing its keys.
+// and allow listing its keys. Hinted copies are not read, and so not compared.
 func (c *Client) Check(ctx context.Context, options ...Option) (Report, error) {
 	s, err := parse(checkCalls, options)
 	if err != nil {
@@ -116,11 +118,8 @@ func (c *Client) sweep(ctx context.Context, from Cluster, mode model.SweepMode, 
 	if err != nil {
 		return report, err
 	}
-	perSecond := cmp.Or(s.rate, 20_000)
-	limiter := rate.NewLimiter(rate.Limit(perSecond), perSecond/20+1)
-	pace := func(ctx context.Context) error { return clock.Sleep(ctx, limiter.Reserve().Delay()) }
 	var mu sync.Mutex
-	err = c.fleet.Sweep(ctx, from, mode, pace, func(key string, verdict model.Verdict, repaired bool) {
+	err = c.fleet.Sweep(ctx, from, mode, pacer(cmp.Or(s.rate, 20_000)), func(key string, verdict model.Verdict, repaired bool) {
 		mu.Lock()
 		defer mu.Unlock()
 		report.Keys++
@@ -134,4 +133,23 @@ func (c *Client) sweep(ctx context.Context, from Cluster, mode model.SweepMode, 
 		}
 	})
 	return report, err
+}
+
+// pacer limits a sweep to a number of keys per second. Passing over a key that
+// another server has listed already still asks every copy, so it is limited
+// too, at a fraction of the cost.
+func pacer(perSecond int) func(ctx context.Context, passed bool) error {
+	const passesPerKey = 4
+	limiter := rate.NewLimiter(rate.Limit(perSecond)*passesPerKey, (perSecond/20+1)*passesPerKey)
+	return func(ctx context.Context, passed bool) error {
+		cost := passesPerKey
+		if passed {
+			cost = 1
+		}
+		now := time.Now()
+		if delay := limiter.ReserveN(now, cost).DelayFrom(now); delay > 0 {
+			return clock.Sleep(ctx, delay)
+		}
+		return nil
+	}
 }

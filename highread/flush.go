@@ -3,6 +3,7 @@ package highread
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/replica"
@@ -35,16 +36,22 @@ func (c *Client) flush(ctx context.Context, s *settings) error {
 	if err := c.writes.room.Acquire(ctx, queueBytes); err != nil {
 		return err
 	}
-	c.writes.room.Release(queueBytes - jobBytes)
+	// Close waits for flush_all as for any write. A walk keeps no room: a second
+	// Flush would wait for all of it, and every later write behind that one.
+	walks, kept := !s.wholeServers && (c.keys.Namespace != "" || s.pause > 0), int64(jobBytes)
+	if walks {
+		kept = 0
+	}
+	c.writes.room.Release(queueBytes - kept)
 	done := make(chan error, 1)
 	go func() {
-		out, err := c.flushFleet(ctx, c.fleet, s)
+		out, err := c.flushFleet(ctx, c.fleet, walks, s.pause)
 		if c.gutter.inUse() {
-			_, gutterErr := c.flushFleet(ctx, c.gutter.fleet, s)
+			_, gutterErr := c.flushFleet(ctx, c.gutter.fleet, walks, s.pause)
 			err = errors.Join(err, gutterErr)
 		}
 		c.local.clear()
-		c.writes.room.Release(jobBytes)
+		c.writes.room.Release(kept)
 		c.reportMissed("Flush", "", &out)
 		done <- err
 	}()
@@ -56,17 +63,17 @@ func (c *Client) flush(ctx context.Context, s *settings) error {
 	}
 }
 
-func (c *Client) flushFleet(ctx context.Context, f *replica.Fleet, s *settings) (model.Outcome, error) {
+func (c *Client) flushFleet(ctx context.Context, f *replica.Fleet, walks bool, pause time.Duration) (model.Outcome, error) {
 	// A walk can be long, so Close stops it instead of waiting.
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(c.closing, cancel)()
 	var out model.Outcome
 	err := f.Ready(ctx)
-	if err == nil && (s.wholeServers || c.keys.Namespace == "" && s.pause == 0) {
-		out, err = f.FlushServers()
+	if err == nil && walks {
+		out, err = f.FlushKeys(ctx, pause)
 	} else if err == nil {
-		out, err = f.FlushKeys(ctx, s.pause)
+		out, err = f.FlushServers()
 	}
 	if err != nil && c.closed.Load() {
 		err = ErrClosed

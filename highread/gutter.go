@@ -61,8 +61,12 @@ func (g *gutter) run(j *job, main *replica.Fleet) (model.Outcome, error) {
 		}
 		return g.fleet.Modify(j.ctx, j.key, &change)
 	}
-	// The copies must not serve what they have when they return.
-	main.Bypass(j.key)
+	// The copies must not serve what they have when they return. One that has
+	// returned already is being read, so the write belongs there after all.
+	if !main.Bypass(j.key) {
+		defer g.forget(j.key)
+		return j.runOn(main)
+	}
 	edit := g.capped(j.edit)
 	return g.fleet.Set(j.key, &edit)
 }

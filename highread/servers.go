@@ -105,7 +105,8 @@ func (c *Client) ClearServers() {
 // connections.
 //
 // A server that gains keys may still have them from long ago, so it is not read
-// for those keys until it has been cleaned of them, which happens by itself.
+// for those keys until it has been cleaned of them, which happens by itself. A
+// read-only client cannot clean, so give it a new list by replacing the client.
 func (c *Client) SetServers(name Cluster, addresses ...string) error {
 	return c.changeCluster("SetServers", name, func(p *plan) error {
 		p.servers[name] = nil

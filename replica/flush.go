@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"go.uber.org/multierr"
@@ -75,6 +76,13 @@ func (f *Fleet) FlushKeys(ctx context.Context, pause time.Duration) (out model.O
 	if err != nil {
 		return out, err
 	}
+	if !slices.ContainsFunc(l.members, (*member).usable) {
+		// With no hint, or a flush that failed would empty a server later.
+		for _, m := range l.members {
+			err = multierr.Append(err, m.blame(m.downError()))
+		}
+		return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, err)
+	}
 	for i, m := range l.members {
 		if i > 0 {
 			if err := clock.Sleep(ctx, pause); err != nil {
@@ -82,10 +90,7 @@ func (f *Fleet) FlushKeys(ctx context.Context, pause time.Duration) (out model.O
 			}
 		}
 		if m.usable() {
-			err = f.walk(ctx, m, func(_ context.Context, key keys.Key) error {
-				_, err := f.Set(key, &model.Deletion)
-				return err
-			})
+			err = f.walk(ctx, m, func(_ context.Context, key keys.Key) error { return f.flushKey(m, key) })
 		} else {
 			err = m.blame(m.downError())
 		}
@@ -100,4 +105,16 @@ func (f *Fleet) FlushKeys(ctx context.Context, pause time.Duration) (out model.O
 		}
 	}
 	return out, nil
+}
+
+// flushKey deletes a key that m has listed. If m is not one of its copies, the
+// item is left over from another list of servers, and only it goes.
+func (f *Fleet) flushKey(m *member, key keys.Key) error {
+	if owners := f.layout.Load().locate(key.Hash); owners.has(m.server) {
+		_, err := f.Set(key, &model.Deletion)
+		return err
+	}
+	g := pipe.NewGroup()
+	defer g.Release()
+	return failure(m, m.ask(g, &meta.Request{Op: meta.Delete, Key: key.Name}))
 }

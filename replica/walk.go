@@ -1,10 +1,13 @@
 package replica
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -14,6 +17,7 @@ import (
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/pipe"
 )
 
 // walkWorkers is how many keys a walk handles at once, which fills the pipelines.
@@ -39,7 +43,7 @@ func (f *Fleet) walk(parent context.Context, m *member, visit func(context.Conte
 	}
 	group.Go(func() error {
 		defer close(found)
-		err := m.dump(ctx, func(entries []meta.Entry) error {
+		err := m.list(ctx, func(entries []meta.Entry) error {
 			for _, e := range entries {
 				if key, ours := f.options.Keys.FromName(e.Key); ours {
 					select {
@@ -63,10 +67,42 @@ func (f *Fleet) walk(parent context.Context, m *member, visit func(context.Conte
 	return err
 }
 
+// list streams the server's keys on a connection of its own, once no other walk
+// is running. While it waits, it calls visit with no keys, which may give up.
+//
+// It must look before it asks. memcached holds its crawler's lock while it waits
+// for a slow reader, and a second request for a walk then blocks a worker
+// thread, with every connection that the thread serves.
+func (s *server) list(ctx context.Context, visit func([]meta.Entry) error) error {
+	wire, err := pipe.Open(ctx, &s.reach)
+	if err != nil {
+		return err
+	}
+	defer wire.Close()
+	for pause := 50 * time.Millisecond; ; pause = min(2*pause, time.Second) {
+		stats, err := wire.Raw(ctx, "stats")
+		if err != nil {
+			return err
+		}
+		if !bytes.Contains(stats, []byte("STAT lru_crawler_running 1")) {
+			if err := wire.Dump(ctx, visit); !errors.Is(err, meta.ErrDumpBusy) {
+				return err
+			}
+		}
+		if err := visit(nil); err != nil {
+			return err
+		}
+		if err := clock.Sleep(ctx, pause); err != nil {
+			return err
+		}
+	}
+}
+
 // Sweep compares the copies of every key that the servers of a cluster hold,
-// or of both if from is empty, and repairs them as the mode says. It calls pace
-// before each key, and report after it, from several goroutines.
-func (f *Fleet) Sweep(ctx context.Context, from cluster.Name, mode model.SweepMode, pace func(context.Context) error, report func(key string, verdict model.Verdict, repaired bool)) error {
+// or of both if from is empty, and repairs them as the mode says. From several
+// goroutines, it calls pace for each key that a server lists, saying whether
+// the key is only being passed over, and report once for each key.
+func (f *Fleet) Sweep(ctx context.Context, from cluster.Name, mode model.SweepMode, pace func(ctx context.Context, passed bool) error, report func(key string, verdict model.Verdict, repaired bool)) error {
 	l, _, err := f.ready(ctx)
 	if err != nil {
 		return err
@@ -84,18 +120,12 @@ func (f *Fleet) Sweep(ctx context.Context, from cluster.Name, mode model.SweepMo
 			if owners := l.locate(key.Hash); !owners.has(m.server) {
 				return nil // left over from another layout
 			}
-			copies, err := f.inspect(ctx, key, wantState)
+			copies, err := f.inspectAll(ctx, key, wantState)
 			if err != nil {
 				return err
 			}
-			// Several servers list each key. It belongs to the first in the list
-			// that has it, whose walk is also the first to meet it.
-			if slices.ContainsFunc(copies, func(c model.Copy) bool {
-				return c.Found && !c.Hinted && walked(c.Server) && (c.Server.Cluster < id.Cluster || c.Server.Cluster == id.Cluster && c.Server.Number < id.Number)
-			}) {
-				return nil
-			}
-			if err := pace(ctx); err != nil {
+			passed := firstHolder(copies, walked) != id
+			if err := pace(ctx, passed); err != nil || passed {
 				return err
 			}
 			verdict, repaired, err := f.mend(ctx, key, copies, mode)
@@ -111,29 +141,72 @@ func (f *Fleet) Sweep(ctx context.Context, from cluster.Name, mode model.SweepMo
 	return nil
 }
 
-// mend judges one key, given its copies without their values, and repairs it as the mode says.
-func (f *Fleet) mend(ctx context.Context, key keys.Key, copies []model.Copy, mode model.SweepMode) (verdict model.Verdict, repaired bool, err error) {
-	// A write in flight looks like a difference, so one must be seen twice.
-	for look := 0; look < 2 && mode != model.Fill; look++ {
-		if copies, err = f.Inspect(ctx, key); err != nil {
-			return verdict, false, err
-		}
-		if verdict = model.Judge(copies); verdict.Agree() {
-			break
+// firstHolder returns the server whose walk deals with a key that several list:
+// the first to be walked of those that have it. It is zero if none has.
+func firstHolder(copies []model.Copy, walked func(cluster.ID) bool) (first cluster.ID) {
+	for _, c := range copies {
+		if id := c.Server; c.Found && !c.Hinted && walked(id) &&
+			(first == cluster.ID{} || cmp.Or(cmp.Compare(id.Cluster, first.Cluster), id.Number-first.Number) < 0) {
+			first = id
 		}
 	}
+	return first
+}
+
+// inspectAll is inspect that needs an answer from every copy.
+func (f *Fleet) inspectAll(ctx context.Context, key keys.Key, want meta.Want) ([]model.Copy, error) {
+	copies, err := f.inspect(ctx, key, want)
 	for _, c := range copies {
 		if c.Err != nil {
-			return verdict, false, fmt.Errorf("%w: %w", errs.ErrUnavailable, c.Err)
+			return nil, fmt.Errorf("%w: %w", errs.ErrUnavailable, c.Err)
 		}
 	}
-	if verdict = model.Judge(copies); mode == model.Fill {
-		verdict.Differing = nil
+	return copies, err
+}
+
+// mend judges one key, given its copies without their values, and repairs it as the mode says.
+func (f *Fleet) mend(ctx context.Context, key keys.Key, copies []model.Copy, mode model.SweepMode) (verdict model.Verdict, repaired bool, err error) {
+	if mode == model.Fill {
+		verdict.Missing = model.Judge(copies).Missing
+	} else if verdict, err = f.compare(ctx, key); err != nil {
+		return verdict, false, err
 	}
 	if verdict.Agree() || mode == model.Compare {
 		return verdict, false, nil
 	}
-	return verdict, true, f.repair(key, len(verdict.Differing) > 0)
+	if err := f.repair(key, len(verdict.Differing) > 0); err != nil {
+		return verdict, false, err
+	}
+	// A repair does nothing without a source that it may read, so look at the result.
+	if mode == model.Fill {
+		copies, err = f.inspectAll(ctx, key, wantState)
+		return verdict, len(model.Judge(copies).Missing) == 0, err
+	}
+	after, err := f.compare(ctx, key)
+	return verdict, after.Agree(), err
+}
+
+// compare judges a key's copies. A write in flight looks like a difference, so
+// one counts only if no copy has changed a moment later. A key that never holds
+// still is being written, which brings its copies together.
+func (f *Fleet) compare(ctx context.Context, key keys.Key) (model.Verdict, error) {
+	const looks, moment = 5, 5 * time.Millisecond
+	var before []model.Copy
+	for range looks {
+		copies, err := f.inspectAll(ctx, key, wantItem)
+		if err != nil {
+			return model.Verdict{}, err
+		}
+		still := slices.EqualFunc(before, copies, func(a, b model.Copy) bool { return a.Item.Token == b.Item.Token })
+		if verdict := model.Judge(copies); verdict.Agree() || still {
+			return verdict, nil
+		}
+		before = copies
+		if err := clock.Sleep(ctx, moment); err != nil {
+			return model.Verdict{}, err
+		}
+	}
+	return model.Verdict{}, nil
 }
 
 // awaitClean waits for ranges to be cleaned, which would undo a sweep's repairs.
@@ -150,7 +223,7 @@ func (f *Fleet) awaitClean(ctx context.Context, l *layout, mode model.SweepMode)
 			if !status.NeedsCleaning || mode == model.Compare {
 				break
 			}
-			if err := errors.Join(clock.Sleep(ctx, pollEvery/4), f.Ready(ctx)); err != nil {
+			if err := cmp.Or(clock.Sleep(ctx, pollEvery/4), f.Ready(ctx)); err != nil {
 				return err
 			}
 		}

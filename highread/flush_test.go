@@ -1,0 +1,168 @@
+package highread_test
+
+import (
+	"context"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/highread/highreadtest"
+)
+
+// The two ways to flush are chosen by whether there is a namespace.
+var flushNamespaces = map[string]string{"flush_all": "", "key by key": "app:"}
+
+func TestFlushRemovesTheNamespaceAndNothingElse(t *testing.T) {
+	fleet, client := opsFleet(t, opsNamespace("app:"))
+	keys := append(opsKeys(300), "a key that is digested", "100%+sure")
+	opsStore(t, client, keys, "v")
+	opsPlant(t, "other:key", "theirs", fleet.Servers()...)
+
+	require.NoError(t, client.Flush(t.Context()))
+	for _, s := range fleet.Servers() {
+		assert.EqualValues(t, 1, s.Stat("curr_items"))
+		assert.Equal(t, []string{"theirs"}, opsHolds("other:key", s))
+	}
+}
+
+func TestFlushRemovesWhatAnEarlierListOfServersLeftBehind(t *testing.T) {
+	fleet, client := opsFleet(t, opsNamespace("app:"), highreadtest.Servers(3, 0))
+	opsPlant(t, "app:key", "v", fleet.Servers()...) // one of the three is not a copy
+	require.NoError(t, client.Flush(t.Context()))
+	assert.Equal(t, []string{"-", "-", "-"}, opsHolds("app:key", fleet.Servers()...))
+}
+
+func TestFlushOfWholeServersRemovesOtherNamespacesToo(t *testing.T) {
+	fleet, client := opsFleet(t, opsNamespace("app:"))
+	opsStore(t, client, opsKeys(3), "v")
+	opsPlant(t, "other:key", "theirs", fleet.Servers()...)
+	require.Error(t, client.Flush(t.Context(), highread.WholeServers(), highread.Stagger(time.Second)))
+	opsReads(t, client, opsKeys(3), "v")
+
+	require.NoError(t, client.Flush(t.Context(), highread.WholeServers()))
+	opsReads(t, client, opsKeys(3), "")
+	assert.Equal(t, []string{"-", "-", "-", "-"}, opsHolds("other:key", fleet.Servers()...))
+}
+
+func TestFlushComesAfterEarlierAsyncWrites(t *testing.T) {
+	_, client := opsFleet(t)
+	for _, key := range opsKeys(100) {
+		require.NoError(t, client.Set(t.Context(), key, []byte("v"), 0, highread.Async()))
+	}
+	require.NoError(t, client.Flush(t.Context()))
+	opsReads(t, client, opsKeys(100), "")
+}
+
+func TestServerThatMissedAFlushIsNotBelievedByAnyClient(t *testing.T) {
+	for name, namespace := range flushNamespaces {
+		t.Run(name, func(t *testing.T) {
+			fleet, _ := opsFleet(t, opsNamespace(namespace))
+			missed, keys := fleet.Beta()[0], opsKeys(20)
+			var told []highread.ServerID
+			client := fleet.NewClient(func(c *highread.Config) {
+				c.Hooks.OnMissedWrite = func(w highread.MissedWrite) { told = append(told, w.Servers...) }
+			})
+			opsStore(t, client, keys, "v")
+			client.Cut(missed)
+			require.NoError(t, client.Flush(t.Context()))
+			require.NoError(t, client.Close())
+			require.Len(t, told, 1)
+			assert.Equal(t, missed.Addr(), told[0].Addr)
+
+			other := fleet.NewClient()
+			opsReads(t, other, keys, "")
+			opsAwaitClean(t, other)
+			assert.Equal(t, []string{"-"}, opsHolds(namespace+"key0", missed))
+		})
+	}
+}
+
+func TestFlushThatReachesNoServerFailsAndEmptiesNoneLater(t *testing.T) {
+	for name, namespace := range flushNamespaces {
+		t.Run(name, func(t *testing.T) {
+			fleet, writer := opsFleet(t, opsNamespace(namespace))
+			opsStore(t, writer, []string{"key"}, "v")
+			client := fleet.NewClient()
+			client.Cut()
+			require.ErrorIs(t, client.Flush(t.Context()), highread.ErrUnavailable)
+			for _, h := range client.Health() {
+				assert.False(t, h.NeedsCleaning, h.Server)
+			}
+		})
+	}
+}
+
+// pauseStaggeredFlush starts a flush, and returns once it has done the first
+// server and will do no other. It returns the keys that are left.
+func pauseStaggeredFlush(ctx context.Context, t *testing.T, fleet *highreadtest.Fleet, client *highreadtest.Client) (left []string, done <-chan error) {
+	t.Helper()
+	first, keys := fleet.Alpha()[0], opsKeys(100)
+	opsStore(t, client, keys, "v")
+	var gone []string
+	for key, addrs := range serverPlacement(t, client, keys) {
+		if slices.Contains(addrs, first.Addr()) {
+			gone = append(gone, key)
+		} else {
+			left = append(left, key)
+		}
+	}
+	result := make(chan error, 1)
+	go func() { result <- client.Flush(ctx, highread.Stagger(time.Hour)) }()
+	require.Eventually(t, func() bool {
+		values, err := client.GetMulti(ctx, gone)
+		return err == nil && len(values) == 0
+	}, opsPatience, opsTick)
+	return left, result
+}
+
+func TestStaggeredFlushTakesOneServersKeysAtATimeAndCanBeStopped(t *testing.T) {
+	fleet, client := opsFleet(t, highreadtest.Servers(4, 2))
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	left, done := pauseStaggeredFlush(ctx, t, fleet, client)
+	require.NotEmpty(t, left)
+	opsReads(t, client, left, "v")
+	cancel()
+	require.ErrorIs(t, <-done, context.Canceled)
+
+	require.NoError(t, client.Flush(t.Context(), highread.Stagger(time.Millisecond)))
+	opsReads(t, client, left, "")
+}
+
+func TestStaggeredFlushHoldsUpNeitherAnotherFlushNorWritesNorClose(t *testing.T) {
+	fleet, client := opsFleet(t, highreadtest.Servers(4, 2))
+	ctx, cancel := context.WithTimeout(t.Context(), opsPatience)
+	defer cancel()
+	_, done := pauseStaggeredFlush(t.Context(), t, fleet, client)
+	require.NoError(t, client.Flush(ctx))
+	require.NoError(t, client.Set(ctx, "key", nil, 0))
+	require.NoError(t, client.Close())
+	assert.ErrorIs(t, <-done, highread.ErrClosed)
+}
+
+func TestServersThatForbidFlushAllKeepTheirKeysUnlessWalked(t *testing.T) {
+	fleet, client := opsFleet(t, highreadtest.Args("-F"))
+	opsStore(t, client, opsKeys(5), "v")
+	err := client.Flush(t.Context())
+	assert.ErrorContains(t, err, "flush_all not allowed")
+	assert.ErrorContains(t, err, fleet.Beta()[1].Addr())
+	assert.NotErrorIs(t, err, highread.ErrUnavailable)
+	opsReads(t, client, opsKeys(5), "v")
+
+	require.NoError(t, client.Flush(t.Context(), highread.Stagger(time.Millisecond)))
+	opsReads(t, client, opsKeys(5), "")
+}
+
+func TestServersThatForbidListingKeysCanOnlyBeFlushedWhole(t *testing.T) {
+	_, client := opsFleet(t, highreadtest.Args("-X"), opsNamespace("app:"))
+	opsStore(t, client, opsKeys(5), "v")
+	assert.ErrorContains(t, client.Flush(t.Context()), "-X")
+	opsReads(t, client, opsKeys(5), "v")
+
+	require.NoError(t, client.Flush(t.Context(), highread.WholeServers()))
+	opsReads(t, client, opsKeys(5), "")
+}
