@@ -1,0 +1,137 @@
+package random_test
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+
+	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/highread/highreadtest"
+)
+
+var (
+	seedFlag   = flag.Uint64("seed", 0, "the seed of faults and commands; 0 picks one")
+	operations = flag.Int("operations", 30_000, "run until this many operations are done")
+	faults     = flag.Int("faults", 40, "and this many faults")
+)
+
+const (
+	clientCount      = 4
+	workersPerClient = 12
+	stormLength      = 3 * time.Second
+	// Keys are few enough for writers to race, and many enough for a stale copy
+	// to last until its server is back.
+	hotKeys, coldKeys, atomicKeys = 8, 2000, 8
+	hitFloor                      = 0.99
+)
+
+var ctx = context.Background()
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// An epoch is one storm of faults and the recovery from it, on keys of its own.
+type epoch struct {
+	number int
+	// calm is set if the only faults are delays. Clients then agree on every
+	// leader, so they share the atomic keys, and must see each other's writes at once.
+	calm  bool
+	began time.Time
+}
+
+func (e *epoch) now() time.Duration { return time.Since(e.began) }
+
+func (e *epoch) key(kind string, n int) string { return fmt.Sprintf("e%d:%s%d", e.number, kind, n) }
+
+type totals struct{ operations, atomic, faults, errors, unknown, reads, hits int }
+
+func TestRandomFaultsBreakNoPromise(t *testing.T) {
+	seed := *seedFlag
+	if seed == 0 {
+		seed = rand.Uint64()
+	}
+	t.Logf("seed %d; it fixes the faults and each worker's commands, but not their interleaving", seed)
+	fleet, first := highreadtest.New(t, highreadtest.Real(), highreadtest.Servers(3, 3), highreadtest.Configure(func(c *highread.Config) {
+		c.Timeout, c.Backoff.Max = 400*time.Millisecond, 300*time.Millisecond
+	}))
+	clients := []*highreadtest.Client{first}
+	for len(clients) < clientCount {
+		clients = append(clients, fleet.NewClient())
+	}
+
+	var sum totals
+	began := time.Now()
+	for n := 0; n < 3 || sum.operations < *operations || sum.faults < *faults; n++ {
+		e := &epoch{number: n, calm: n%5 == 1, began: time.Now()}
+		weather := &storm{fleet: fleet, clients: clients, epoch: e, random: rand.New(rand.NewPCG(seed, uint64(n)))}
+		workers := run(t, e, weather, seed)
+		problems := slices.Concat(checkReads(e, workers), checkAtomics(workers), checkConverged(e, first))
+		if len(problems) > 0 {
+			t.Fatalf("seed %d, epoch %d: %d broken promises, such as\n%s\nThe faults were\n%s",
+				seed, n, len(problems), lines(problems[:min(len(problems), 3)]), lines(weather.log))
+		}
+		sum.faults += weather.count
+		for _, w := range workers {
+			sum.add(w)
+		}
+	}
+	rate := float64(sum.hits) / float64(sum.reads)
+	t.Logf("%d operations (%d atomic) and %d faults in %v: %d errors, %d of them unknown outcomes; %.3f%% hits on keys that were set and never deleted",
+		sum.operations, sum.atomic, sum.faults, time.Since(began).Round(time.Second), sum.errors, sum.unknown, 100*rate)
+	require.Greater(t, rate, hitFloor, "answering miss must not pass")
+	require.Less(t, sum.errors, sum.operations/100, "nor must failing")
+}
+
+func (s *totals) add(w *worker) {
+	s.operations += w.operations
+	s.atomic += w.totals.atomic
+	s.errors += w.errors
+	s.unknown += w.unknown
+	s.reads += w.reads
+	s.hits += w.hits
+}
+
+// run keeps the workers going through the storm, and until every server is back and clean.
+func run(t *testing.T, e *epoch, weather *storm, seed uint64) []*worker {
+	kept := map[string][]byte{}
+	for n := range coldKeys {
+		kept[e.key("kept", n)] = []byte(initial)
+	}
+	require.NoError(t, weather.clients[0].SetMulti(ctx, kept, 0))
+
+	running, stop := context.WithCancel(ctx)
+	var group sync.WaitGroup
+	defer group.Wait()
+	defer stop()
+	workers := make([]*worker, clientCount*workersPerClient)
+	for i := range workers {
+		w := &worker{
+			id: i, clientID: i % clientCount, client: weather.clients[i%clientCount].Client, epoch: e,
+			random: rand.New(rand.NewPCG(seed+uint64(i)+1, uint64(e.number))),
+		}
+		workers[i] = w
+		group.Go(func() {
+			for running.Err() == nil {
+				w.step()
+			}
+		})
+	}
+	weather.rage()
+	require.Eventually(t, weather.over, time.Minute, 20*time.Millisecond, "seed %d: the fleet did not recover", seed)
+	time.Sleep(200 * time.Millisecond) // part of the workload: reads of the servers that have just been cleaned
+	return workers
+}
+
+func lines(all []string) (text string) {
+	for _, line := range all {
+		text += "  " + line + "\n"
+	}
+	return text
+}
