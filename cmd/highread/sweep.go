@@ -1,0 +1,113 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/highread-go/memcache/highread"
+)
+
+type rateFlag struct {
+	Rate int `default:"20000" help:"The most keys per second."`
+}
+
+// Validate is called by kong.
+func (r *rateFlag) Validate() error {
+	if r.Rate <= 0 {
+		return errors.New("--rate must be above zero")
+	}
+	return nil
+}
+
+type checkCommand struct {
+	Repair bool `help:"Refill missing copies, and make differing ones match the leader."`
+	rateFlag
+}
+
+func (c *checkCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
+	mode, options := readOnly, []highread.Option{highread.Rate(c.Rate)}
+	if c.Repair {
+		mode, options = readWrite, append(options, highread.Repair())
+	}
+	client, err := fleet.client(con, mode)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+
+	wrong := false
+	bar := startProgress(con.err, "checking", func() int64 {
+		return max(estimateKeys(ctx, client, highread.Alpha), estimateKeys(ctx, client, highread.Beta))
+	})
+	report, err := client.Check(ctx, append(options, highread.OnKey(func(f highread.Finding) {
+		if bar.step(); len(f.Missing)+len(f.Differing) > 0 {
+			wrong = wrong || !f.Repaired
+			bar.aside(func() { printFinding(con.out, &f) })
+		}
+	}))...)
+	bar.stop()
+	con.err.printf("%d keys: %d missing a copy, %d differing, %d repaired\n", report.Keys, report.Missing, report.Differing, report.Repaired)
+	if err != nil {
+		return err
+	}
+	for _, h := range client.Health() {
+		if h.NeedsCleaning {
+			con.warn("%v needs cleaning, so some or all of its copies were not compared", h.Server)
+			wrong = true
+		}
+	}
+	if wrong {
+		return errNo
+	}
+	return nil
+}
+
+// printFinding prints one line of tab-separated fields. A stored key holds no tab or line break.
+func printFinding(out *stream, f *highread.Finding) {
+	list := func(servers []highread.ServerID) string {
+		names := make([]string, len(servers))
+		for i, s := range servers {
+			names[i] = s.Name
+		}
+		return out.text(strings.Join(names, ","))
+	}
+	out.printf("%s\tmissing=%s\tdiffering=%s\trepaired=%t\n", out.data(f.Key), list(f.Missing), list(f.Differing), f.Repaired)
+}
+
+type warmCommand struct {
+	From highread.Cluster `required:"" enum:"alpha,beta" placeholder:"CLUSTER" help:"The cluster that has the keys: alpha or beta."`
+	rateFlag
+}
+
+func (w *warmCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
+	client, err := fleet.client(con, readWrite)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+
+	bar := startProgress(con.err, "warming", func() int64 { return estimateKeys(ctx, client, w.From) })
+	report, err := client.Warm(ctx, w.From, highread.Rate(w.Rate), highread.OnKey(func(highread.Finding) { bar.step() }))
+	bar.stop()
+	con.err.printf("%d keys: %d missing a copy, %d copied\n", report.Keys, report.Missing, report.Repaired)
+	if err == nil && report.Repaired < report.Missing {
+		return errNo
+	}
+	return err
+}
+
+// estimateKeys guesses how many keys a cluster holds. Servers count the items
+// of every namespace, so it may be far too high.
+func estimateKeys(ctx context.Context, client *highread.Client, cluster highread.Cluster) int64 {
+	const copiesPerCluster = 2
+	var items, servers int64
+	stats, _ := client.Stats(ctx) // the work itself will meet any failure, and report it
+	for _, s := range stats {
+		if s.Server.Cluster == cluster {
+			items += int64(statistic(s, "curr_items"))
+			servers++
+		}
+	}
+	return items / min(max(servers, 1), copiesPerCluster)
+}

@@ -1,0 +1,36 @@
+package main
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+)
+
+func TestCheckListsWrongKeysAndExitsWithOneUntilTheyAreRepaired(t *testing.T) {
+	const key = "k\u009b"
+	fleet, _, sh := startFleet(t)
+	ctx, copies := t.Context(), fleet.Copies(key)
+	sh.run(ctx, "set", "fine", "v")
+	sh.run(ctx, "set", key, "v")
+	copies[2].Command("delete app:" + key)
+	copies[3].Command("set app:" + key + " 0 0 1\r\nx")
+	fields := "\tmissing=" + copies[2].Addr() + "\tdiffering=" + copies[3].Addr()
+
+	assert.Equal(t, outcome{exitNo, key + fields + "\trepaired=false\n", "2 keys: 1 missing a copy, 1 differing, 0 repaired\n"}, sh.run(ctx, "check"))
+	got := sh.onTerminal().run(ctx, "check", "--repair")
+	assert.Equal(t, exitOK, got.code)
+	assert.Equal(t, `k\u009b`+fields+"\trepaired=true\n", got.out)
+	assert.Contains(t, got.err, "checking")
+	assert.Equal(t, outcome{err: "2 keys: 0 missing a copy, 0 differing, 0 repaired\n"}, sh.run(ctx, "check"))
+}
+
+func TestWarmFillsAWriteOnlyCluster(t *testing.T) {
+	fleet, _, sh := startFleet(t)
+	ctx := t.Context()
+	sh.run(ctx, "--beta-type=off", "set", "k", "v")
+	assert.Equal(t, outcome{err: "1 keys: 1 missing a copy, 1 copied\n"}, sh.run(ctx, "--beta-type=write-only", "warm", "--from=alpha"))
+	for _, s := range fleet.Beta() {
+		value, _ := s.Peek("app:k")
+		assert.Equal(t, "v", string(value))
+	}
+}
