@@ -9,6 +9,9 @@ import (
 	exponential "github.com/cenkalti/backoff/v4"
 )
 
+// longest stands in for longer pauses, which jitter could make overflow.
+const longest = 365 * 24 * time.Hour
+
 // Policy describes a series of growing pauses. A zero field means its default.
 type Policy struct {
 	// Initial is the first pause. The default is 100 ms.
@@ -40,8 +43,8 @@ func New(p Policy) (Schedule, error) {
 		return Schedule{}, fmt.Errorf("backoff needs Multiplier >= 1 and Jitter < 1, got %v and %v", p.Multiplier, p.Jitter)
 	}
 	s := Schedule{pauses: exponential.ExponentialBackOff{
-		InitialInterval:     p.Initial,
-		MaxInterval:         p.Max,
+		InitialInterval:     min(p.Initial, longest),
+		MaxInterval:         min(p.Max, longest),
 		Multiplier:          p.Multiplier,
 		RandomizationFactor: p.Jitter,
 		Clock:               exponential.SystemClock,
