@@ -16,7 +16,8 @@ import (
 )
 
 // Names that begin with reserved belong to the client. A user's key that does
-// is digested, so that it cannot stand for another key or for one of these.
+// is digested, so that it cannot stand for another key or for one of these. So is
+// one that ends in Journal, which a walk takes for a longer namespace's journal.
 const (
 	reserved = "~hr~"
 	digested = reserved + "k" // then the key's SHA-256
@@ -59,7 +60,7 @@ func (m *Mapper) Validate() error {
 
 // Map returns where key is stored.
 func (m *Mapper) Map(key string) (Key, error) {
-	if m.fits(key) && !strings.HasPrefix(key, reserved) {
+	if m.fits(key) && !strings.HasPrefix(key, reserved) && !strings.HasSuffix(key, Journal) {
 		return Key{Name: key, Hash: m.place(key)}, nil
 	}
 	if key == "" || len(key) > maxKey {
