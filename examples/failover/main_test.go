@@ -1,0 +1,17 @@
+package main
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+func TestAServerReturnsWithOldDataAndNoReadIsStale(t *testing.T) {
+	var out strings.Builder
+	require.NoError(t, run(&out, 200*time.Millisecond))
+	assert.Regexp(t, `alpha 2 frozen too +down +down +down +up +[1-9]`, out.String())
+	assert.Regexp(t, `old values for [1-9]\d* keys. Stale reads in all phases: 0\.`, out.String())
+}

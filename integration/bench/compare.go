@@ -1,0 +1,165 @@
+package main
+
+import (
+	"fmt"
+	"net"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/faultnet"
+)
+
+// The contestants. Ratios are to the first.
+var contestants = []string{"gomemcache", "grafana", "highread", "raw socket"}
+
+const ours = 2
+
+// A row is one workload's median ratios, by contestant.
+type row struct {
+	workload *workload
+	ratios   []float64
+}
+
+func compareAll(selected *regexp.Regexp) error {
+	var charted []row
+	for i := range workloads {
+		w := &workloads[i]
+		if !selected.MatchString(w.String()) {
+			continue
+		}
+		err := withFleet(4, func(fleet *highreadtest.Fleet) error {
+			ratios, err := compare(w, fleet)
+			if w.target > 0 {
+				charted = append(charted, row{w, ratios})
+			}
+			return err
+		})
+		if err != nil {
+			return fmt.Errorf("%v: %w", w, err)
+		}
+	}
+	if *chart == "" {
+		return nil
+	}
+	return draw(charted, *chart)
+}
+
+// compare runs the contestants in turn, starting with another each round, so
+// that noise and drift fall on all alike.
+func compare(w *workload, fleet *highreadtest.Fleet) ([]float64, error) {
+	callers, closeAll, err := enter(w, fleet)
+	defer closeAll()
+	if err != nil {
+		return nil, err
+	}
+	runs, served := make([][]result, len(callers)), make([]uint64, len(fleet.Servers()))
+	for round := -1; round < *rounds; round++ { // the first warms the pools
+		for n := range callers {
+			i := (n + round + 1) % len(callers)
+			if *profile != "" && i != ours {
+				continue
+			}
+			before := gets(fleet)
+			r, err := measure(callers[i], max(1, 8/max(w.batch, 1)), w.pass)
+			if err != nil {
+				return nil, fmt.Errorf("%s: %w", contestants[i], err)
+			} else if round < 0 {
+				continue
+			}
+			runs[i] = append(runs[i], r)
+			for s, after := range gets(fleet) {
+				if i == ours {
+					served[s] += after - before[s]
+				}
+			}
+		}
+	}
+	return report(w, runs, served), nil
+}
+
+func gets(fleet *highreadtest.Fleet) (counts []uint64) {
+	for _, s := range fleet.Servers() {
+		counts = append(counts, s.Stat("cmd_get"))
+	}
+	return counts
+}
+
+// enter connects each contestant, and stores its keys.
+func enter(w *workload, fleet *highreadtest.Fleet) (callers [][]caller, closeAll func(), err error) {
+	var closers []func()
+	closeAll = func() {
+		for _, closeOne := range slices.Backward(closers) {
+			closeOne()
+		}
+	}
+	var dial faultnet.DialFunc
+	if w.delay > 0 {
+		network := faultnet.New(new(net.Dialer).DialContext)
+		dial, closers = network.Dial, append(closers, network.Close)
+		defer network.Delay(w.delay) // after the keys are stored
+	}
+	config := fleet.Config()
+	servers := slices.Concat(config.Alpha, config.Beta)
+	own, err := openHighread(config, dial)
+	if err != nil {
+		return nil, closeAll, err
+	}
+	caches := []cache{openBradfitz(servers, w.goroutines+16, dial), openGrafana(servers, w.goroutines+16, dial), own}
+	for _, c := range caches {
+		closers = append(closers, c.close)
+	}
+	for i, c := range caches {
+		d := w.data(fmt.Sprint(i))
+		if err := c.fill(d); err != nil {
+			return nil, closeAll, err
+		}
+		callers = append(callers, c.callers(w, d))
+	}
+	d := w.data("r")
+	ceiling, err := openRaw(w, d, servers, dial)
+	if err != nil {
+		return nil, closeAll, err
+	}
+	closers = append(closers, ceiling.close)
+	return append(callers, ceiling.callers(w, d)), closeAll, nil
+}
+
+func report(w *workload, runs [][]result, served []uint64) []float64 {
+	fmt.Printf("\n%-32v %7s %10s %10s %10s %8s\n", w, "ratio", "ops/s", "p99", "CPU/op", "allocs")
+	ratios := make([]float64, len(runs))
+	for i, own := range runs {
+		if len(own) == 0 {
+			continue
+		}
+		if len(runs[0]) > 0 {
+			ratios[i] = median(own, func(round int, r *result) float64 { return r.rate / runs[0][round].rate })
+		}
+		fmt.Printf("  %-30s %7.2f %10.0f %10v %10v %8.1f%s\n", contestants[i], ratios[i],
+			median(own, func(_ int, r *result) float64 { return r.rate }),
+			median(own, func(_ int, r *result) time.Duration { return r.quantile(0.99) }).Round(time.Microsecond),
+			median(own, func(_ int, r *result) time.Duration { return r.cpu }).Round(10*time.Nanosecond),
+			median(own, func(_ int, r *result) float64 { return r.allocs }),
+			remarks(w, i, ratios[i], served))
+	}
+	return ratios
+}
+
+func remarks(w *workload, contestant int, ratio float64, served []uint64) (text string) {
+	if contestant != ours || w.target == 0 || ratio == 0 {
+		return ""
+	}
+	if text = fmt.Sprintf("  target %v met", w.target); ratio < w.target {
+		text = fmt.Sprintf("  target %v MISSED", w.target)
+	}
+	if w.sets > 0 {
+		return text
+	}
+	var total uint64
+	for _, n := range served {
+		total += n
+	}
+	even := float64(total) / float64(len(served))
+	return text + fmt.Sprintf("; servers' shares %.2f to %.2f of even", float64(slices.Min(served))/even, float64(slices.Max(served))/even)
+}

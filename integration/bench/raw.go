@@ -1,0 +1,112 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"fmt"
+	"net"
+	"runtime"
+	"strconv"
+
+	"github.com/highread-go/memcache/internal/faultnet"
+)
+
+// raw is the ceiling: one socket per core, each to one server, sending as many
+// ready-made requests at once as its share of the goroutines would have in
+// flight. It places no key, wakes no caller and keeps no value.
+type raw struct {
+	conns []net.Conn
+}
+
+func openRaw(w *workload, d *data, servers []string, dial faultnet.DialFunc) (*raw, error) {
+	if dial == nil {
+		dial = new(net.Dialer).DialContext
+	}
+	r := new(raw)
+	for _, addr := range servers[:min(w.goroutines, runtime.GOMAXPROCS(0), len(servers))] {
+		conn, err := dial(context.Background(), "tcp", addr)
+		if err != nil {
+			r.close()
+			return nil, err
+		}
+		r.conns = append(r.conns, conn)
+		var fill []byte
+		for i, key := range d.present {
+			fill = fmt.Appendf(fill, "ms %s %d q\r\n%s\r\n", key, len(d.values[i]), d.values[i])
+		}
+		if err := exchange(conn, bufio.NewReader(conn), append(fill, "mn\r\n"...), 1); err != nil {
+			r.close()
+			return nil, err
+		}
+	}
+	return r, nil
+}
+
+func (r *raw) close() {
+	for _, conn := range r.conns {
+		conn.Close()
+	}
+}
+
+func (r *raw) callers(w *workload, d *data) []caller {
+	depth := w.goroutines / len(r.conns)
+	callers := make([]caller, len(r.conns))
+	for n, conn := range r.conns {
+		type burst struct {
+			text    []byte
+			replies int
+		}
+		bursts, script := make([]burst, 64), w.script(uint64(n), len(d.present))
+		for i := range len(bursts) * depth {
+			b, op := &bursts[i/depth], script[i%len(script)]
+			text, replies := encode(op, d)
+			b.text, b.replies = append(b.text, text...), b.replies+replies
+		}
+		in := bufio.NewReaderSize(conn, 256<<10)
+		callers[n] = caller{weight: depth, call: func(i int) (bool, error) {
+			for range depth {
+				work(w.work)
+			}
+			return false, exchange(conn, in, bursts[i%len(bursts)].text, bursts[i%len(bursts)].replies)
+		}}
+	}
+	return callers
+}
+
+func encode(op operation, d *data) (text []byte, replies int) {
+	if op.set {
+		return bytes.Repeat(fmt.Appendf(nil, "ms %s %d\r\n%s\r\n", d.present[op.first], len(d.values[op.first]), d.values[op.first]), 4), 4
+	}
+	text = []byte("get")
+	for _, key := range d.keys(op) {
+		text = append(append(text, ' '), key...)
+	}
+	return append(text, "\r\n"...), 1
+}
+
+func exchange(conn net.Conn, in *bufio.Reader, text []byte, replies int) error {
+	if _, err := conn.Write(text); err != nil {
+		return err
+	}
+	for replies > 0 {
+		line, err := in.ReadSlice('\n')
+		switch {
+		case err != nil:
+			return err
+		case bytes.Contains(line, []byte("ERROR")):
+			return fmt.Errorf("the server answered %q", line)
+		case line[0] != 'V':
+			replies--
+			continue
+		}
+		size, err := strconv.Atoi(string(line[bytes.LastIndexByte(line, ' ')+1 : len(line)-2]))
+		if err == nil {
+			_, err = in.Discard(size + 2)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
