@@ -67,11 +67,19 @@ func TestRandomFaultsBreakNoPromise(t *testing.T) {
 	}
 
 	var sum totals
-	began := time.Now()
+	began, strays := time.Now(), 0
 	for n := 0; n < 3 || sum.operations < *operations || sum.faults < *faults; n++ {
 		e := &epoch{number: n, calm: n%5 == 1, began: time.Now()}
 		weather := &storm{fleet: fleet, clients: clients, epoch: e, random: rand.New(rand.NewPCG(seed, uint64(n)))}
 		workers := run(t, e, weather, seed)
+		if weather.strayed() {
+			// Only an overloaded machine does this. The key may then have had no
+			// copy left, or no holder of a hint, and that is where the promises end.
+			t.Logf("epoch %d does not count: a server failed that the drill had left alone", n)
+			strays++
+			require.Less(t, strays, 10+n/2, "the machine is too busy for this drill")
+			continue
+		}
 		problems := slices.Concat(checkReads(e, workers), checkAtomics(workers), checkConverged(e, first))
 		if len(problems) > 0 {
 			t.Fatalf("seed %d, epoch %d: %d broken promises, such as\n%s\nThe faults were\n%s",

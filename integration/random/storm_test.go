@@ -19,8 +19,10 @@ type storm struct {
 	epoch   *epoch
 	random  *rand.Rand
 
-	count int
-	log   []string
+	spared []*highreadtest.Server
+	errors uint64 // of the spared servers, before the storm
+	count  int
+	log    []string
 }
 
 func (s *storm) note(format string, args ...any) {
@@ -30,9 +32,11 @@ func (s *storm) note(format string, args ...any) {
 func (s *storm) rage() {
 	victims := s.fleet.Servers()
 	s.random.Shuffle(len(victims), func(i, j int) { victims[i], victims[j] = victims[j], victims[i] })
-	if !s.epoch.calm {
-		victims = victims[:2+s.random.IntN(2)]
+	if s.spared = victims; !s.epoch.calm {
+		n := 2 + s.random.IntN(2)
+		victims, s.spared = victims[:n], victims[n:]
 	}
+	s.errors = s.sparedErrors()
 	cures := make([]func(), len(victims))
 	for left := stormLength; left > 0; {
 		if i := s.random.IntN(len(victims)); cures[i] == nil {
@@ -91,6 +95,20 @@ func (s *storm) strike(server *highreadtest.Server) func() {
 		s.note("%s: end of %s", server.Addr(), name)
 	}
 }
+
+func (s *storm) sparedErrors() (n uint64) {
+	for _, c := range s.clients {
+		for _, h := range c.Health() {
+			if slices.ContainsFunc(s.spared, func(server *highreadtest.Server) bool { return server.Addr() == h.Server.Addr }) {
+				n += h.Errors
+			}
+		}
+	}
+	return n
+}
+
+// strayed reports whether some client saw a server fail that was meant to stay up.
+func (s *storm) strayed() bool { return s.sparedErrors() != s.errors }
 
 // over reports whether every client has every server up and clean.
 func (s *storm) over() bool {

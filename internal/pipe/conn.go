@@ -54,6 +54,7 @@ type conn struct {
 	fate       Fate
 	watchdog   *time.Timer
 	watching   bool
+	due        time.Duration // when the watchdog should run
 }
 
 func newConn(l *Link) *conn {

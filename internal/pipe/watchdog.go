@@ -22,8 +22,12 @@ func (c *conn) watch() {
 		return
 	}
 	c.watching = true
-	wait := min(SlowAfter, c.link.options.Timeout) - (clock.Now() - c.head.sent)
-	if c.watchdog == nil {
+	now := clock.Now()
+	c.setWatchdog(now, max(min(SlowAfter, c.link.options.Timeout)-(now-c.head.sent), 0))
+}
+
+func (c *conn) setWatchdog(now, wait time.Duration) {
+	if c.due = now + wait; c.watchdog == nil {
 		c.watchdog = time.AfterFunc(wait, c.inspect)
 	} else {
 		c.watchdog.Reset(wait)
@@ -46,8 +50,13 @@ func (c *conn) checkOldest() error {
 		return nil
 	}
 	o, now := c.link.options, clock.Now()
+	if now-c.due > o.Timeout/8 {
+		// This process has been starved or paused, and the reply may be waiting
+		// unread. Without this, a busy client would mark every server down.
+		c.heard = min(max(c.heard, c.head.sent)+now-c.due, now)
+	}
 	age, silentSince := now-c.head.sent, max(c.head.sent, c.heard)
-	left := min(o.Timeout-(now-silentSince), backlogFactor*o.Timeout-age)
+	left := min(o.Timeout-(now-silentSince), backlogFactor*o.Timeout-min(age, c.due-c.head.sent))
 	if c.wire == nil {
 		// The dial times itself out. This is for a Dial that ignores its context.
 		left = o.DialTimeout + o.Timeout - (now - c.heard)
@@ -56,7 +65,7 @@ func (c *conn) checkOldest() error {
 		return fmt.Errorf("%w after %v", ErrTimeout, age.Round(time.Millisecond))
 	}
 	if age < SlowAfter {
-		c.watchdog.Reset(min(left, SlowAfter-age))
+		c.setWatchdog(now, min(left, SlowAfter-age))
 		return nil
 	}
 	if now-silentSince >= SlowAfter {
@@ -67,7 +76,7 @@ func (c *conn) checkOldest() error {
 			call.group.signal()
 		}
 	}
-	c.watchdog.Reset(min(left, max(SlowAfter/2, age/8)))
+	c.setWatchdog(now, min(left, max(SlowAfter/2, age/8)))
 	return nil
 }
 
