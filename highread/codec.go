@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"reflect"
 )
 
 // Codec converts between a type and a stored value with its flags. It must be
@@ -74,11 +75,15 @@ func JSON[T any]() Codec[T] {
 	}
 }
 
-// Gob returns the codec that stores encoding/gob, with the flags 0x100.
+// Gob returns the codec that stores encoding/gob, with the flags 0x100. It
+// refuses a nil pointer, which gob cannot represent.
 func Gob[T any]() Codec[T] {
 	return codec[T]{
 		flags: gobFlags,
 		encode: func(value T) ([]byte, error) {
+			if v := reflect.ValueOf(value); v.Kind() == reflect.Pointer && v.IsNil() {
+				return nil, errors.New("gob has no nil pointer") // it would come back as a pointer to a zero value
+			}
 			var data bytes.Buffer
 			err := gob.NewEncoder(&data).Encode(&value)
 			return data.Bytes(), err

@@ -17,14 +17,16 @@ import (
 // load and stores the result, while the others wait for it.
 //
 //   - If load fails, its own caller gets the error and another caller takes over.
-//     A panic in load is an error too. If its process dies, another takes over within 3 s.
-//   - If load returns ErrMiss, so does Fetch, to all who waited. See CacheMisses.
+//     A panic in load is an error too. If its process dies, another takes over in about 3 s.
+//   - If load returns ErrMiss, so does Fetch, to all who waited on this client.
+//     See CacheMisses.
 //   - A Set, Delete or Invalidate during the load wins: the result is not stored.
 //   - If the cache is down, Fetch still loads, once per key and process at a
 //     time. The cache's error goes to Hooks.OnError.
 //
 // The loader runs on its own goroutine. Its context has the values of ctx, and
-// ends when no caller is waiting any more, or the client is closed.
+// ends when no caller is waiting any more, or the client is closed. A load that
+// goes on for other callers, or in the background, is given one more minute.
 func (c *Client) Fetch(ctx context.Context, key string, ttl time.Duration, load func(context.Context) ([]byte, error), options ...Option) ([]byte, error) {
 	if load == nil {
 		return nil, c.wrap("Fetch", errNilFunc)
@@ -43,13 +45,15 @@ type fetch struct {
 	ttl      time.Duration
 	settings *settings
 	// valid, if set, rejects cached values that must be loaded again.
-	valid func(payload) bool
+	valid func(payload) error
+	// refreshing is set in a flight that no caller is waiting for.
+	refreshing bool
 }
 
 // accepts reports whether it answers the call.
 func (f *fetch) accepts(it *model.Item) bool {
 	if it.IsValue() {
-		return f.valid == nil || f.valid(payload{it.Value, it.Flags})
+		return f.valid == nil || f.valid(payload{it.Value, it.Flags}) == nil
 	}
 	return it.Flags == model.NotFound && f.settings.missTTL > 0
 }
@@ -73,7 +77,7 @@ type loadError struct{ error }
 
 type loader func(context.Context, *settings) (payload, error)
 
-func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, options []Option, valid func(payload) bool, load loader) (payload, error) {
+func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, options []Option, valid func(payload) error, load loader) (payload, error) {
 	ctx, span := c.start(ctx, "Fetch", userKey)
 	s, err := parse(fetchCalls, options)
 	if err != nil {
@@ -92,15 +96,17 @@ func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, o
 }
 
 func (f fetch) one(ctx context.Context, userKey string, key keys.Key, load loader) (found payload, hit bool, err error) {
-	c := f.client
+	c, want := f.client, meta.WantValue
+	if f.settings.refresh > 0 {
+		want |= meta.WantTTL
+	}
 	for hit = true; ; hit = false {
 		var it model.Item
-		if err = c.open(); err == nil && f.settings.refresh > 0 {
-			err = c.read(ctx, key, meta.WantValue|meta.WantTTL, &it)
-		} else if err == nil {
-			err = c.readThroughLocal(ctx, key, meta.WantValue, &it)
+		if err = c.open(); err == nil {
+			err = c.readThroughLocal(ctx, key, want, &it)
 		}
-		if err != nil && !errors.Is(err, ErrMiss) && !isOutage(err) {
+		outage := err != nil && isOutage(err)
+		if err != nil && !errors.Is(err, ErrMiss) && !outage {
 			return found, false, err
 		}
 		stale, isStale := it.UnwrapStale()
@@ -115,7 +121,7 @@ func (f fetch) one(ctx context.Context, userKey string, key keys.Key, load loade
 			return found, hit, err
 		}
 
-		result, own, err := c.flights.join(ctx, f, userKey, key, load)
+		result, own, err := c.flights.join(ctx, f, userKey, key, outage, load)
 		if err != nil {
 			return found, false, err
 		}
@@ -134,9 +140,9 @@ func (f fetch) one(ctx context.Context, userKey string, key keys.Key, load loade
 func (f *fetch) resolve(ctx context.Context, fl *flight, userKey string, key keys.Key, load loader) (it model.Item, err error) {
 	var lease *lease
 	for w := (waiter{}); ; {
-		fl.closeDoor()
+		fl.admitted = fl.joined.Load()
 		var found *model.Item
-		if found, lease, err = f.claim(ctx, key); found != nil {
+		if found, lease, err = f.claim(ctx, userKey, key); found != nil {
 			return *found, nil
 		} else if lease != nil || err != nil {
 			break
@@ -146,7 +152,10 @@ func (f *fetch) resolve(ctx context.Context, fl *flight, userKey string, key key
 	}
 	if lease != nil {
 		defer lease.release(ctx)
-	} else if err = f.withoutCache(userKey, err); err != nil {
+	} else if fatal := f.withoutCache(userKey, err); fatal != nil || f.refreshing {
+		return it, err // a refresh that cannot be stored is of use to nobody
+	}
+	if err := ctx.Err(); err != nil {
 		return it, err
 	}
 
@@ -164,17 +173,18 @@ func (f *fetch) resolve(ctx context.Context, fl *flight, userKey string, key key
 	if err != nil {
 		return it, loadError{err}
 	}
-	// The value is as new as the start of the load. If nothing was written
-	// meanwhile it is also right for callers who have joined since.
-	door := fl.closeDoor()
 	if lease == nil {
+		fl.uncached = true
 		return it, nil
 	}
-	if winner, err := lease.store(ctx, userKey, loaded); errors.Is(err, ErrConflict) {
-		if winner.IsValue() && f.accepts(&winner) {
-			return winner, nil
-		}
-		fl.admitted = door
+	// The value is as new as the start of the load. It is right for callers who
+	// have joined since only if the store proves that nothing was written meanwhile.
+	joined := fl.joined.Load()
+	winner, err := lease.store(ctx, loaded)
+	if err == nil {
+		fl.admitted = joined
+	} else if errors.Is(err, ErrConflict) && winner.IsValue() && f.accepts(&winner) {
+		fl.admitted, it = joined, winner
 	}
 	return it, nil
 }

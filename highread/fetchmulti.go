@@ -16,7 +16,8 @@ import (
 // another caller gives up is load called again. Keys that load leaves out are
 // not found, and are left out of the result.
 //
-// With an error it still returns all that it found.
+// With an error it still returns all that it found. While the cache is down,
+// each call loads all of its keys.
 func (c *Client) FetchMulti(ctx context.Context, keys []string, ttl time.Duration, load func(ctx context.Context, missing []string) (map[string][]byte, error), options ...Option) (map[string][]byte, error) {
 	if load == nil {
 		return nil, c.wrap("FetchMulti", errNilFunc)
@@ -48,7 +49,7 @@ type batch struct {
 	leases map[string]*lease // the keys to load; nil for one that cannot be cached
 }
 
-func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duration, options []Option, valid func(payload) bool, load multiLoader) (map[string]payload, error) {
+func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duration, options []Option, valid func(payload) error, load multiLoader) (map[string]payload, error) {
 	ctx, span := c.startMany(ctx, "FetchMulti", keys)
 	s, err := parse(fetchMultiCalls, options)
 	b := &batch{fetch: fetch{client: c, op: span.op, ttl: ttl, settings: s, valid: valid}, load: load, found: map[string]payload{}}
@@ -62,20 +63,29 @@ func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duratio
 			func(i int, flags uint32, value []byte) {
 				hits[keys[i]] = b.take(keys[i], &model.Item{Value: value, Flags: flags})
 			},
-			func(i int, err error) {
-				if errors.Is(err, ErrInvalidKey) {
-					invalid.add(keys[i], err)
-				}
-			})
+			func(int, error) {}) // a key that failed is tried again on its leader
 	}
 	found := b.found
 	if err == nil || isOutage(err) {
-		missing := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return hits[key] || invalid[key] != nil })
+		missing := slices.DeleteFunc(slices.Clone(keys), func(key string) bool {
+			if hits[key] {
+				return true
+			}
+			_, err := c.keys.Map(key)
+			if err != nil {
+				invalid.add(key, err)
+			}
+			return err != nil
+		})
 		slices.Sort(missing)
 		found, err = b.await(ctx, slices.Compact(missing))
 	}
 	if own, ok := errors.AsType[loadError](err); ok {
-		return found, span.report(nil, own.error)
+		inCache := make([]bool, len(keys))
+		for i, key := range keys {
+			inCache[i] = hits[key]
+		}
+		return found, span.report(inCache, own.error)
 	} else if err == nil {
 		err = invalid.orNil()
 	}
@@ -150,7 +160,7 @@ func (b *batch) claimOne(ctx context.Context, userKey string) error {
 		return ctx.Err()
 	}
 	key, _ := b.client.keys.Map(userKey) // invalid ones are dealt with
-	it, lease, err := b.claim(ctx, key)
+	it, lease, err := b.claim(ctx, userKey, key)
 	switch {
 	case it != nil:
 		b.take(userKey, it)
@@ -192,7 +202,7 @@ func (b *batch) loadLeased(ctx context.Context) error {
 			value = &p
 		}
 		if lease := b.leases[key]; lease != nil {
-			if winner, err := lease.store(ctx, key, value); errors.Is(err, ErrConflict) && winner.IsValue() && b.take(key, &winner) {
+			if winner, err := lease.store(ctx, value); errors.Is(err, ErrConflict) && winner.IsValue() && b.take(key, &winner) {
 				return nil
 			}
 		}

@@ -24,9 +24,10 @@ const (
 // key's place if that is empty, and otherwise under a key beside it.
 type lease struct {
 	*fetch
-	key    keys.Key    // the one to load
-	marked keys.Key    // the one with the marker
-	guard  model.Token // of the item to replace, unless that is the marker
+	userKey string
+	key     keys.Key    // the one to load
+	marked  keys.Key    // the one with the marker
+	guard   model.Token // of the item to replace, unless that is the marker
 
 	mu    sync.Mutex
 	token model.Token // of the marker; zero once the lease is over
@@ -36,25 +37,23 @@ type lease struct {
 // claim looks at the key's leader. It returns an item that the caller can use,
 // or a lease, or neither if another caller is loading. It ignores
 // cancellation, since a lease won by a caller who had left would block others.
-func (f *fetch) claim(ctx context.Context, key keys.Key) (*model.Item, *lease, error) {
-	ctx = context.WithoutCancel(ctx)
+func (f *fetch) claim(wanted context.Context, userKey string, key keys.Key) (*model.Item, *lease, error) {
+	ctx := context.WithoutCancel(wanted)
 	current, err := f.client.lead(ctx, key, true)
 	switch {
 	case err != nil && !errors.Is(err, ErrMiss):
 		return nil, nil, err
-	case f.accepts(&current) && !f.due(&current):
+	case f.accepts(&current) && (!f.refreshing || !f.due(&current)):
 		return &current, nil, nil
 	case f.client.readOnly:
 		return nil, nil, ErrReadOnly
 	case current.Flags == model.Lease:
 		return nil, nil, nil
 	}
-	l := &lease{fetch: f, key: key, marked: key}
+	l := &lease{fetch: f, userKey: userKey, key: key, marked: key}
 	if !model.IsTransient(current.Flags) {
 		l.marked, l.guard = key.Lease(), current.Token
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
 	l.token, err = l.mark(ctx, model.Lease, func(current *model.Item) error {
 		if current.Flags != model.Claim && current.Flags != model.Tombstone {
 			return ErrConflict
@@ -69,17 +68,22 @@ func (f *fetch) claim(ctx context.Context, key keys.Key) (*model.Item, *lease, e
 	if l.marked != key {
 		// The last holder may have finished between our look and our lease.
 		if current, err = f.client.lead(ctx, key, true); err != nil || current.Token != l.guard {
-			l.releaseLocked(ctx)
+			l.release(ctx)
 			return nil, nil, nil
 		}
+		if current.IsValue() && f.valid != nil {
+			f.client.hide(f.op, userKey, f.valid(payload{current.Value, current.Flags}))
+		}
 	}
-	l.timer = time.AfterFunc(renewEvery, func() { l.renew(ctx) })
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.timer = time.AfterFunc(renewEvery, func() { l.renew(wanted) })
 	return nil, l, nil
 }
 
 // mark writes a marker, if check accepts what is there, and returns its token.
 func (l *lease) mark(ctx context.Context, marker uint32, check func(*model.Item) error) (model.Token, error) {
-	j := &job{op: l.op, key: l.marked, edit: storing(nil, marker, leaseExpiry), gutter: true}
+	j := &job{op: l.op, userKey: l.userKey, key: l.marked, edit: storing(nil, marker, leaseExpiry), gutter: true}
 	j.when(check)
 	j.change.Unhinted = true
 	out, err := l.client.submit(ctx, j)
@@ -95,13 +99,15 @@ func ifToken(token model.Token) func(*model.Item) error {
 	}
 }
 
+// renew stops when ctx ends, so that a loader that ignores its context and hangs
+// does not keep the whole fleet waiting.
 func (l *lease) renew(ctx context.Context) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.token == (model.Token{}) {
+	if l.token == (model.Token{}) || ctx.Err() != nil {
 		return
 	}
-	token, err := l.mark(ctx, model.Lease, ifToken(l.token))
+	token, err := l.mark(context.WithoutCancel(ctx), model.Lease, ifToken(l.token))
 	if err == nil {
 		l.token = token
 	}
@@ -114,21 +120,19 @@ func (l *lease) renew(ctx context.Context) {
 func (l *lease) release(ctx context.Context) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.timer.Stop()
-	l.releaseLocked(context.WithoutCancel(ctx))
-}
-
-func (l *lease) releaseLocked(ctx context.Context) {
+	if l.timer != nil {
+		l.timer.Stop()
+	}
 	if l.token != (model.Token{}) {
-		_, _ = l.mark(ctx, model.Tombstone, ifToken(l.token)) // failing that, it expires
+		_, _ = l.mark(context.WithoutCancel(ctx), model.Tombstone, ifToken(l.token)) // failing that, it expires
 		l.token = model.Token{}
 	}
 }
 
 // store caches what was loaded, which is nil if the loader found nothing. It
 // returns ErrConflict if the key was written meanwhile, with the item that won.
-func (l *lease) store(ctx context.Context, userKey string, loaded *payload) (model.Item, error) {
-	j := &job{op: l.op, userKey: userKey, key: l.key, gutter: true}
+func (l *lease) store(ctx context.Context, loaded *payload) (model.Item, error) {
+	j := &job{op: l.op, userKey: l.userKey, key: l.key, gutter: true}
 	switch {
 	case loaded != nil:
 		j.edit = storing(loaded.value, loaded.flags, l.settings.expiry(l.ttl))
@@ -138,7 +142,6 @@ func (l *lease) store(ctx context.Context, userKey string, loaded *payload) (mod
 		j.edit = model.Deletion
 	}
 	l.mu.Lock()
-	defer l.mu.Unlock()
 	guard := l.guard
 	if l.marked == l.key {
 		guard = l.token
@@ -150,8 +153,9 @@ func (l *lease) store(ctx context.Context, userKey string, loaded *payload) (mod
 	if l.marked == l.key && (err == nil || errors.Is(err, ErrConflict)) {
 		l.token = model.Token{}
 	}
+	l.mu.Unlock()
 	if err != nil && !errors.Is(err, ErrConflict) {
-		l.client.hide(l.op, userKey, err)
+		l.client.hide(l.op, l.userKey, err)
 	}
 	return out.Item, err
 }

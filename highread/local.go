@@ -11,7 +11,7 @@ import (
 )
 
 // LocalCache keeps values in this process, in front of the servers. Package
-// hotcache has one. It serves Get, GetInto, GetMulti and Fetch.
+// hotcache has one. It serves Get, GetInto, GetMulti, Fetch and FetchMulti.
 //
 // The client's own writes evict from it. Other clients' writes and expiry do
 // not, so it must bound the age of its entries. It must be safe for concurrent
@@ -82,6 +82,7 @@ func (c *Client) readThroughLocal(ctx context.Context, key keys.Key, want meta.W
 		return c.read(ctx, key, want, it)
 	}
 	if value, flags, ok := c.local.cache.Get(key.Name); ok && ctx.Err() == nil {
+		it.TTL = meta.NoExpiry // it is not known, and must not look due for a refresh
 		if it.Flags = flags; want&meta.Borrow != 0 {
 			it.Value = append(it.Value, value...)
 		} else {

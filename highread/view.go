@@ -3,6 +3,7 @@ package highread
 import (
 	"context"
 	"fmt"
+	"reflect"
 	"slices"
 	"sync"
 	"time"
@@ -39,19 +40,30 @@ func (v *View[T]) decode(p payload) (T, error) {
 	value, err := v.codec.Decode(p.value, p.flags)
 	if err != nil {
 		var zero T
-		return zero, fmt.Errorf("%w as a %T: %w", ErrDecode, zero, err)
+		return zero, fmt.Errorf("%w as a %v: %w", ErrDecode, reflect.TypeFor[T](), err)
 	}
 	return value, nil
 }
 
 // Get returns the value of key, or ErrMiss.
 func (v *View[T]) Get(ctx context.Context, key string, options ...Option) (value T, err error) {
+	const op = "Get"
+	c := v.client
+	ctx, span := c.start(ctx, op, key) // it includes the decoding, so that OnCall hears of ErrDecode
+	s, err := parse(getCalls, options)
+	if err != nil {
+		return value, span.finishRead(false, err)
+	}
 	var it model.Item
-	if err := v.client.get(ctx, "Get", key, meta.WantValue, &it, options); err != nil {
-		return value, err
+	stored, err := c.locate(key)
+	if err == nil {
+		err = c.readThroughLocal(ctx, stored, meta.WantValue, &it)
+	}
+	if err != nil || !it.IsValue() {
+		return value, span.finishRead(false, c.asMiss(op, key, s, err))
 	}
 	value, err = v.decode(payload{it.Value, it.Flags})
-	return value, v.client.wrap("Get", err)
+	return value, span.finishRead(err == nil, err)
 }
 
 // GetMulti returns the values of the keys that are in the cache.
@@ -179,7 +191,7 @@ type decodeMemo[T any] struct {
 	values map[*byte]T
 }
 
-func (m *decodeMemo[T]) valid(p payload) bool {
+func (m *decodeMemo[T]) valid(p payload) error {
 	value, err := m.view.decode(p)
 	if err == nil && len(p.value) > 0 {
 		m.mu.Lock()
@@ -189,7 +201,7 @@ func (m *decodeMemo[T]) valid(p payload) bool {
 		}
 		m.values[&p.value[0]] = value
 	}
-	return err == nil
+	return err
 }
 
 func (m *decodeMemo[T]) decode(p payload) (T, error) {
