@@ -12,12 +12,12 @@ import (
 
 // startPatternExample returns a client of four in-process servers. A service
 // would call highread.New with its own addresses.
-func startPatternExample() (client *highread.Client, stop func() error) {
+func startPatternExample() (client *highread.Client, stop func()) {
 	fleet, err := highreadtest.Start(highreadtest.Configure(func(c *highread.Config) { c.Timeout = 10 * time.Second }))
 	if err != nil {
 		panic(err)
 	}
-	return fleet.NewClient().Client, fleet.Close
+	return fleet.NewClient().Client, func() { _ = fleet.Close() }
 }
 
 func ExampleClient_Fetch() {

@@ -180,11 +180,10 @@ func (b *batch) claimOne(ctx context.Context, userKey string) error {
 
 func (b *batch) loadLeased(ctx context.Context) error {
 	keys := slices.Sorted(maps.Keys(b.leases))
-	defer eachKey(keys, func(key string) error {
-		if lease := b.leases[key]; lease != nil {
+	defer b.eachLease(keys, func(_ string, lease *lease) {
+		if lease != nil {
 			lease.release(ctx)
 		}
-		return nil
 	})
 	if len(keys) == 0 || ctx.Err() != nil {
 		return ctx.Err()
@@ -196,20 +195,26 @@ func (b *batch) loadLeased(ctx context.Context) error {
 	}); err != nil {
 		return loadError{err}
 	}
-	eachKey(keys, func(key string) error {
+	b.eachLease(keys, func(key string, lease *lease) {
 		var value *payload
 		if p, ok := loaded[key]; ok {
 			value = &p
 		}
-		if lease := b.leases[key]; lease != nil {
+		if lease != nil {
 			if winner, err := lease.store(ctx, value); errors.Is(err, ErrConflict) && winner.IsValue() && b.take(key, &winner) {
-				return nil
+				return
 			}
 		}
 		if value != nil {
 			b.put(key, *value)
 		}
-		return nil
 	})
 	return nil
+}
+
+func (b *batch) eachLease(keys []string, do func(key string, lease *lease)) {
+	_ = eachKey(keys, func(key string) error {
+		do(key, b.leases[key])
+		return nil
+	})
 }

@@ -2,6 +2,7 @@ package highread_test
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"testing"
@@ -193,10 +194,9 @@ func TestFetchMultiLoadsEveryValidKeyWhateverTheStateOfTheCache(t *testing.T) {
 	for _, cacheErr := range []error{nil, highread.ErrUnavailable, highread.ErrNoServers} {
 		hidden, hook := hiddenErrorFeed()
 		_, client := patternFleet(t, hook)
-		switch cacheErr { //nolint:errorlint // they only name the cases
-		case highread.ErrUnavailable:
+		if errors.Is(cacheErr, highread.ErrUnavailable) {
 			client.Cut()
-		case highread.ErrNoServers:
+		} else if errors.Is(cacheErr, highread.ErrNoServers) {
 			client.ClearServers()
 		}
 		var source batchSource

@@ -216,7 +216,7 @@ func TestOnCallSeesEachCallOnceWithItsKeysHitsAndError(t *testing.T) {
 	users := highread.NewView(client.Client, highread.JSON[viewUser]())
 	traced := func(ctx context.Context) ([]byte, error) {
 		assert.Equal(t, "span", ctx.Value(traceKey{}))
-		return nil, nil
+		return []byte("value"), ctx.Err()
 	}
 	failing := func(context.Context, []string) (map[string][]byte, error) { return nil, errSourceDown }
 	only := func(_ any, err error) error { return err }

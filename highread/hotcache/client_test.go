@@ -188,6 +188,47 @@ type forgetful struct{ highread.LocalCache }
 
 func (forgetful) Get(string) ([]byte, uint32, bool) { return nil, 0, false }
 
+// pausing calls pause before the first value is put in.
+type pausing struct {
+	highread.LocalCache
+	paused atomic.Bool
+	pause  func(key string)
+}
+
+func (p *pausing) Set(key string, value []byte, flags uint32) {
+	if !p.paused.Swap(true) {
+		p.pause(key)
+	}
+	p.LocalCache.Set(key, value, flags)
+}
+
+func TestValueReadBeforeAnOwnWriteIsNotCachedAfterIt(t *testing.T) {
+	t.Parallel()
+	fleet, _, plain := start(t)
+	ctx, other := t.Context(), map[string]string{"a": "b", "b": "a"}
+	for name, write := range map[string]func(c *highreadtest.Client, key string) error{
+		"Set":        func(c *highreadtest.Client, key string) error { return c.Set(ctx, key, []byte("new"), 0) },
+		"Append":     func(c *highreadtest.Client, key string) error { return c.Append(ctx, key, []byte("er")) },
+		"Delete":     func(c *highreadtest.Client, key string) error { return errOf(c.Delete(ctx, key)) },
+		"Invalidate": func(c *highreadtest.Client, key string) error { return c.Invalidate(ctx, key) },
+	} {
+		require.NoError(t, plain.SetMulti(ctx, map[string][]byte{"a": []byte("old"), "b": []byte("old")}, 0))
+		cache := &pausing{LocalCache: newCache(t, hotcache.Config{MaxAge: time.Hour})}
+		hot := fleet.NewClient(func(c *highread.Config) { c.Local = cache })
+		// One reply has both keys. While one is being put in, the other is overwritten.
+		var written string
+		cache.pause = func(key string) {
+			written = other[key]
+			assert.NoError(t, write(hot, written))
+		}
+		values, err := hot.GetMulti(ctx, []string{"a", "b"})
+		require.NoError(t, err)
+		require.Equal(t, "old", string(values[written]), name)
+		value, _ := hot.Get(ctx, written)
+		assert.NotEqual(t, "old", string(value), name)
+	}
+}
+
 func TestAnotherClientsWriteShowsOnceMaxAgeHasPassed(t *testing.T) {
 	t.Parallel()
 	const maxAge = 50 * time.Millisecond
