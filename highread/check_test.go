@@ -219,10 +219,10 @@ func TestCheckStopsWithItsContextOrItsClient(t *testing.T) {
 	assert.ErrorIs(t, err, highread.ErrClosed)
 }
 
-func TestSecondWalkWaitsWithoutStallingTheServer(t *testing.T) {
+func TestSlowWalkStallsNeitherTheServerNorAnotherWalk(t *testing.T) {
 	fleet, client := opsFleet(t, highreadtest.Servers(1, 0), highreadtest.Args("-m", "128"))
 	if !fleet.Real() {
-		t.Skip("only memcached itself has the lock that this is about")
+		t.Skip("only memcached itself has the locks that this is about")
 	}
 	// Enough that their listing overflows the sockets' buffers.
 	server, padding := fleet.Alpha()[0], strings.Repeat("/", 230)
@@ -252,9 +252,12 @@ func TestSecondWalkWaitsWithoutStallingTheServer(t *testing.T) {
 		require.FailNow(t, "the first walk did not begin")
 	}
 
-	second, stop := context.WithTimeout(ctx, time.Second)
+	// Between them, these keys need every one of memcached's item locks.
+	_, err := client.GetMulti(ctx, opsKeys(10_000))
+	require.NoError(t, err)
+	second, stop := context.WithTimeout(ctx, opsPatience)
 	defer stop()
-	_, err := fleet.NewClient().Check(second)
-	require.ErrorIs(t, err, context.DeadlineExceeded)
-	assert.NoError(t, client.Set(ctx, "key", nil, 0))
+	report, err := fleet.NewClient().Check(second, highread.OnKey(func(highread.Finding) { stop() }))
+	assert.ErrorIs(t, err, context.Canceled)
+	assert.Positive(t, report.Keys)
 }

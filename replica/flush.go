@@ -16,6 +16,7 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/internal/spool"
 )
 
 // FlushServers empties every server, of other namespaces too, and hints those
@@ -94,7 +95,7 @@ func (f *Fleet) FlushKeys(ctx context.Context, pause time.Duration) (out model.O
 		} else {
 			err = m.blame(m.downError())
 		}
-		if ctx.Err() != nil || errors.Is(err, errs.ErrClosed) || errors.Is(err, meta.ErrDumpRefused) {
+		if ctx.Err() != nil || errors.Is(err, errs.ErrClosed) || errors.Is(err, meta.ErrDumpRefused) || errors.Is(err, spool.ErrStorage) {
 			return out, multierr.Append(err, ctx.Err())
 		} else if err != nil {
 			// At once, so that it is not a source for the servers walked already.

@@ -1,10 +1,8 @@
 package replica
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -17,7 +15,6 @@ import (
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
-	"github.com/highread-go/memcache/internal/pipe"
 )
 
 // walkWorkers is how many keys a walk handles at once, which fills the pipelines.
@@ -65,37 +62,6 @@ func (f *Fleet) walk(parent context.Context, m *member, visit func(context.Conte
 		return errs.ErrClosed
 	}
 	return err
-}
-
-// list streams the server's keys on a connection of its own, once no other walk
-// is running. While it waits, it calls visit with no keys, which may give up.
-//
-// It must look before it asks. memcached holds its crawler's lock while it waits
-// for a slow reader, and a second request for a walk then blocks a worker
-// thread, with every connection that the thread serves.
-func (s *server) list(ctx context.Context, visit func([]meta.Entry) error) error {
-	wire, err := pipe.Open(ctx, &s.reach)
-	if err != nil {
-		return err
-	}
-	defer wire.Close()
-	for pause := 50 * time.Millisecond; ; pause = min(2*pause, time.Second) {
-		stats, err := wire.Raw(ctx, "stats")
-		if err != nil {
-			return err
-		}
-		if !bytes.Contains(stats, []byte("STAT lru_crawler_running 1")) {
-			if err := wire.Dump(ctx, visit); !errors.Is(err, meta.ErrDumpBusy) {
-				return err
-			}
-		}
-		if err := visit(nil); err != nil {
-			return err
-		}
-		if err := clock.Sleep(ctx, pause); err != nil {
-			return err
-		}
-	}
 }
 
 // Sweep compares the copies of every key that the servers of a cluster hold,
