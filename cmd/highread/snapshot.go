@@ -39,14 +39,13 @@ type serverStatus struct {
 
 // figures are of a server that answered.
 type figures struct {
-	Version        string  `json:"version"`
-	UptimeSeconds  uint64  `json:"uptime_seconds"`
-	Items          uint64  `json:"items"`
-	Bytes          uint64  `json:"bytes"`
-	LimitBytes     uint64  `json:"limit_bytes"`
-	Evictions      uint64  `json:"evictions"`
-	Connections    uint64  `json:"connections"`
-	LatencySeconds float64 `json:"latency_seconds"`
+	Version       string `json:"version"`
+	UptimeSeconds uint64 `json:"uptime_seconds"`
+	Items         uint64 `json:"items"`
+	Bytes         uint64 `json:"bytes"`
+	LimitBytes    uint64 `json:"limit_bytes"`
+	Evictions     uint64 `json:"evictions"`
+	Connections   uint64 `json:"connections"`
 }
 
 // takeSnapshot describes every server even if it returns an error, which is that of Stats.
@@ -63,7 +62,7 @@ func takeSnapshot(ctx context.Context, client *highread.Client) (snapshot, error
 			Type: h.Type, State: stateUp, PendingHints: h.PendingHints,
 		}
 		if answer, ok := stats[h.Server]; ok {
-			s.Stats = figuresOf(answer, h.Latency)
+			s.Stats = figuresOf(answer)
 		}
 		switch {
 		case h.Type == highread.ClusterOff:
@@ -81,11 +80,11 @@ func takeSnapshot(ctx context.Context, client *highread.Client) (snapshot, error
 	return now, err
 }
 
-func figuresOf(stats highread.ServerStats, latency time.Duration) *figures {
+func figuresOf(stats highread.ServerStats) *figures {
 	return &figures{
 		Version: stats.Values["version"], UptimeSeconds: statistic(stats, "uptime"), Items: statistic(stats, "curr_items"),
 		Bytes: statistic(stats, "bytes"), LimitBytes: statistic(stats, "limit_maxbytes"), Evictions: statistic(stats, "evictions"),
-		Connections: statistic(stats, "curr_connections"), LatencySeconds: latency.Seconds(),
+		Connections: statistic(stats, "curr_connections"),
 	}
 }
 

@@ -82,7 +82,7 @@ func (s *statusCommand) print(out *stream, now *snapshot) error {
 		out.printf("%s\n", escapeJSON(string(encoded)))
 		return out.err
 	}
-	rows := [][]string{{"SERVER", "TYPE", "STATE", "HINTS", "VERSION", "UPTIME", "ITEMS", "MEMORY", "EVICTIONS", "CONNS", "LATENCY"}}
+	rows := [][]string{{"SERVER", "TYPE", "STATE", "HINTS", "VERSION", "UPTIME", "ITEMS", "MEMORY", "EVICTIONS", "CONNS"}}
 	for _, server := range now.Servers {
 		row := []string{server.id.String(), string(server.Type), string(server.State), fmt.Sprint(server.PendingHints)}
 		rows = append(rows, append(row, figureCells(server.Stats)...))
@@ -98,12 +98,12 @@ func (s *statusCommand) print(out *stream, now *snapshot) error {
 
 func figureCells(f *figures) []string {
 	if f == nil {
-		return []string{"-", "-", "-", "-", "-", "-", "-"}
+		return []string{"-", "-", "-", "-", "-", "-"}
 	}
 	const mib = 1 << 20
 	return []string{
 		f.Version, (time.Duration(f.UptimeSeconds) * time.Second).String(), fmt.Sprint(f.Items),
 		fmt.Sprintf("%.1f/%d MiB", float64(f.Bytes)/mib, f.LimitBytes/mib),
-		fmt.Sprint(f.Evictions), fmt.Sprint(f.Connections), fmt.Sprintf("%.1fms", f.LatencySeconds*1000),
+		fmt.Sprint(f.Evictions), fmt.Sprint(f.Connections),
 	}
 }
