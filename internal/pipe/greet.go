@@ -106,6 +106,9 @@ func (w *Wire) hello(ctx context.Context, o *Options) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("authentication failed: %w", err)
 	}
+	if !strings.HasPrefix(reply.Line, "VERSION ") {
+		return "", errors.New("authentication failed: the server took the password, but still refuses commands")
+	}
 	return reply.Line, nil
 }
 
