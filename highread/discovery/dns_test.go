@@ -1,0 +1,58 @@
+package discovery_test
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/net/dns/dnsmessage"
+
+	"github.com/highread-go/memcache/highread/discovery"
+)
+
+func TestDNSListsAServerForEachRecordOfTheChosenFamily(t *testing.T) {
+	dual := []string{"127.0.0.3", "::1", "127.0.0.2", "127.0.0.3"}
+	for name, c := range map[string]struct {
+		ips    []string
+		source discovery.DNS
+		want   []string
+	}{
+		"A records win by default":  {dual, discovery.DNS{}, []string{"127.0.0.2:11211", "127.0.0.3:11211"}},
+		"AAAA records do otherwise": {[]string{"::1"}, discovery.DNS{}, []string{"[::1]:11211"}},
+		"ip4":                       {dual, discovery.DNS{Network: "ip4", Port: 7}, []string{"127.0.0.2:7", "127.0.0.3:7"}},
+		"ip6":                       {dual, discovery.DNS{Network: "ip6", Port: 7}, []string{"[::1]:7"}},
+		"both":                      {dual, discovery.DNS{Network: "ip", Port: 7}, []string{"127.0.0.2:7", "127.0.0.3:7", "[::1]:7"}},
+		"both, with only one":       {[]string{"127.0.0.2"}, discovery.DNS{Network: "ip", Port: 7}, []string{"127.0.0.2:7"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c.source.Host, c.source.Resolver = "cache.test.", startResolver(t, zone{ips: c.ips})
+			servers, err := c.source.Servers(t.Context())
+			require.NoError(t, err)
+			assert.Equal(t, c.want, servers)
+		})
+	}
+}
+
+func TestDNSGivesAnErrorAndNeverPartOfAList(t *testing.T) {
+	dual := []string{"127.0.0.2", "::1"}
+	for name, c := range map[string]struct {
+		zone   zone
+		source discovery.DNS
+		want   string
+	}{
+		"no records":          {zone{}, discovery.DNS{}, "lists no server"},
+		"A fails":             {zone{ips: dual, failing: dnsmessage.TypeA}, discovery.DNS{}, "server misbehaving"},
+		"AAAA fails":          {zone{ips: dual, failing: dnsmessage.TypeAAAA}, discovery.DNS{Network: "ip"}, "server misbehaving"},
+		"unspecified address": {zone{ips: []string{"0.0.0.0"}}, discovery.DNS{}, "not a server's address"},
+		"bad port":            {zone{ips: dual}, discovery.DNS{Port: 65536}, "port must be"},
+		"bad network":         {zone{ips: dual}, discovery.DNS{Network: "tcp"}, "network must be"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c.source.Host, c.source.Resolver = "cache.test.", startResolver(t, c.zone)
+			servers, err := c.source.Servers(t.Context())
+			require.ErrorContains(t, err, c.want)
+			assert.ErrorContains(t, err, "DNS cache.test.")
+			assert.Nil(t, servers)
+		})
+	}
+}
