@@ -1,0 +1,80 @@
+package highreadotel_test
+
+import (
+	"sync/atomic"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/highread/highreadotel"
+)
+
+func TestAServersFailureAndRecoveryShowInItsMetricsAndInTheUsersHooks(t *testing.T) {
+	var changes, missed atomic.Int64
+	r := newRig(t, highreadotel.Options{}, highread.Hooks{
+		OnStateChange: func(highread.StateChange) { changes.Add(1) },
+		OnMissedWrite: func(highread.MissedWrite) { missed.Add(1) },
+	})
+	ctx, victim := t.Context(), r.fleet.Beta()[0]
+	of := func(name string, having ...string) float64 {
+		return r.sum("highread.server."+name, append(having, "highread.cluster=beta", "highread.server="+victim.Addr())...)
+	}
+	require.NoError(t, r.client.Set(ctx, "key", []byte("old"), 0))
+	assert.EqualValues(t, 4, r.sum("highread.server.up"))
+	assert.Positive(t, of("connections"))
+
+	victim.Kill()
+	r.eventually("the server is reported down", func() bool {
+		return r.client.Set(ctx, "key", []byte("new"), 0) == nil &&
+			of("up") == 0 && of("backoff") > 0 && of("errors") > 0 && of("pending_hints") > 0 && of("missed_writes") > 0 &&
+			of("state_changes", "highread.server.state=down") > 0 && changes.Load() > 0 && missed.Load() > 0
+	})
+	assert.EqualValues(t, 3, r.sum("highread.server.up"))
+
+	victim.Restart()
+	r.eventually("the server is reported up and repaired", func() bool {
+		_, err := r.client.Get(ctx, "key")
+		return err == nil && of("up") == 1 && of("pending_hints") == 0 && of("repairs") > 0 &&
+			of("state_changes", "highread.server.state=up") > 0
+	})
+}
+
+func TestHiddenErrorsAreCountedAndPassedOn(t *testing.T) {
+	var hidden atomic.Int64
+	r := newRig(t, highreadotel.Options{}, highread.Hooks{OnError: func(highread.HiddenError) { hidden.Add(1) }})
+	r.killAll()
+	_, err := r.client.Get(t.Context(), "key", highread.MissOnError())
+	require.ErrorIs(t, err, highread.ErrMiss)
+	assert.EqualValues(t, 1, r.sum("highread.hidden_errors", "db.operation.name=Get", "error.type=unavailable"))
+	assert.EqualValues(t, 1, hidden.Load())
+}
+
+func TestServerMetricsFollowTheClientsNameListAndModesUntilClose(t *testing.T) {
+	r := newRig(t, highreadotel.Options{}, highread.Hooks{})
+	kept, removed := r.fleet.Alpha()[0].Addr(), r.fleet.Alpha()[1].Addr()
+	require.EqualValues(t, 4, r.sum("highread.server.info", "highread.client=shop", "highread.server.mode=active"))
+
+	r.client.SetClusterName("store")
+	require.NoError(t, r.client.RemoveServers(removed))
+	require.NoError(t, r.client.SetServerMode(kept, highread.ServerWriteOnly))
+	require.NoError(t, r.client.SetClusterType(highread.Beta, highread.ClusterFallback))
+	assert.EqualValues(t, 3, r.sum("highread.server.info"))
+	assert.EqualValues(t, 1, r.sum("highread.server.info", "highread.client=store", "highread.server.address="+kept, "highread.server.mode=write-only"))
+	assert.EqualValues(t, 2, r.sum("highread.server.info", "highread.cluster.type=fallback"))
+
+	require.NoError(t, r.client.Close())
+	assert.Zero(t, r.sum("highread.server.info"))
+}
+
+func TestNewWorksWithNoProvidersAndRefusesABadConfig(t *testing.T) {
+	client, err := highreadotel.New(highread.Config{}, highreadotel.Options{})
+	require.NoError(t, err)
+	_, err = client.Get(t.Context(), "key")
+	require.ErrorIs(t, err, highread.ErrNoServers)
+	require.NoError(t, client.Close())
+
+	_, err = highreadotel.New(highread.Config{MinCopies: 5}, highreadotel.Options{})
+	assert.ErrorContains(t, err, "MinCopies")
+}
