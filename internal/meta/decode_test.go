@@ -1,6 +1,7 @@
 package meta_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -173,13 +174,16 @@ func FuzzDecode(f *testing.F) {
 	for _, tc := range badReplies {
 		f.Add(uint8(tc.expect.Op), uint16(tc.expect.Want), tc.stream)
 	}
+	f.Add(uint8(meta.Get), uint16(meta.WantValue), "VA 200000 O7\n0")
 	f.Fuzz(func(t *testing.T, op uint8, want uint16, stream string) {
 		e := meta.Expect{Op: meta.Op(op) % (meta.Text + 1), Want: meta.Want(want), Opaque: 7, Keys: getMany.Keys}
 		whole, err := decode(e, stream)
 		var split meta.Reply
 		splitErr := decoder(iotest.OneByteReader(strings.NewReader(stream))).Decode(&e, &split)
 		if len(stream) <= 8<<10 { // a longer line passes only if it arrives at once
-			require.Equal(t, err, splitErr)
+			// A cut stream ends in either kind of EOF, depending on what was buffered.
+			require.Equal(t, err == nil, splitErr == nil)
+			require.Equal(t, errors.Is(err, meta.ErrProtocol), errors.Is(splitErr, meta.ErrProtocol))
 			require.Equal(t, whole, split)
 		}
 		if err != nil {
