@@ -71,11 +71,12 @@ func (e KeyErrors) orNil() error {
 	return e
 }
 
+var ordinary = []error{ErrMiss, ErrNotStored, ErrConflict, context.Canceled, context.DeadlineExceeded}
+
 // wrap says which client and call an error is from. Ordinary outcomes stay
 // bare, so that they cost nothing and can be compared with ==.
 func (c *Client) wrap(op string, err error) error {
-	switch err { //nolint:errorlint // only the bare ones are meant
-	case nil, ErrMiss, ErrNotStored, ErrConflict, context.Canceled, context.DeadlineExceeded:
+	if err == nil || slices.Contains(ordinary, err) {
 		return err
 	}
 	if name := c.Name(); name != "" {

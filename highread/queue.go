@@ -73,7 +73,8 @@ func absorbs(j, last *job) bool {
 	if !j.isSet() || !last.isSet() || j.edit.Deletes() || last.edit.Deletes() {
 		return false
 	}
-	j.absorbed, last.absorbed = append(last.absorbed, last), nil
+	j.absorbed, last.absorbed = last.absorbed, nil
+	j.absorbed = append(j.absorbed, last)
 	return true
 }
 

@@ -19,6 +19,7 @@ type roster struct {
 
 	mu sync.Mutex
 	plan
+	applied bool // some plan has been put into effect
 }
 
 type plan struct {
@@ -136,8 +137,13 @@ func (c *Client) applyAndUnlock() {
 	r := &c.roster
 	c.fleet.SetMembers(r.members(Alpha, Beta))
 	r.pending.Store(false)
+	changed := r.applied
+	r.applied = true
 	alpha, beta := len(r.servers[Alpha]), len(r.servers[Beta])
 	r.mu.Unlock()
+	if changed {
+		c.log().Info("servers changed", "alpha", alpha, "beta", beta)
+	}
 	if alpha == 0 || beta == 0 {
 		c.log().Warn("a cluster is empty, so keys have fewer copies", "alpha", alpha, "beta", beta)
 	}

@@ -28,13 +28,18 @@ func valuesOf(servers []*server, key string) []string {
 
 func TestPromise4RacingSetsLeaveOneValue(t *testing.T) {
 	t.Parallel()
-	for _, dead := range []int{0, 1} {
-		t.Run(fmt.Sprint(dead, " dead"), func(t *testing.T) {
+	for name, prepare := range map[string]func(*fleet, *client) error{
+		"healthy":          func(*fleet, *client) error { return nil },
+		"one dead":         func(f *fleet, _ *client) error { f.Servers()[0].Kill(); return nil },
+		"alpha write-only": func(_ *fleet, c *client) error { return c.SetClusterType(highread.Alpha, highread.ClusterWriteOnly) },
+		"alpha fallback":   func(_ *fleet, c *client) error { return c.SetClusterType(highread.Alpha, highread.ClusterFallback) },
+	} {
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			f, _ := start(t, patient)
 			clients := jittery(f, 3)
-			for _, s := range f.Servers()[:dead] {
-				s.Kill()
+			for _, c := range clients {
+				require.NoError(t, prepare(f, c))
 			}
 			for _, key := range named("key", 150) {
 				together(len(clients), func(i int) { assert.NoError(t, clients[i].Set(ctx, key, fmt.Append(nil, "from ", i), 0)) })

@@ -277,6 +277,14 @@ func TestPromise3AReadOnlyClientSeesHintsDeliveredByOthers(t *testing.T) {
 	setAll(t, writer, named("key", 10), "value")
 	requireAll(t, reader, named("key", 10), "value")
 	require.Equal(t, 10, healthOf(reader, away).PendingHints)
+	holder := f.Servers()[1]
+	holder.Restart() // and one holder's hints are lost, not delivered
+	eventually(t, "the writer has stored them again", func() bool {
+		requireAll(t, reader, named("key", 10), "value")
+		_, _ = writer.Get(ctx, "keep-in-use")
+		_, found := holder.Peek("~hr~hints1")
+		return found
+	})
 	writer.Heal(away)
 	awaitSettled(t, writer, reader)
 }

@@ -15,11 +15,6 @@ import (
 	"github.com/highread-go/memcache/internal/pipe"
 )
 
-// settle is how long a hint stands, with its server answering, before it is
-// delivered. By then a write that timed out has landed if it ever will, and a
-// write that published its hint first has finished.
-const settle = time.Second
-
 // courier delivers the hints about one server: it deletes the keys that the
 // server is wrong about, after which repair can refill them.
 type courier struct {
@@ -45,7 +40,7 @@ func (c *courier) start(s *server) {
 		if err == nil {
 			c.stuck.Store(nil)
 		} else if errors.Is(err, meta.ErrDumpRefused) {
-			err = fmt.Errorf("%w; it stays out of reads for the keys it may be wrong about until it is restarted empty or flushed through this client", err)
+			err = fmt.Errorf("%w; it stays out of reads for the keys it may be wrong about until it is restarted, empty or without -X", err)
 			if c.stuck.Swap(&err) == nil {
 				id := s.id.Load()
 				s.fleet.events.post(func() {
@@ -128,7 +123,7 @@ func (s *server) awaitSettled() error {
 		if step == steps {
 			return nil
 		}
-		if err := clock.Sleep(s.fleet.ctx, settle/steps); err != nil {
+		if err := clock.Sleep(s.fleet.ctx, hint.Settle/steps); err != nil {
 			return err
 		}
 	}
@@ -172,7 +167,7 @@ func (c *courier) clean(s *server, round *hint.Round, covers func(string) bool) 
 	}
 	// A server that cannot be walked is still clean if it has been empty since.
 	restarted := c.refused.coarseAt == round.CoarseAt && c.refused.boot != info.Boot && !info.Persistent
-	if restarted || time.Duration(s.emptyAt.Load()) > round.CoarseAt-pollEvery {
+	if restarted || time.Duration(s.emptyAt.Load()) > round.CoarseAt {
 		return nil
 	}
 	c.refused.boot, c.refused.coarseAt = info.Boot, round.CoarseAt
@@ -189,7 +184,7 @@ func (s *server) sweep(covers func(string) bool) error {
 		return mark.Err
 	}
 	s.ask(g, &meta.Request{Op: meta.Delete, Key: keys.Watermark}) // or else it expires
-	return s.dump(s.fleet.ctx, func(entries []meta.Entry) error {
+	return s.list(s.fleet.ctx, func(entries []meta.Entry) error {
 		if _, coarse := s.hints.Pending(); !coarse {
 			return context.Canceled // another client finished first
 		}
@@ -205,25 +200,4 @@ func (s *server) sweep(covers func(string) bool) error {
 		g.Wait()
 		return firstError(calls)
 	})
-}
-
-// dump lists the server's keys on a connection of its own, waiting its turn if
-// the server is being walked already.
-func (s *server) dump(ctx context.Context, visit func([]meta.Entry) error) error {
-	wire, err := pipe.Open(ctx, &s.reach)
-	if err != nil {
-		return err
-	}
-	defer wire.Close()
-	for pause := 50 * time.Millisecond; ; pause = min(2*pause, settle) {
-		if err := wire.Dump(ctx, visit); !errors.Is(err, meta.ErrDumpBusy) {
-			return err
-		}
-		if err := visit(nil); err != nil { // its chance to give up
-			return err
-		}
-		if err := clock.Sleep(ctx, pause); err != nil {
-			return err
-		}
-	}
 }

@@ -20,46 +20,63 @@ import (
 )
 
 // FlushServers empties every server, of other namespaces too, and hints those
-// that it cannot reach. Once begun it finishes, within a few timeouts.
+// that it cannot reach. Once begun it finishes, within a few timeouts and a second.
 func (f *Fleet) FlushServers() (out model.Outcome, err error) {
 	l, err := f.current()
 	if err != nil {
 		return out, err
 	}
-	began := clock.Now()
-	// A repair can carry a value from a server that is not flushed yet to one
-	// that is. The second pass removes it.
-	var calls, first []*pipe.Call
+	pass := flushOnce(l)
+	if !pass.reached {
+		if pass.refusals == nil {
+			return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, pass.out.Cause)
+		}
+		return out, pass.refusals
+	}
+	// A repair can carry a value from a server that is not flushed to one that is,
+	// and a second pass removes it. If a server was missed, that pass waits until
+	// every client knows not to copy from it. It also wipes the hints.
+	if len(pass.missed) > 0 && f.hintEverything(pass.missed) == nil {
+		_ = clock.Sleep(f.ctx, freshFor) // if the fleet is closed, the pass says so
+	}
+	pass = flushOnce(l)
+	if err = f.hintEverything(pass.missed); len(pass.missed) == len(l.members) && pass.refusals == nil {
+		return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, pass.out.Cause)
+	}
+	return pass.out, multierr.Append(pass.refusals, err)
+}
+
+// flushPass is one flush_all to every server.
+type flushPass struct {
+	reached  bool // some server was flushed, or may yet be
+	missed   []*member
+	refusals error
+	out      model.Outcome
+}
+
+func flushOnce(l *layout) (pass flushPass) {
 	g := pipe.NewGroup()
 	defer g.Release()
-	for range 2 {
-		first, calls = calls, askAll(g, l.members, "flush_all")
-		g.Wait()
-	}
-	var missed []*member
-	var refusals error
-	flushed, reached := 0, false
+	began, calls := clock.Now(), askAll(g, l.members, "flush_all")
+	g.Wait()
 	for i, m := range l.members {
-		cause := failure(m, calls[i])
-		reached = reached || first[i] != nil && (first[i].OK() || first[i].Fate != pipe.NotSent)
+		call := calls[i]
+		if call != nil && errors.Is(call.Err, pipe.ErrBroken) && call.Fate != pipe.Lingering && m.usable() {
+			call = m.ask(g, &meta.Request{Op: meta.Text, Key: "flush_all"})
+		}
+		pass.reached = pass.reached || call != nil && (call.OK() || call.Fate != pipe.NotSent)
+		cause := failure(m, call)
 		if cause == nil {
-			flushed++
 			m.emptyAt.Store(int64(began))
 			continue
 		}
-		if calls[i] != nil && calls[i].Status == meta.Refused {
-			refusals = multierr.Append(refusals, cause)
+		if call != nil && call.Status == meta.Refused {
+			pass.refusals = multierr.Append(pass.refusals, cause)
 		}
-		missed = append(missed, m)
-		out.Missed, out.Cause = append(out.Missed, *m.id.Load()), multierr.Append(out.Cause, cause)
+		pass.missed = append(pass.missed, m)
+		pass.out.Missed, pass.out.Cause = append(pass.out.Missed, *m.id.Load()), multierr.Append(pass.out.Cause, cause)
 	}
-	if flushed > 0 || reached {
-		err = f.hintEverything(missed)
-	}
-	if flushed == 0 && refusals == nil {
-		return model.Outcome{}, fmt.Errorf("%w: %w", errs.ErrUnavailable, out.Cause)
-	}
-	return out, multierr.Append(refusals, err)
+	return pass
 }
 
 func (f *Fleet) hintEverything(missed []*member) (err error) {

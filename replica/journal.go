@@ -148,17 +148,23 @@ func (j *journal) learn(v version, content hint.Journal, asked time.Duration) (t
 		}
 		// A table that this journal was not holding may have forgotten older records.
 		if (r.Ordinal > j.last || !pinned) && r.Writer != f.writer {
-			subject.hints.Add(r)
+			subject.hints.Learn(r)
 		}
 	}
 	for subject, p := range j.pins {
 		if _, ok := present[subject]; !ok && p.at < asked {
 			delete(j.pins, subject)
-			subject.hints.Release(p.epoch != v.epoch)
+			subject.hints.Release(p.epoch != v.epoch && !j.emptied(subject, p))
 		}
 	}
 	j.seen, j.fetchedAt, j.last = v, asked, content.Last
 	return trim
+}
+
+// emptied reports whether subject is the holder itself, and has restarted empty
+// since p. Its hints about itself have then gone with the items that they were about.
+func (j *journal) emptied(subject *server, p pin) bool {
+	return subject == j.holder && subject.emptyAt.Load() > int64(p.at)
 }
 
 // pin makes the journal hold the table of subject. It needs j.mu.
@@ -175,15 +181,18 @@ func (j *journal) pin(subject *server, p pin) {
 }
 
 // abandon gives up on a holder that cannot be reached. Its hints become
-// orphans, and are published elsewhere.
+// orphans, and are published elsewhere; except those about itself, which
+// nobody can read it without seeing.
 func (j *journal) abandon() {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	for subject := range j.pins {
-		subject.hints.Release(true)
-		j.seen.cas = 0
+		if subject != j.holder {
+			delete(j.pins, subject)
+			subject.hints.Release(true)
+			j.seen.cas = 0
+		}
 	}
-	clear(j.pins)
 }
 
 // reread makes the next poll fetch the journal, even if it is unchanged.

@@ -65,11 +65,12 @@ func (f *Fleet) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
 	for attempt := range maxAttempts {
 		// Claims are needed only to refill the leader, so the first look does without.
 		_, it, err := w.current(attempt > 0 && !f.options.ReadOnly, true)
-		if err == nil && model.IsTransient(it.Flags) {
+		switch {
+		case err == nil && model.IsTransient(it.Flags):
 			return it, errs.ErrMiss
-		} else if !errors.Is(err, errAgain) {
+		case !errors.Is(err, errAgain):
 			return it, err
-		} else if ctx.Err() != nil {
+		case ctx.Err() != nil:
 			return it, ctx.Err()
 		}
 	}
@@ -235,11 +236,12 @@ func (w *write) spread(leader int, it model.Item, expiry meta.Expiry) error {
 				behind = lost
 			}
 		}
-		if w.troubled { // rule 3: there will be new hints, and then every follower must change again
+		switch {
+		case w.troubled: // rule 3: there will be new hints, and then every follower must change again
 			behind, try = followers, 0
-		} else if behind&w.live == 0 || try == retries && it.Flags != model.Claim {
+		case behind&w.live == 0 || try == retries && it.Flags != model.Claim:
 			return nil
-		} else if try == retries {
+		case try == retries:
 			return w.startOver(leader)
 		}
 

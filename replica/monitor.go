@@ -19,9 +19,9 @@ const (
 	freshFor = 950 * time.Millisecond
 	// idlePolls is the number of polls with no call between them after which polling stops.
 	idlePolls = 3
-	// hintedProbeGap caps the backoff of a server that has hints waiting, so that
-	// it is cleaned and back in use soon after a long outage.
-	hintedProbeGap = 3 * time.Second
+	// urgentProbeGap caps the backoff of a server that has hints waiting, or may
+	// hold some that no other does, however long its outage has been.
+	urgentProbeGap = 3 * time.Second
 )
 
 // monitor polls the journals while the client is in use.
@@ -111,7 +111,7 @@ func (f *Fleet) watch() {
 		}
 		began, l := clock.Now(), f.layout.Load()
 		next.Reset(pollEvery)
-		f.pollAll(l)
+		f.pollAll(l, int64(began) < m.freshUntil.Load())
 		if m.used.Swap(false) {
 			quiet = 0
 		}
@@ -147,8 +147,11 @@ func (m *monitor) stopIfResting() bool {
 	return !m.running
 }
 
-// pollAll returns when every usable server has answered, failed, or been silent for too long.
-func (f *Fleet) pollAll(l *layout) {
+// pollAll returns when every usable server has answered, failed, or been silent
+// for too long. If calls are relying on the last poll, a server that is merely
+// slow does not get to hold them up either; its hints arrive a little later.
+func (f *Fleet) pollAll(l *layout, reliedOn bool) {
+	began := clock.Now()
 	answers := make(chan *member, len(l.members))
 	waiting := map[*member]bool{}
 	for _, m := range l.members {
@@ -170,7 +173,7 @@ func (f *Fleet) pollAll(l *layout) {
 			delete(waiting, m)
 		case <-check.C:
 			for m := range waiting {
-				if m.link.Silence(clock.Now()) >= pollPatience {
+				if now := clock.Now(); m.link.Silence(now) >= pollPatience || reliedOn && now-began >= pollPatience {
 					delete(waiting, m)
 				}
 			}
@@ -182,16 +185,21 @@ func (f *Fleet) pollAll(l *layout) {
 
 // tend starts whatever hints call for, and reports whether any can be delivered.
 func (f *Fleet) tend(l *layout, inUse bool) (busy bool) {
+	down := 0
 	for _, m := range l.members {
-		if !m.hints.Active() {
-			continue
+		if !m.usable() {
+			down++
 		}
+	}
+	// With half the fleet out of sight, so may be every holder of some hint.
+	blind := down > 1 && 2*down >= len(l.members)
+	for _, m := range l.members {
 		// The first pause is always served in full, or a server that passes its
 		// probes and fails under traffic would come back every few seconds.
-		if state := m.health.State(); inUse && state.ProbedAt > state.DownAt {
-			m.probe(hintedProbeGap)
+		if state := m.health.State(); inUse && (blind || m.hints.Active()) && state.ProbedAt > state.DownAt {
+			m.probe(urgentProbeGap)
 		}
-		if f.options.ReadOnly {
+		if f.options.ReadOnly || !m.hints.Active() {
 			continue
 		}
 		if m.hints.Orphaned() {

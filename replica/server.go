@@ -55,6 +55,7 @@ func newServer(f *Fleet, config cluster.Server) *server {
 		reach:  f.reach(config),
 	}
 	s.link, s.bulk = pipe.NewLink(&s.reach, s), pipe.NewLink(&s.reach, s)
+	s.hints.Passive = o.ReadOnly
 	s.journal.init(s)
 	return s
 }
@@ -133,8 +134,12 @@ func (s *server) probe(gap time.Duration) <-chan struct{} {
 	done := make(chan struct{})
 	s.fleet.spawn(func() {
 		defer close(done)
+		began := clock.Now()
 		err := s.journal.poll()
 		if err == nil {
+			if s.emptyAt.Load() > int64(began) {
+				s.emptyAt.Store(int64(clock.Now())) // our writes have been passing it by until now
+			}
 			s.announce(nil) // before it can go down again
 		}
 		s.health.EndProbe(err, clock.Now())

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"errors"
+	"math/bits"
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
@@ -138,18 +139,19 @@ func (w *write) settleRace(moved mask) {
 	if moved == 0 || w.troubled || w.live.count() == 1 {
 		return
 	}
-	followers, passedOver := w.live, false
-	for i, m := range w.each(w.live) {
-		if m.tier == tierNever || m.hints.Has(w.key.Name) {
-			passedOver = true
-			continue
-		}
-		// A client that takes an earlier copy for the leader may have put an older value here.
-		if !passedOver || !moved.has(i) {
-			followers &^= 1 << i
-		}
-		break
+	leader := w.leader()
+	if leader < 0 {
+		leader = bits.TrailingZeros8(uint8(w.live)) // all are write-only, and must still agree
 	}
+	// A client that does not know of an earlier copy's hint takes that copy for
+	// the leader, and may just have repaired ours from it.
+	for _, m := range w.each(1<<leader - 1) {
+		if moved.has(leader) && !w.repeated && m.hints.Has(w.key.Name) {
+			w.repeated, w.troubled = true, true
+			return
+		}
+	}
+	followers := w.live &^ (1 << leader)
 	deleted := w.broadcast(followers, &meta.Request{Op: meta.Delete, Key: w.key.Name})
 	for i := range w.each(followers) {
 		w.changed(i, deleted[i])
@@ -195,7 +197,8 @@ func (w *write) touchAll(expiry meta.Expiry, out *model.Outcome) (lacking bool) 
 		case !w.changed(i, call):
 		case call.OK() && !model.IsMarker(call.Flags):
 			out.Existed = out.Existed || w.trusts(i, call.CAS)
-		case call.OK(): // a marker must not be left with a long life
+		case call.OK() && call.Flags != model.Tombstone:
+			// A marker must not be left with a long life. A tombstone is its deleter's to remove.
 			m.link.SendTo(call.Boot, w.group, &meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: call.CAS})
 			fallthrough
 		default:

@@ -156,17 +156,16 @@ func (w *write) releaseClaims() {
 	w.group.Wait() // a claim that stays expires soon
 }
 
-// refillLeader copies a follower's item to an empty leader, and reports whether
-// there was one to try. The survey must have claimed the leader.
-func (w *write) refillLeader(leader int) bool {
+// refillLeader copies a follower's item to an empty leader, if one has any.
+// The survey must have claimed the leader.
+func (w *write) refillLeader(leader int) {
 	empty := w.views[leader].Flags == model.Claim
 	source := w.source(leader)
 	if !empty || source < 0 {
-		return false
+		return
 	}
 	it, ok := w.fetch(source)
 	if ok && !model.IsTransient(it.Flags) && w.trusts(source, it.Token.CAS) && w.install(1<<leader, &it, it.Expiry()) == 0 {
 		w.at[leader].repaired.Add(1)
 	}
-	return true
 }

@@ -31,10 +31,11 @@ type write struct {
 
 	live      mask
 	failures  [maxCopies]error
-	troubled  bool // a copy has failed since the last regroup
+	troubled  bool // the attempt must be made again, most often because a copy failed
 	touched   mask // may have been changed
 	lingering mask // may yet be changed, by a request that was given up on
 	retried   mask
+	repeated  bool // the write has been made again, for losing a race
 
 	unhinted    bool
 	announced   mask
@@ -197,7 +198,7 @@ func (w *write) finish(out *model.Outcome, err error) error {
 	}
 	// A hint from long ago may have been delivered, and the copy refilled from
 	// before this write.
-	if w.announced != 0 && clock.Now()-w.announcedAt > settle/2 {
+	if w.announced != 0 && clock.Now()-w.announcedAt > hint.Lead {
 		w.announced = 0
 	}
 	w.announce(w.wrong() &^ w.announced)

@@ -26,13 +26,14 @@ func (t *Table) BeginRound() *Round {
 	return &Round{table: t, began: clock.Now(), CoarseAt: t.coarseAt}
 }
 
-// Keys returns the keys to delete from the server.
+// Keys returns the keys to delete from the server. They include those that have
+// been hinted again, because their earlier records will be trimmed.
 func (r *Round) Keys() []string {
 	r.table.mu.RLock()
 	defer r.table.mu.RUnlock()
 	var keys []string
 	for key, e := range r.table.keys {
-		if e.at != 0 && e.at < r.began {
+		if e.at != 0 && e.since < r.began {
 			keys = append(keys, key)
 		}
 	}
@@ -45,8 +46,8 @@ func (r *Round) KeysDone() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for key, e := range t.keys {
-		if e.at < r.began && e.vouchedAt > e.at {
-			e.at = 0 // the hint is delivered, but a range may still cover the key
+		if e.at < r.began && e.vouchedAt > e.writtenBy {
+			e.since, e.at = 0, 0 // the hint is delivered, but a range may still cover the key
 			t.keys[key] = e
 		}
 	}

@@ -1,6 +1,7 @@
 package hint
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 	"sync"
@@ -11,11 +12,18 @@ import (
 )
 
 const (
+	// Settle is how long a hint stands, with its server answering, before it is
+	// delivered. By then a write that timed out has landed, if it ever will.
+	Settle = time.Second
+	// Lead is how far a hint may run ahead of its write. A write that takes
+	// longer publishes the hint again when it is done.
+	Lead = Settle / 2
+
 	// budgetBytes bounds the keys in all of a client's tables together. Past it,
 	// further hints only mark ranges.
 	budgetBytes = 8 << 20
 	// entryBytes is what a key costs beyond its text, in a map that has just grown.
-	entryBytes = 128
+	entryBytes = 160
 )
 
 // Budget is the memory that a client's tables share. The zero value is ready.
@@ -27,21 +35,27 @@ type Budget struct{ used atomic.Int64 }
 // Hints leave it in two ways. This client delivers them in a [Round]; or every
 // journal that held them lets go, which means that another client has.
 type Table struct {
+	// Passive is set, before use, for a client that neither delivers nor
+	// publishes. It relies on the writer to publish lost hints again.
+	Passive bool
+
 	budget *Budget
 	active atomic.Bool // so that the usual, empty table costs one load
 
-	mu       sync.RWMutex
-	keys     map[string]entry
-	fresh    *Ranges       // marked since the current round began
-	ripe     *Ranges       // marked before it; never changed in place
-	coarseAt time.Duration // when a range or fence was last added
-	fences   []fence
-	holds    int
-	orphaned time.Duration // when hints were last found to be in no journal
+	mu              sync.RWMutex
+	keys            map[string]entry
+	fresh           *Ranges       // marked since the current round began
+	ripe            *Ranges       // marked before it; never changed in place
+	coarseAt        time.Duration // when a range or fence was last added
+	coarseWrittenBy time.Duration // when the writes behind them are over
+	fences          []fence
+	holds           int
+	orphaned        time.Duration // when hints were last found to be in no journal
 }
 
 type entry struct {
-	at        time.Duration
+	since, at time.Duration // of the first and the latest hint; zero if there is only a vouch
+	writtenBy time.Duration // when the writes behind them are over
 	vouchedAt time.Duration
 	vouched   uint64 // the CAS of a value that is known to be right
 }
@@ -84,7 +98,7 @@ func (t *Table) standing(key string) Standing {
 	e, precise := t.keys[key]
 	coarse := t.coarse(key)
 	s := Standing{Hinted: precise || coarse}
-	if e.vouchedAt > e.at && (e.vouchedAt > t.coarseAt || !coarse) {
+	if e.vouchedAt > e.writtenBy && (e.vouchedAt > t.coarseWrittenBy || !coarse) {
 		s.Vouched = e.vouched
 	}
 	return s
@@ -104,21 +118,34 @@ func fenced(fences []fence, key string) bool {
 	return slices.ContainsFunc(fences, func(f fence) bool { return f.covers(key) })
 }
 
-// Add records a hint. The table must be held.
-func (t *Table) Add(r *Record) {
+// Add records a hint of this client's own. The table must be held.
+func (t *Table) Add(r *Record) { t.add(r, 0) }
+
+// Learn is Add for another client's hint. Its write may still be on its way, so
+// a write of ours that begins now is not known to be the later one.
+func (t *Table) Learn(r *Record) { t.add(r, Lead) }
+
+func (t *Table) add(r *Record, lead time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	now := clock.Now()
-	switch {
-	case r.Ranges != nil:
-		t.fresh, t.coarseAt = t.fresh.Union(r.Ranges), now
-	case !t.put(r.Key, entry{at: now}):
+	if r.Ranges != nil {
+		t.fresh = t.fresh.Union(r.Ranges)
+	} else {
+		old := t.keys[r.Key]
+		if t.put(r.Key, entry{since: cmp.Or(old.since, now), at: now, writtenBy: max(old.writtenBy, now+lead)}) {
+			return
+		}
 		if t.fresh == nil {
 			t.fresh = new(Ranges)
 		}
 		t.fresh.Add(r.Key)
-		t.coarseAt = now
 	}
+	t.markCoarse(now, lead)
+}
+
+func (t *Table) markCoarse(now, lead time.Duration) {
+	t.coarseAt, t.coarseWrittenBy = now, max(t.coarseWrittenBy, now+lead)
 }
 
 // put reports false if there is no room for key.
@@ -144,7 +171,7 @@ func (t *Table) Fence(covers func(key string) bool) {
 	if len(t.fences) == maxFences {
 		t.fences, covers = nil, func(string) bool { return true }
 	}
-	t.coarseAt = clock.Now()
+	t.markCoarse(clock.Now(), 0)
 	t.fences = append(t.fences, fence{t.coarseAt, covers})
 	t.active.Store(true)
 }
@@ -178,8 +205,11 @@ func (t *Table) Hold() {
 func (t *Table) Release(lost bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.holds--; lost {
+	t.holds--
+	if lost {
 		t.orphaned = clock.Now()
+	} else if t.Passive && t.holds == 0 {
+		t.orphaned = 0
 	}
 	t.tidy()
 }

@@ -75,7 +75,7 @@ func TestARoundDeliversOnlyHintsFromBeforeIt(t *testing.T) {
 	for _, r := range []Record{{Key: "new"}, {Key: "renewed"}, {Ranges: rangesOf("new range")}} {
 		table.Add(&r)
 	}
-	assert.Equal(t, []string{"old"}, round.Keys())
+	assert.ElementsMatch(t, []string{"old", "renewed"}, round.Keys(), "the first record of the renewed key will be trimmed too")
 	round.KeysDone()
 	assert.False(t, table.Has("old"))
 	assert.True(t, table.Has("old range"), "ranges wait for the walk")

@@ -118,6 +118,7 @@ func (g *Group) Release() {
 			return
 		}
 		c.Reset()
+		c.next = nil // or a pooled group would keep others alive
 		clear(c.expect.Keys)
 	}
 	select {

@@ -82,8 +82,8 @@ func (c *conn) checkOldest() error {
 
 // pace is how quickly a link has been answering.
 type pace struct {
-	silentSince atomic.Int64 // zero unless a reply is overdue
-	best, worst atomic.Int64 // of the last three samples
+	silentSince atomic.Int64    // zero unless a reply is overdue
+	best, worst atomic.Int64    // of the last three samples
 	samples     [2]atomic.Int64 // the two before the next
 }
 
