@@ -113,11 +113,11 @@ func (c *Client) submit(ctx context.Context, j *job) (model.Outcome, error) {
 	}
 	j.done = make(chan struct{})
 	if c.writes.lanes.Enter(j.key.Name, j.key.Hash, j, absorbs) {
-		if mayLeave {
-			go c.run(j)
-		} else {
+		if !mayLeave {
 			c.run(j)
+			return j.out, j.err
 		}
+		go c.run(j)
 	}
 	if j.async {
 		return model.Outcome{}, nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"math/bits"
 	"math/rand/v2"
 	"sync/atomic"
@@ -23,10 +24,29 @@ const slowFactor = 3
 // resonate: a loop over four keys would read each from the same copy for ever,
 // and never find the copies that need repair.
 type rotation struct {
-	slots    [1 << 14]atomic.Uint32 // some of the hash, a bit for "large", and the turn
-	multi    atomic.Uint32
-	inFlight atomic.Int32
+	slots [1 << 14]atomic.Uint32 // some of the hash, a bit for "large", and the turn
+	multi atomic.Uint32
 }
+
+// traffic counts the calls in flight, and all that there have been. Every call
+// changes it twice, so both counts share one word, on a cache line of its own.
+type traffic struct {
+	_     [64]byte
+	calls atomic.Uint64
+	_     [64]byte
+}
+
+const inFlightBits = 24
+
+// enter returns the number of this call, and how many are in flight with it.
+func (t *traffic) enter() (number, inFlight int) {
+	n := t.calls.Add(1<<inFlightBits + 1)
+	return int(n >> inFlightBits & math.MaxInt32), int(n & (1<<inFlightBits - 1))
+}
+
+func (t *traffic) leave() { t.calls.Add(math.MaxUint64) }
+
+func (t *traffic) total() int64 { return int64(t.calls.Load() >> inFlightBits) }
 
 const (
 	turns    = 12 // divisible by any number of copies
@@ -39,16 +59,21 @@ func (r *rotation) slot(hash uint64) (*atomic.Uint32, uint32) {
 	return &r.slots[hash>>1%uint64(len(r.slots))], uint32(hash>>32) & tagMask
 }
 
-// next returns the key's turn, and whether its value was large when last read.
-// Racing callers may share a turn, which evens out.
-func (r *rotation) next(hash uint64) (turn int, large bool) {
+// next returns the key's turn. Racing callers may share one, which evens out.
+func (r *rotation) next(hash uint64) int {
 	slot, tag := r.slot(hash)
 	state := slot.Load()
 	if state&tagMask != tag {
 		state = tag | rand.Uint32N(turns)
 	}
 	slot.Store(state&^turnMask | (state&turnMask+1)%turns)
-	return int(state & turnMask), state&largeBit != 0
+	return int(state & turnMask)
+}
+
+// large reports whether the key's value was large when it was last read.
+func (r *rotation) large(hash uint64) bool {
+	slot, tag := r.slot(hash)
+	return slot.Load()&(tagMask|largeBit) == tag|largeBit
 }
 
 func (r *rotation) setLarge(hash uint64, large bool) {
@@ -144,6 +169,30 @@ func (c *search) best(now time.Duration) (best [maxCopies]uint8, n int) {
 	return best, n
 }
 
+// favourite returns the best copy by a ranking of all servers. Keys that are
+// read with one ranking go to few servers, and so share their batches. From one
+// ranking to the next the cluster, the direction and the starting point change:
+// any four in a row give every copy of every key one turn.
+func (c *search) favourite(l *layout, ranking int, now time.Duration) int {
+	best, n := c.best(now)
+	choice, lowest := 0, math.MaxInt
+	for _, i := range best[:n] {
+		m := c.at[i]
+		size := len(l.clusters[m.side].members)
+		rank := int(uint32(m.rank+ranking>>2) % uint32(size))
+		if ranking&2 != 0 {
+			rank = size - 1 - rank
+		}
+		if m.side != ranking&1 {
+			rank += len(l.members)
+		}
+		if rank < lowest {
+			choice, lowest = int(i), rank
+		}
+	}
+	return choice
+}
+
 // quicker returns an open copy that should answer in a fraction of delay, or -1.
 // If the whole fleet is slow there is none, and so there is no hedging.
 func (c *search) quicker(delay, now time.Duration) int {
@@ -158,20 +207,17 @@ func (c *search) quicker(delay, now time.Duration) int {
 
 // hedgeBudget lets a tenth of reads be hedged. What is saved up must cover the
 // callers who are all caught at once when a server freezes.
-type hedgeBudget struct {
-	reads atomic.Int64
-	spent atomic.Int64
-}
+type hedgeBudget struct{ spent atomic.Int64 }
 
-func (b *hedgeBudget) take() bool {
+func (b *hedgeBudget) take(calls int64) bool {
 	const readsPerHedge, initial, maxSaved = 10, 256, 4096
-	earned := b.reads.Load()/readsPerHedge + initial
+	earned := calls/readsPerHedge + initial
 	for {
 		spent := b.spent.Load()
-		if spent >= earned {
+		if spent >= earned && spent-earned < maxSaved { // any more, and the count of calls has wrapped
 			return false
 		}
-		if b.spent.CompareAndSwap(spent, max(spent, earned-maxSaved)+1) {
+		if b.spent.CompareAndSwap(spent, max(min(spent, earned), earned-maxSaved)+1) {
 			return true
 		}
 	}

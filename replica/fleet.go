@@ -22,6 +22,7 @@ type Fleet struct {
 
 	monitor  monitor
 	rotation rotation
+	traffic  traffic
 	hedges   hedgeBudget
 	repairs  repairQueue
 	events   eventQueue

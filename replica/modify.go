@@ -60,7 +60,7 @@ func (f *Fleet) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
 	if err := w.begin(f, key, 1); err != nil {
 		return model.Item{}, err
 	}
-	defer w.group.Release()
+	defer w.end()
 	defer w.releaseClaims()
 	for attempt := range maxAttempts {
 		// Claims are needed only to refill the leader, so the first look does without.

@@ -63,6 +63,8 @@ var multis = sync.Pool{New: func() any { return new(multi) }}
 func (f *Fleet) ReadMulti(ctx context.Context, userKeys []string, found func(i int, flags uint32, value []byte), failed func(i int, err error)) error {
 	m := multis.Get().(*multi)
 	defer multis.Put(m)
+	_, inFlight := f.traffic.enter()
+	defer f.traffic.leave()
 	m.fleet, m.turn = f, int(f.rotation.multi.Add(1)&(1<<30-1))
 	for start := 0; start == 0 || start < len(userKeys); start += maxMulti {
 		l, now, err := f.ready(ctx)
@@ -70,7 +72,7 @@ func (f *Fleet) ReadMulti(ctx context.Context, userKeys []string, found func(i i
 			return err
 		}
 		m.layout, m.began, m.group = l, now, pipe.NewGroup()
-		m.group.Eager = true
+		m.group.Eager, m.group.Alone = true, inFlight == 1
 		m.plan(ctx, userKeys[:min(start+maxMulti, len(userKeys))], start, failed)
 		if err = m.run(ctx, found); err == nil {
 			err = m.conclude(ctx, found, failed)
@@ -120,7 +122,6 @@ func (m *multi) plan(ctx context.Context, userKeys []string, start int, failed f
 		}
 	}
 	m.left = len(m.lookups)
-	m.fleet.hedges.reads.Add(1)
 }
 
 func (m *multi) run(ctx context.Context, found func(int, uint32, []byte)) error {
@@ -150,36 +151,13 @@ func (m *multi) advance(now time.Duration) {
 			continue
 		}
 		for k.wantsMore(limit) {
-			m.assign(i, m.choose(k, now))
+			m.assign(i, k.favourite(m.layout, m.turn, now))
 		}
 		if k.exhausted(limit, now) {
 			k.settled = true
 			m.left--
 		}
 	}
-}
-
-// choose returns the copy to ask. All keys of a call rank the servers the same
-// way, so the call touches few. From call to call the ranking changes cluster,
-// direction and starting point, so that every copy gets its share.
-func (m *multi) choose(k *lookup, now time.Duration) int {
-	best, n := k.best(now)
-	choice, lowest := 0, -1
-	for _, i := range best[:n] {
-		member := k.at[i]
-		size := len(m.layout.clusters[member.side].members)
-		rank := (member.rank + m.turn>>2) % size
-		if m.turn&2 != 0 {
-			rank = size - 1 - rank
-		}
-		if member.side != m.turn&1 {
-			rank += len(m.layout.members)
-		}
-		if lowest < 0 || rank < lowest {
-			choice, lowest = int(i), rank
-		}
-	}
-	return choice
 }
 
 func (m *multi) assign(i, position int) {
@@ -265,13 +243,13 @@ func (m *multi) hedge(now time.Duration) {
 				continue
 			}
 			if !b.hedged {
-				if b.hedged = m.fleet.hedges.take(); !b.hedged {
+				if b.hedged = m.fleet.hedges.take(m.fleet.traffic.total()); !b.hedged {
 					return
 				}
 				b.member.hedged.Add(1)
 			}
 			k.hedged |= 1 << position
-			m.assign(index, m.choose(k, now))
+			m.assign(index, k.favourite(m.layout, m.turn, now))
 		}
 	}
 }

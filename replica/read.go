@@ -14,19 +14,27 @@ import (
 	"github.com/highread-go/memcache/internal/pipe"
 )
 
-// largeValue is the size from which a key is read over the bulk connection.
-const largeValue = 64 << 10
+const (
+	// largeValue is the size from which a key is read over the bulk connection.
+	largeValue = 64 << 10
+	// With a crowd of calls in flight, copies take turns by runs of reads instead
+	// of by read, which makes for fewer and larger batches.
+	crowd           = 4
+	readsPerRanking = 256
+)
 
 var errWriteOnly = errors.New("write-only")
 
 // read is one Read in progress.
 type read struct {
 	search
-	fleet *Fleet
-	group *pipe.Group
-	req   meta.Request
-	turn  int
-	large bool
+	fleet   *Fleet
+	group   *pipe.Group
+	req     meta.Request
+	turn    int
+	large   bool
+	crowded bool
+	layout  *layout
 
 	calls     [maxCopies]*pipe.Call
 	asked     [maxCopies]time.Duration
@@ -42,19 +50,21 @@ func (f *Fleet) Read(ctx context.Context, key keys.Key, want meta.Want, it *mode
 	if err != nil {
 		return err
 	}
-	r := read{fleet: f, req: meta.Request{Key: key.Name, Want: want | meta.WantFlags}}
+	r := read{fleet: f, layout: l, req: meta.Request{Key: key.Name, Want: want | meta.WantFlags}}
 	if r.init(l, key.Name, key.Hash); r.open == 0 && !r.hinted && lastResort(ctx, r.all()) {
 		r.init(l, key.Name, key.Hash)
 		now = clock.Now()
 	}
-	r.turn, r.large = f.rotation.next(key.Hash)
-	r.group = pipe.NewGroup()
-	r.group.Eager = true
-	f.hedges.reads.Add(1)
-
-	alone := f.rotation.inFlight.Add(1) == 1
-	hit, err := r.run(ctx, now, alone)
-	f.rotation.inFlight.Add(-1)
+	number, inFlight := f.traffic.enter()
+	if r.crowded = inFlight >= crowd; r.crowded {
+		r.turn = number / readsPerRanking
+	} else {
+		r.turn = f.rotation.next(key.Hash)
+	}
+	r.large, r.group = f.rotation.large(key.Hash), pipe.NewGroup()
+	r.group.Eager, r.group.Alone = true, inFlight == 1
+	hit, err := r.run(ctx, now)
+	f.traffic.leave()
 
 	if err == nil {
 		value := hit.Value
@@ -81,14 +91,10 @@ func itemOf(call *pipe.Call) model.Item {
 }
 
 // run asks one copy; after an error another; and after a miss all the rest at once.
-func (r *read) run(ctx context.Context, now time.Duration, alone bool) (*pipe.Call, error) {
-	for limit := r.fleet.options.MissCopies; ; now, alone = clock.Now(), false {
-		if hit := r.collect(); hit != nil {
-			return hit, nil
-		}
-		r.hedge(now)
+func (r *read) run(ctx context.Context, now time.Duration) (*pipe.Call, error) {
+	for limit := r.fleet.options.MissCopies; ; {
 		for r.wantsMore(limit) {
-			r.askOne(now, alone)
+			r.ask(r.choose(now), now)
 		}
 		if r.exhausted(limit, now) {
 			return nil, r.verdict()
@@ -96,38 +102,35 @@ func (r *read) run(ctx context.Context, now time.Duration, alone bool) (*pipe.Ca
 		if err := r.group.Next(ctx); err != nil {
 			return nil, err
 		}
-	}
-}
-
-// askOne asks the copy whose turn it is. Under load, though, a copy with an
-// unsent batch costs no system call, and so goes first.
-func (r *read) askOne(now time.Duration, alone bool) {
-	best, n := r.best(now)
-	choice := int(best[r.turn%n])
-	for k := 0; k < n && !alone; k++ {
-		if i := int(best[(r.turn+k)%n]); r.at[i].link.Batching() {
-			choice = i
-			break
+		if hit := r.collect(); hit != nil {
+			return hit, nil
 		}
+		now = clock.Now()
+		r.hedge(now)
 	}
-	r.ask(choice, now, alone)
 }
 
-func (r *read) ask(i int, now time.Duration, alone bool) {
+// choose returns the copy whose turn it is.
+func (r *read) choose(now time.Duration) int {
+	if r.crowded {
+		return r.favourite(r.layout, r.turn, now)
+	}
+	best, n := r.best(now)
+	return int(best[r.turn%n])
+}
+
+func (r *read) ask(i int, now time.Duration) {
 	r.markAsked(i)
 	r.asked[i], r.group.Now = now, now
 	if r.tiers[i] == tierVouched {
 		r.req.Want |= meta.WantCAS
 		r.standings[i] = r.at[i].hints.Standing(r.req.Key)
 	}
-	switch m := r.at[i]; {
-	case alone:
-		r.calls[i] = m.link.SendAlone(r.group, &r.req)
-	case r.large:
-		r.calls[i] = m.bulk.Send(r.group, &r.req)
-	default:
-		r.calls[i] = m.link.Send(r.group, &r.req)
+	link := r.at[i].link
+	if r.large && !r.group.Alone {
+		link = r.at[i].bulk
 	}
+	r.calls[i] = link.Send(r.group, &r.req)
 }
 
 // collect takes in the replies that have come, and returns a hit if there is one.
@@ -160,10 +163,10 @@ func (r *read) hedge(now time.Duration) {
 		if !r.waiting.has(i) || r.hedged.has(i) || age < pipe.SlowAfter {
 			continue
 		}
-		if other := r.quicker(age, now); other >= 0 && r.fleet.hedges.take() {
+		if other := r.quicker(age, now); other >= 0 && r.fleet.hedges.take(r.fleet.traffic.total()) {
 			r.hedged |= 1 << i
 			m.hedged.Add(1)
-			r.ask(other, now, false)
+			r.ask(other, now)
 		}
 	}
 }

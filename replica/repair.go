@@ -116,7 +116,7 @@ func (f *Fleet) repair(key keys.Key, overwrite bool) error {
 	if err := w.begin(f, key, 1); err != nil {
 		return err
 	}
-	defer w.group.Release()
+	defer w.end()
 	if overwrite {
 		w.repair(w.live)
 	} else {

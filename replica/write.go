@@ -58,8 +58,16 @@ func (w *write) begin(f *Fleet, key keys.Key, need int) error {
 	if w.live.count() < need {
 		return w.unavailable(&w.failures)
 	}
+	_, inFlight := f.traffic.enter()
 	w.group = pipe.NewGroup()
+	w.group.Alone = inFlight == 1
 	return nil
+}
+
+// end must follow a begin that succeeded.
+func (w *write) end() {
+	w.group.Release()
+	w.fleet.traffic.leave()
 }
 
 func (w *write) enlist() {
@@ -189,7 +197,7 @@ func (w *write) announce(set mask) {
 // copy that missed it has a hint by then; if it failed, every copy that it may
 // have reached.
 func (w *write) finish(out *model.Outcome, err error) error {
-	defer w.group.Release()
+	defer w.end()
 	if w.live == 0 {
 		w.announce(w.touched & w.wrong() &^ w.announced)
 	}

@@ -112,7 +112,10 @@ func enter(w *workload, fleet *highreadtest.Fleet) (callers [][]caller, closeAll
 	}
 	for i, c := range caches {
 		d := w.data(fmt.Sprint(i))
-		if err := c.fill(d); err != nil {
+		if *profile != "" && i != ours {
+			callers = append(callers, nil)
+			continue
+		} else if err := c.fill(d); err != nil {
 			return nil, closeAll, err
 		}
 		callers = append(callers, c.callers(w, d))

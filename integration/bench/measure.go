@@ -39,11 +39,11 @@ func (c cache) fill(d *data) error {
 }
 
 func (c cache) callers(w *workload, d *data) []caller {
-	callers := make([]caller, w.goroutines)
+	callers, script := make([]caller, w.goroutines), w.script(len(d.present))
 	for n := range callers {
-		script := w.script(uint64(n), len(d.present))
+		start := n * scriptLength / len(callers)
 		callers[n] = caller{weight: 1, call: func(i int) (bool, error) {
-			op, ctx := script[i%len(script)], context.Background()
+			op, ctx := script[(start+i)%scriptLength], context.Background()
 			work(w.work)
 			if w.timeouts {
 				var cancel context.CancelFunc
@@ -67,7 +67,7 @@ func (c cache) do(ctx context.Context, op operation, d *data) (err error) {
 	default:
 		hits, err = c.get(ctx, keys[0])
 	}
-	if err == nil && (op.miss && hits != 0 || !op.miss && hits != op.count) {
+	if err == nil && (op.miss && hits != 0 || !op.miss && hits != len(keys)) {
 		err = fmt.Errorf("%d hits for %d keys from %s", hits, op.count, keys[0])
 	}
 	return err

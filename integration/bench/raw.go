@@ -57,7 +57,7 @@ func (r *raw) callers(w *workload, d *data) []caller {
 			text    []byte
 			replies int
 		}
-		bursts, script := make([]burst, 64), w.script(uint64(n), len(d.present))
+		bursts, script := make([]burst, 64), w.script(len(d.present))
 		for i := range len(bursts) * depth {
 			b, op := &bursts[i/depth], script[i%len(script)]
 			text, replies := encode(op, d)
@@ -77,6 +77,9 @@ func (r *raw) callers(w *workload, d *data) []caller {
 func encode(op operation, d *data) (text []byte, replies int) {
 	if op.set {
 		return bytes.Repeat(fmt.Appendf(nil, "ms %s %d\r\n%s\r\n", d.present[op.first], len(d.values[op.first]), d.values[op.first]), 4), 4
+	}
+	if op.count == 1 { // memcached answers each classic get with a system call of its own
+		return fmt.Appendf(nil, "mg %s v\r\n", d.keys(op)[0]), 1
 	}
 	text = []byte("get")
 	for _, key := range d.keys(op) {
@@ -99,6 +102,9 @@ func exchange(conn net.Conn, in *bufio.Reader, text []byte, replies int) error {
 		case line[0] != 'V':
 			replies--
 			continue
+		}
+		if line[2] == ' ' { // "VA" is a whole reply, where "VALUE" is part of one
+			replies--
 		}
 		size, err := strconv.Atoi(string(line[bytes.LastIndexByte(line, ' ')+1 : len(line)-2]))
 		if err == nil {

@@ -63,7 +63,7 @@ func scale(fleet *highreadtest.Fleet, size int) (int64, error) {
 	time.Sleep(3 * time.Second) // until it has stopped polling
 	open := memoryInUse()
 	c.close()
-	c = cache{close: func() {}} // so that it can be collected
+	c = cache{close: func() {}}        // so that it can be collected
 	time.Sleep(100 * time.Millisecond) // until its goroutines have ended
 	closed := memoryInUse()
 	runtime.KeepAlive(d)

@@ -54,25 +54,25 @@ var workloads = []workload{
 
 func (w *workload) String() string { return fmt.Sprintf("%s, %d", w.name, w.goroutines) }
 
+const scriptLength = 1 << 15
+
 // An operation is one step of a script. Its keys are indexes into a data set.
 type operation struct {
-	first, count int
+	first, count int16
 	set, miss    bool
 }
 
-// script returns the operations that one goroutine repeats. They are drawn
-// beforehand, so that drawing them is not measured.
-func (w *workload) script(seed uint64, keys int) []operation {
-	random := rand.New(rand.NewPCG(seed, 1))
+// script returns the operations that the goroutines repeat, each from another
+// point. They are drawn beforehand, so that drawing them is not measured.
+func (w *workload) script(keys int) []operation {
+	random := rand.New(rand.NewPCG(1, 1))
 	zipf := rand.NewZipf(random, 1.1, 1, uint64(keys-1))
-	script := make([]operation, max(500, 50_000/w.goroutines))
+	script := make([]operation, scriptLength)
 	for i := range script {
-		op := operation{first: random.IntN(keys - w.batch + 1), count: max(w.batch, 1), set: random.Float64() < w.sets}
-		if w.batch == 0 {
-			op.first %= keys
-		}
+		count := max(w.batch, 1)
+		op := operation{first: int16(random.IntN(keys - count + 1)), count: int16(count), set: random.Float64() < w.sets}
 		if w.zipf {
-			op.first = int(zipf.Uint64())
+			op.first = int16(zipf.Uint64())
 		}
 		op.miss = !op.set && random.Float64() < w.misses
 		script[i] = op

@@ -39,8 +39,12 @@ func (d *Decoder) Decode(e *Expect, r *Reply) error {
 	return d.decodeMeta(line, e, r)
 }
 
-// Complete reports whether the reply to a meta command can be decoded without reading.
-func (d *Decoder) Complete() bool {
+// Complete reports whether the next reply is sure to be decoded without reading.
+// It can tell only for the meta commands.
+func (d *Decoder) Complete(op Op) bool {
+	if op == GetMany || op == Text {
+		return false
+	}
 	line, rest, found := bytes.Cut(d.Unread(), []byte{'\n'})
 	if len(line) < 4 || string(line[:3]) != "VA " {
 		return found

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,7 +16,7 @@ import (
 // A caller that gives up leaves its request queued, so the queue needs a bound
 // of its own. Callers that wait do not reach it.
 const (
-	maxQueued = 1 << 16
+	maxQueued = 1<<16 - 1
 	maxUnsent = 256 << 20
 )
 
@@ -42,12 +41,15 @@ type conn struct {
 	out        *[]byte
 	head, tail *Call // unanswered, oldest first, sent or not
 	queued     int
-	opaque     uint16
+	opaque     uint16        // of the last request queued
+	flushed    uint16        // and of the last one sent
+	borrower   *Group        // the lone caller that holds both sides, until it has sent
+	holding    bool          // the writer waits for the replies to its last batch
 	heard      time.Duration // when the server last made progress
 	started    bool          // the dial has begun
 	writing    bool          // the writer or a lone caller holds the write side
 	reading    bool          // the reader or a lone caller holds the read side
-	decoding   bool          // the reply to head is being written into it
+	decoding   bool          // replies are being written into the calls
 	alone      bool          // the reader should let go when idle, for a lone caller
 	retired    bool
 	err        error
@@ -80,19 +82,17 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 		call.finish(ErrBusy)
 		return true
 	}
-	if c.head != nil {
-		c.alone = false
+	borrowed := c.lend(call.group)
+	if c.push(call, req); borrowed {
+		c.mu.Unlock()
+		return true
 	}
-	c.push(call, req)
 	if !c.started {
 		c.start()
 	}
 	c.watch()
 	wakeWriter, wakeReader := !c.writing, !c.reading
 	c.writing, c.reading = true, true
-	if !c.link.batching.Load() {
-		c.link.batching.Store(true)
-	}
 	c.mu.Unlock()
 	if wakeReader {
 		signal(c.wakeReader)
@@ -162,46 +162,6 @@ func (c *conn) adopt(wire *Wire) bool {
 	return true
 }
 
-func (c *conn) writeLoop() {
-	for {
-		// Callers that are ready to run get to join the batch. This one yield
-		// is what turns many small system calls into a few large ones.
-		runtime.Gosched()
-		c.mu.Lock()
-		out, failed := c.out, c.err != nil
-		c.out = nil
-		c.link.batching.Store(false)
-		c.mu.Unlock()
-		if failed {
-			return
-		}
-		c.write(out)
-		if !c.releaseWriteSide() {
-			<-c.wakeWriter
-		}
-	}
-}
-
-func (c *conn) write(out *[]byte) {
-	if out == nil {
-		return
-	}
-	if _, err := c.wire.stream.Write(*out); err != nil {
-		c.fail(broken(err))
-		return
-	}
-	*out = (*out)[:0]
-	outBuffers.Put(out)
-}
-
-// releaseWriteSide lets go, unless there is more to write, which it reports.
-func (c *conn) releaseWriteSide() (more bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.writing = c.out != nil
-	return c.writing
-}
-
 // retire stops new requests, and closes the connection after the last reply.
 func (c *conn) retire() {
 	c.mu.Lock()
@@ -224,7 +184,7 @@ func (c *conn) fail(err error) {
 	c.boot.Store(0)
 	wire, busy, calls := c.wire, c.head != nil, c.head
 	if c.decoding {
-		calls = calls.next // the reader fails the call that it is writing into
+		calls = nil // the reader is writing into them, and fails them itself
 	}
 	if wire != nil && busy {
 		// A connection that the server closed while idle breaks as soon as it is
@@ -241,7 +201,6 @@ func (c *conn) fail(err error) {
 		c.watchdog.Stop()
 	}
 	c.head, c.tail, c.out = nil, nil, nil
-	c.link.batching.Store(false)
 	c.link.pace.silentSince.Store(0)
 	c.mu.Unlock()
 
@@ -253,10 +212,15 @@ func (c *conn) fail(err error) {
 	}
 	signal(c.wakeWriter)
 	signal(c.wakeReader)
+	c.failCalls(calls)
+}
+
+// failCalls ends a list of calls, once the connection has failed.
+func (c *conn) failCalls(calls *Call) {
 	for calls != nil {
 		call := calls
 		calls, call.Fate = call.next, c.fate
-		call.finish(err)
+		call.finish(c.err)
 	}
 }
 

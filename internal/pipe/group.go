@@ -61,13 +61,17 @@ type Group struct {
 	// Eager makes the calls sent from now on end Next as soon as each is done,
 	// and now and then while it is slow.
 	Eager bool
+	// Alone says that no other goroutine is using the client. The calls sent from
+	// now on may then be held back until the next wait, which does their I/O.
+	Alone bool
 	// Now may be set to the current instant, to save reading the clock again.
 	Now time.Duration
 
-	wake    chan struct{}
-	pending atomic.Int32
-	calls   []*Call
-	used    int
+	wake     chan struct{}
+	pending  atomic.Int32
+	calls    []*Call
+	used     int
+	borrowed []*conn
 }
 
 var groups = sync.Pool{New: func() any { return &Group{wake: make(chan struct{}, 1)} }}
@@ -78,6 +82,7 @@ func NewGroup() *Group { return groups.Get().(*Group) }
 // Wait waits for every call. That takes a bounded time, because a connection
 // that does not answer is closed.
 func (g *Group) Wait() {
+	g.serve(SlowAfter)
 	for g.pending.Load() != 0 {
 		<-g.wake
 	}
@@ -86,12 +91,15 @@ func (g *Group) Wait() {
 
 // Next waits until something may have happened, or ctx ends.
 func (g *Group) Next(ctx context.Context) error {
-	g.Now = 0
 	done := ctx.Done()
 	if done == nil {
+		g.serve(patientRead)
+		g.Now = 0
 		<-g.wake
 		return nil
 	}
+	g.serve(SlowAfter)
+	g.Now = 0
 	select {
 	case <-g.wake:
 		return nil
@@ -113,6 +121,7 @@ func (g *Group) WaitContext(ctx context.Context) error {
 // Release ends the use of g and its calls. A group with calls outstanding is
 // left to the garbage collector, since their replies are still to be written.
 func (g *Group) Release() {
+	g.serve(0)
 	for _, c := range g.calls[:g.used] {
 		if !c.Done() {
 			return
@@ -125,7 +134,7 @@ func (g *Group) Release() {
 	case <-g.wake:
 	default:
 	}
-	g.used, g.Eager, g.Now = 0, false, 0
+	g.used, g.Eager, g.Alone, g.Now = 0, false, false, 0
 	groups.Put(g)
 }
 

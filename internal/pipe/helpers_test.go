@@ -58,6 +58,12 @@ func (l *watchedLink) do(req *meta.Request) *Call {
 	return l.Send(g, req)
 }
 
+// SendAlone is Send by a caller that has the client to itself.
+func (l *watchedLink) SendAlone(g *Group, req *meta.Request) *Call {
+	g.Alone = true
+	return l.Send(g, req)
+}
+
 // awaitLonePath returns once the next SendAlone will do its own I/O.
 func (l *watchedLink) awaitLonePath(t *testing.T) {
 	t.Helper()

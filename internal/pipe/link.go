@@ -49,7 +49,6 @@ type Link struct {
 	options  *Options
 	observer Observer
 	current  atomic.Pointer[conn]
-	batching atomic.Bool
 	pace     pace
 
 	mu     sync.Mutex // held while the connection is replaced
@@ -82,21 +81,6 @@ func (l *Link) SendTo(boot uint64, g *Group, req *meta.Request) *Call {
 	}
 	return call
 }
-
-// SendAlone is Send for a Get by a caller that has the client to itself. The
-// caller does the I/O, which saves waking two goroutines. It returns when the
-// call is done, or after a few milliseconds at most.
-func (l *Link) SendAlone(g *Group, req *meta.Request) *Call {
-	if c := l.current.Load(); c != nil {
-		if call := c.exchange(g, req); call != nil {
-			return call
-		}
-	}
-	return l.Send(g, req)
-}
-
-// Batching reports whether a request sent now would share a system call with others.
-func (l *Link) Batching() bool { return l.batching.Load() }
 
 // Connected reports whether the link has a working connection.
 func (l *Link) Connected() bool {

@@ -102,6 +102,7 @@ func TestALoneCallerHandsASlowReplyToTheReader(t *testing.T) {
 		l.awaitLonePath(t)
 		g := NewGroup()
 		call := l.SendAlone(g, get("k"))
+		g.serve(SlowAfter)
 		assert.False(t, call.Done())
 		close(resume)
 		g.Wait()

@@ -1,9 +1,7 @@
 package pipe
 
 import (
-	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
@@ -30,8 +28,8 @@ func (c *conn) readLoop() {
 			}
 		}
 		now := clock.Now()
-		for first := true; in.Len() > 0; first = false {
-			if !c.deliver(now, first) {
+		for in.Len() > 0 {
+			if !c.deliver(now, true) {
 				return
 			}
 		}
@@ -39,7 +37,7 @@ func (c *conn) readLoop() {
 			c.shrunk = now
 			in.Shrink()
 		}
-		if !c.releaseReadSide(false) {
+		if !c.releaseReadSide() {
 			<-c.wakeReader
 			if c.boot.Load() == 0 {
 				return // woken by a failure, perhaps while a lone caller holds the read side
@@ -48,97 +46,80 @@ func (c *conn) readLoop() {
 	}
 }
 
-// deliver decodes the next reply into the oldest call, and reports whether the
-// connection still works. The first reply of a batch is a sample of latency.
-func (c *conn) deliver(now time.Duration, first bool) bool {
+// deliver decodes the replies that are all there into the oldest calls, and
+// reports whether the connection still works. With block set it decodes one at
+// least, reading as needed. It locks twice, however many replies there are.
+func (c *conn) deliver(now time.Duration, block bool) bool {
 	c.mu.Lock()
-	call := c.head
-	c.decoding = call != nil
+	first, due := c.head, c.unanswered()
+	c.decoding = first != nil
 	c.mu.Unlock()
-	if call == nil {
+	if first == nil || due == 0 {
 		c.fail(broken(errUnasked))
+	}
+	if first == nil {
 		return false
 	}
-	if err := c.wire.decoder.Decode(&call.expect, &call.Reply); err != nil {
-		c.fail(broken(err))
+	var last *Call
+	decoded := 0
+	for in, call := c.wire.decoder, first; decoded < due && (block || in.Complete(call.expect.Op)); block = false {
+		if err := in.Decode(&call.expect, &call.Reply); err != nil {
+			call.Reset()
+			c.fail(broken(err))
+			break
+		}
+		call.Boot, last = c.wire.Info.Boot, call
+		if decoded++; decoded < due { // the last call's successor may still be written
+			call = call.next
+		}
 	}
 
 	c.mu.Lock()
 	c.decoding = false
-	if err := c.err; err != nil {
-		c.mu.Unlock()
-		call.Fate = c.fate
-		call.finish(err)
-		return false
-	}
-	c.head, c.heard = call.next, now
-	c.queued--
-	if first {
-		c.link.pace.record(now - call.sent)
+	err := c.err
+	if err == nil && last != nil {
+		c.dequeue(last, decoded, now)
 	}
 	drained := c.retired && c.head == nil
 	c.mu.Unlock()
 
-	if first {
+	if last != nil && err == nil {
 		c.link.observer.Answered()
 	}
-	call.Boot = c.wire.Info.Boot
-	call.finish(call.Refusal())
-	if drained {
+	for range decoded {
+		call := first
+		first = call.next
+		call.finish(call.Refusal())
+	}
+	if err != nil {
+		c.failCalls(first)
+	} else if drained {
 		c.fail(errs.ErrClosed)
 	}
-	return !drained
+	return err == nil && !drained
+}
+
+// dequeue removes n answered calls, up to last. It needs c.mu.
+func (c *conn) dequeue(last *Call, n int, now time.Duration) {
+	if now > c.heard { // one sample for each read
+		c.link.pace.record(now - c.head.sent)
+	}
+	c.head, c.heard = last.next, max(c.heard, now)
+	if c.queued -= n; c.holding && c.unanswered() == 0 {
+		c.holding = false
+		signal(c.wakeWriter)
+	}
 }
 
 // releaseReadSide lets go if no reply is due and a lone caller may want the
 // read side, and reports whether it is still held. Otherwise the reader stays
 // in Read, where it also sees at once if the server closes an idle connection.
-func (c *conn) releaseReadSide(byCaller bool) (held bool) {
+func (c *conn) releaseReadSide() (held bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.reading = c.head != nil || c.err != nil || !c.alone && !byCaller
+	c.reading = c.head != nil || c.err != nil || !c.alone || c.wire.decoder.Len() > 0
 	if c.head != nil {
 		c.watch()
 	}
 	return c.reading
-}
-
-// exchange sends a request and reads its reply on the caller's goroutine. It
-// returns nil, having done nothing, unless the connection is idle. If the reply
-// is not all there after one short read, the reader takes over.
-func (c *conn) exchange(g *Group, req *meta.Request) *Call {
-	c.mu.Lock()
-	// Only a plain socket is sure to take a small write at once, and to honour a deadline.
-	c.alone = c.wire != nil && c.wire.plain
-	if !c.alone || c.reading || c.writing || c.err != nil || c.retired {
-		c.mu.Unlock()
-		return nil
-	}
-	call := g.add(req)
-	c.push(call, req)
-	out, sent := c.out, call.sent
-	c.out, c.reading, c.writing = nil, true, true
-	c.mu.Unlock()
-
-	c.write(out)
-	if c.releaseWriteSide() {
-		signal(c.wakeWriter)
-	}
-	if c.deadline < sent+SlowAfter/2 { // moving it costs more than the rest of this function
-		c.deadline = sent + SlowAfter
-		_ = c.wire.raw.SetReadDeadline(time.Now().Add(SlowAfter)) // a failure shows in the read
-	}
-	in := c.wire.decoder
-	switch err := in.Fill(); {
-	case err == nil && in.Complete():
-		c.deliver(clock.Now(), true)
-	case err != nil && !errors.Is(err, os.ErrDeadlineExceeded):
-		c.fail(broken(err))
-	}
-	if in.Len() > 0 && call.Done() {
-		signal(c.wakeReader) // these bytes are another caller's reply, or nobody's
-	} else if c.releaseReadSide(true) {
-		signal(c.wakeReader)
-	}
-	return call
 }
