@@ -55,20 +55,25 @@ func (b *Buffer) Unread() []byte { return b.buf[b.start:b.end] }
 
 // Line returns the next line without its ending, valid until the next read.
 func (b *Buffer) Line() ([]byte, error) {
+	line, length, err := b.peekLine()
+	b.start += length
+	return line, err
+}
+
+// peekLine is Line that consumes nothing. It also returns the length with the ending.
+func (b *Buffer) peekLine() (line []byte, length int, err error) {
 	for {
 		unread := b.Unread()
-		if i := bytes.IndexByte(unread, '\n'); i >= 0 {
-			b.start += i + 1
-			if i > 0 && unread[i-1] == '\r' {
-				i--
-			}
-			return unread[:i], nil
+		if i := bytes.IndexByte(unread, '\n'); i > 0 && unread[i-1] == '\r' {
+			return unread[:i-1], i + 1, nil
+		} else if i >= 0 {
+			return unread[:i], i + 1, nil
 		}
 		if len(unread) > maxLine {
-			return nil, malformed("endless line")
+			return nil, 0, malformed("endless line")
 		}
 		if err := b.Fill(); err != nil {
-			return nil, err
+			return nil, 0, err
 		}
 	}
 }

@@ -20,27 +20,15 @@ const maxStats = 4 << 20
 func (d *Decoder) decodeMany(line []byte, keys []string, r *Reply) (err error) {
 	var chunk []byte
 	for next := 0; string(line) != "END"; next++ {
-		rest, ok := bytes.CutPrefix(line, []byte("VALUE "))
-		if !ok {
-			return malformed("unknown status")
+		name, flags, size, err := d.parseValueLine(line)
+		if err != nil {
+			return err
 		}
-		key, rest := nextField(rest)
-		name, ok := bytes.CutPrefix(key, []byte(d.Prefix))
 		for next < len(keys) && keys[next] != string(name) {
 			next++
 		}
-		if !ok || next == len(keys) {
-			return malformed("it answers another request")
-		}
-		field, rest := nextField(rest)
-		flags, ok := parseUint(field)
-		if !ok || flags > math.MaxUint32 {
-			return malformed("bad number")
-		}
-		field, _ = nextField(rest)
-		size, err := d.parseSize(field)
-		if err != nil {
-			return err
+		if next == len(keys) {
+			return errAnother
 		}
 		var value []byte
 		if size > 0 && size <= maxChunk/2 {
@@ -52,13 +40,64 @@ func (d *Decoder) decodeMany(line []byte, keys []string, r *Reply) (err error) {
 		if value, err = d.Block(value, size); err != nil {
 			return err
 		}
-		r.Hits = append(r.Hits, Hit{Index: next, Flags: uint32(flags), Value: value})
+		r.Hits = append(r.Hits, Hit{Index: next, Flags: flags, Value: value})
 		if line, err = d.Line(); err != nil {
 			return err
 		}
 	}
 	r.Status = OK
 	return nil
+}
+
+// decodeShared reads one key's part of the reply to a classic get. A miss has
+// no part: the next line is about a later key, or is the end.
+func (d *Decoder) decodeShared(e *Expect, r *Reply) error {
+	line, length, err := d.peekLine()
+	if err != nil {
+		return err
+	}
+	if r.Status = NotFound; string(line) != "END" {
+		name, flags, size, err := d.parseValueLine(line)
+		if err != nil {
+			return err
+		}
+		if string(name) == e.Key {
+			d.start += length
+			r.Status, r.Flags, r.Size = OK, flags, size
+			if err := d.decodeValue(e, r); err != nil {
+				return err
+			}
+		}
+	}
+	if !e.Last {
+		return nil
+	}
+	if line, err = d.Line(); err == nil && string(line) != "END" {
+		return errAnother
+	}
+	return err
+}
+
+var errAnother = malformed("it answers another request")
+
+// parseValueLine returns the key without the prefix, valid until the next read.
+func (d *Decoder) parseValueLine(line []byte) (name []byte, flags uint32, size int, err error) {
+	rest, ok := bytes.CutPrefix(line, []byte("VALUE "))
+	if !ok {
+		return nil, 0, 0, malformed("unknown status")
+	}
+	key, rest := nextField(rest)
+	if len(key) < len(d.Prefix) || string(key[:len(d.Prefix)]) != d.Prefix {
+		return nil, 0, 0, errAnother
+	}
+	field, rest := nextField(rest)
+	n, ok := parseUint(field)
+	if !ok || n > math.MaxUint32 {
+		return nil, 0, 0, malformed("bad number")
+	}
+	field, _ = nextField(rest)
+	size, err = d.parseSize(field)
+	return key[len(d.Prefix):], uint32(n), size, err
 }
 
 func (d *Decoder) decodeText(line []byte, r *Reply) (err error) {

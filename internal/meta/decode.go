@@ -10,6 +10,8 @@ type Expect struct {
 	Op     Op
 	Want   Want
 	Opaque uint16
+	Last   bool   // this GetShared is the last of its get
+	Key    string // of GetShared
 	Keys   []string
 }
 
@@ -25,6 +27,9 @@ type Decoder struct {
 
 // Decode reads one reply into r, which must be zero or Reset.
 func (d *Decoder) Decode(e *Expect, r *Reply) error {
+	if e.Op == GetShared {
+		return d.decodeShared(e, r)
+	}
 	line, err := d.Line()
 	switch {
 	case err != nil:
@@ -40,18 +45,23 @@ func (d *Decoder) Decode(e *Expect, r *Reply) error {
 }
 
 // Complete reports whether the next reply is sure to be decoded without reading.
-// It can tell only for the meta commands.
+// It cannot tell for GetMany and Text.
 func (d *Decoder) Complete(op Op) bool {
-	if op == GetMany || op == Text {
-		return false
-	}
 	line, rest, found := bytes.Cut(d.Unread(), []byte{'\n'})
-	if len(line) < 4 || string(line[:3]) != "VA " {
-		return found
+	var field []byte
+	after := uint64(len("\r\n"))
+	switch {
+	case !found || op == GetMany || op == Text:
+		return false
+	case len(line) < 4 || line[0] != 'V':
+		return true
+	case op == GetShared: // whose value is always followed by another line
+		field, after = bytes.TrimSuffix(line[bytes.LastIndexByte(line, ' ')+1:], []byte{'\r'}), uint64(len("\r\nEND\r\n"))
+	default:
+		field, _ = nextField(line[len("VA "):])
 	}
-	field, _ := nextField(line[3:])
 	size, ok := parseUint(field)
-	return found && ok && size < uint64(len(rest)) && size+2 <= uint64(len(rest))
+	return ok && size < uint64(len(rest)) && size+after <= uint64(len(rest))
 }
 
 func (d *Decoder) decodeMeta(line []byte, e *Expect, r *Reply) error {
@@ -93,6 +103,11 @@ func (d *Decoder) decodeMeta(line []byte, e *Expect, r *Reply) error {
 	if r.Size, err = d.parseSize(size); err != nil {
 		return err
 	}
+	return d.decodeValue(e, r)
+}
+
+// decodeValue reads a value of r.Size bytes.
+func (d *Decoder) decodeValue(e *Expect, r *Reply) (err error) {
 	if e.Want&Borrow == 0 {
 		r.Value, err = d.Block(nil, r.Size)
 		return err
@@ -113,7 +128,7 @@ func parseFlags(rest []byte, opaque uint16, r *Reply) (echoed bool, got Want, er
 		switch field[0] {
 		case 'O':
 			if echoed = true; !ok || n != uint64(opaque) {
-				return false, 0, malformed("it answers another request")
+				return false, 0, errAnother
 			}
 		case 'f':
 			r.Flags, ok, got = uint32(n), ok && n <= math.MaxUint32, got|WantFlags

@@ -37,6 +37,8 @@ const (
 	Increment
 	Decrement
 	Text // the line in Key, answered by STAT lines or none, then one more line
+	// GetShared is a Get of value and flags whose key is one of several in a classic get.
+	GetShared
 )
 
 // Want selects what a reply carries, and how a Get behaves.
@@ -105,6 +107,19 @@ var verbs = [...]struct{ command, mode string }{
 	Decrement: {"ma ", " MD"},
 }
 
+// Shareable reports whether r could be a GetShared.
+func (r *Request) Shareable() bool { return r.Op == Get && r.Want&^Borrow == WantValue|WantFlags }
+
+// AppendShared adds a key to a list for AppendGet.
+func AppendShared(list []byte, prefix, key string) []byte {
+	return append(append(append(list, ' '), prefix...), key...)
+}
+
+// AppendGet encodes the classic get for a list of keys.
+func AppendGet(b, list []byte) []byte {
+	return append(append(append(b, "get"...), list...), "\r\n"...)
+}
+
 // AppendTo encodes r, with prefix before every key. The reply will echo opaque.
 func (r *Request) AppendTo(b []byte, prefix string, opaque uint16) []byte {
 	switch r.Op {
@@ -113,7 +128,7 @@ func (r *Request) AppendTo(b []byte, prefix string, opaque uint16) []byte {
 	case GetMany:
 		b = append(b, "get"...)
 		for _, key := range r.Keys {
-			b = append(append(append(b, ' '), prefix...), key...)
+			b = AppendShared(b, prefix, key)
 		}
 		return append(b, "\r\n"...)
 	}

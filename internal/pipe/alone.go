@@ -66,8 +66,8 @@ func (g *Group) serve(wait time.Duration) {
 // sendOwn gives up the write side, and reports whether it has sent the requests itself.
 func (c *conn) sendOwn() bool {
 	c.mu.Lock()
-	var out *[]byte
-	if c.borrower = nil; c.out != nil && len(*c.out) <= maxOwnWrite {
+	var out *batch
+	if c.borrower = nil; c.out != nil && len(c.out.text)+len(c.out.shared) <= maxOwnWrite {
 		out = c.takeUnsent()
 	}
 	c.mu.Unlock()

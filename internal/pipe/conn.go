@@ -13,16 +13,6 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 )
 
-// A caller that gives up leaves its request queued, so the queue needs a bound
-// of its own. Callers that wait do not reach it.
-const (
-	maxQueued = 1<<16 - 1
-	maxUnsent = 256 << 20
-)
-
-// outBuffers are shared, so that an idle connection holds none.
-var outBuffers = sync.Pool{New: func() any { return new([]byte) }}
-
 // conn is one connection, from its dial to its failure.
 type conn struct {
 	link       *Link
@@ -36,27 +26,23 @@ type conn struct {
 	deadline time.Duration // of the socket, zero for none
 	shrunk   time.Duration
 
-	mu         sync.Mutex
-	wire       *Wire // nil until the greeting is over
-	out        *[]byte
-	head, tail *Call // unanswered, oldest first, sent or not
-	queued     int
-	opaque     uint16        // of the last request queued
-	flushed    uint16        // and of the last one sent
-	borrower   *Group        // the lone caller that holds both sides, until it has sent
-	holding    bool          // the writer waits for the replies to its last batch
-	heard      time.Duration // when the server last made progress
-	started    bool          // the dial has begun
-	writing    bool          // the writer or a lone caller holds the write side
-	reading    bool          // the reader or a lone caller holds the read side
-	decoding   bool          // replies are being written into the calls
-	alone      bool          // the reader should let go when idle, for a lone caller
-	retired    bool
-	err        error
-	fate       Fate
-	watchdog   *time.Timer
-	watching   bool
-	due        time.Duration // when the watchdog should run
+	mu sync.Mutex
+	queue
+	wire     *Wire         // nil until the greeting is over
+	borrower *Group        // the lone caller that holds both sides, until it has sent
+	holding  bool          // the writer waits for the replies to its last batch
+	heard    time.Duration // when the server last made progress
+	started  bool          // the dial has begun
+	writing  bool          // the writer or a lone caller holds the write side
+	reading  bool          // the reader or a lone caller holds the read side
+	decoding bool          // replies are being written into the calls
+	alone    bool          // the reader should let go when idle, for a lone caller
+	retired  bool
+	err      error
+	fate     Fate
+	watchdog *time.Timer
+	watching bool
+	due      time.Duration // when the watchdog should run
 }
 
 func newConn(l *Link) *conn {
@@ -77,13 +63,13 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 		c.mu.Unlock()
 		return false
 	}
-	if c.queued >= maxQueued || c.out != nil && len(*c.out) >= maxUnsent {
+	if c.full() {
 		c.mu.Unlock()
 		call.finish(ErrBusy)
 		return true
 	}
 	borrowed := c.lend(call.group)
-	if c.push(call, req); borrowed {
+	if c.push(call, req, c.link.options.Prefix); borrowed {
 		c.mu.Unlock()
 		return true
 	}
@@ -101,23 +87,6 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 		signal(c.wakeWriter)
 	}
 	return true
-}
-
-// push encodes a request and queues its call. It needs c.mu.
-func (c *conn) push(call *Call, req *meta.Request) {
-	if c.out == nil {
-		c.out = outBuffers.Get().(*[]byte)
-	}
-	c.opaque++
-	call.expect.Opaque = c.opaque
-	*c.out = req.AppendTo(*c.out, c.link.options.Prefix, c.opaque)
-	if c.head == nil {
-		c.head = call
-	} else {
-		c.tail.next = call
-	}
-	c.tail = call
-	c.queued++
 }
 
 // start dials in the background, where no caller's cancellation reaches. It needs c.mu.
@@ -200,7 +169,7 @@ func (c *conn) fail(err error) {
 	if c.watchdog != nil {
 		c.watchdog.Stop()
 	}
-	c.head, c.tail, c.out = nil, nil, nil
+	c.queue = queue{}
 	c.link.pace.silentSince.Store(0)
 	c.mu.Unlock()
 

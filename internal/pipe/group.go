@@ -64,6 +64,9 @@ type Group struct {
 	// Alone says that no other goroutine is using the client. The calls sent from
 	// now on may then be held back until the next wait, which does their I/O.
 	Alone bool
+	// Share lets plain reads be sent as part of one command with others'. Such a
+	// read may be overtaken by requests that are sent after it.
+	Share bool
 	// Now may be set to the current instant, to save reading the clock again.
 	Now time.Duration
 
@@ -129,12 +132,13 @@ func (g *Group) Release() {
 		c.Reset()
 		c.next = nil // or a pooled group would keep others alive
 		clear(c.expect.Keys)
+		c.expect.Key = ""
 	}
 	select {
 	case <-g.wake:
 	default:
 	}
-	g.used, g.Eager, g.Alone, g.Now = 0, false, false, 0
+	g.used, g.Eager, g.Alone, g.Share, g.Now = 0, false, false, false, 0
 	groups.Put(g)
 }
 

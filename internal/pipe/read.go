@@ -104,8 +104,8 @@ func (c *conn) dequeue(last *Call, n int, now time.Duration) {
 	if now > c.heard { // one sample for each read
 		c.link.pace.record(now - c.head.sent)
 	}
-	c.head, c.heard = last.next, max(c.heard, now)
-	if c.queued -= n; c.holding && c.unanswered() == 0 {
+	c.heard = max(c.heard, now)
+	if c.pop(last, n); c.holding && c.unanswered() == 0 {
 		c.holding = false
 		signal(c.wakeWriter)
 	}

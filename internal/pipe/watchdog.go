@@ -71,8 +71,8 @@ func (c *conn) checkOldest() error {
 	if now-silentSince >= SlowAfter {
 		c.link.pace.silentSince.Store(int64(silentSince))
 	}
-	for call := c.head; call != nil && now-call.sent >= SlowAfter; call = call.next {
-		if call.eager {
+	for call := c.head; call != nil; call = call.next {
+		if call.eager && now-call.sent >= SlowAfter {
 			call.group.signal()
 		}
 	}

@@ -36,25 +36,16 @@ func (c *conn) writeLoop() {
 	}
 }
 
-// unanswered returns the number of requests that have been sent and await a reply. It needs c.mu.
-func (c *conn) unanswered() int { return c.queued - int(c.opaque-c.flushed) }
-
-// takeUnsent needs c.mu, and the write side.
-func (c *conn) takeUnsent() (out *[]byte) {
-	out, c.out, c.flushed = c.out, nil, c.opaque
-	return out
-}
-
-func (c *conn) write(out *[]byte) {
+func (c *conn) write(out *batch) {
 	if out == nil {
 		return
 	}
-	if _, err := c.wire.stream.Write(*out); err != nil {
+	if _, err := c.wire.stream.Write(out.text); err != nil {
 		c.fail(broken(err))
 		return
 	}
-	*out = (*out)[:0]
-	outBuffers.Put(out)
+	out.text = out.text[:0]
+	batches.Put(out)
 }
 
 // releaseWriteSide lets go, unless there is more to write, which it reports.
