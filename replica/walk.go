@@ -140,16 +140,22 @@ func (f *Fleet) mend(ctx context.Context, key keys.Key, copies []model.Copy, mod
 	if verdict.Agree() || mode == model.Compare {
 		return verdict, false, nil
 	}
-	if err := f.repair(key, len(verdict.Differing) > 0); err != nil {
-		return verdict, false, err
+	// A repair does nothing if it loses a race, or has no source that it may read,
+	// so look at the result. No read would ever refill a write-only copy.
+	const attempts = 3
+	after := verdict
+	for n := 0; n < attempts && err == nil && !after.Agree(); n++ {
+		if err = f.repair(key, len(after.Differing) > 0); err != nil {
+			break
+		}
+		if mode == model.Fill {
+			copies, err = f.inspectAll(ctx, key, wantState)
+			after = model.Verdict{Missing: model.Judge(copies).Missing}
+		} else {
+			after, err = f.compare(ctx, key)
+		}
 	}
-	// A repair does nothing without a source that it may read, so look at the result.
-	if mode == model.Fill {
-		copies, err = f.inspectAll(ctx, key, wantState)
-		return verdict, len(model.Judge(copies).Missing) == 0, err
-	}
-	after, err := f.compare(ctx, key)
-	return verdict, after.Agree(), err
+	return verdict, err == nil && after.Agree(), err
 }
 
 // compare judges a key's copies. A write in flight looks like a difference, so

@@ -38,7 +38,7 @@ func changeList(t *testing.T, tr *traffic, changed, other highread.Cluster, serv
 	tr.step(name+" cleaned on every client", func() {
 		for _, c := range tr.clients {
 			require.Eventually(t, func() bool {
-				return !slices.ContainsFunc(c.Health(), func(h highread.ServerHealth) bool { return h.NeedsCleaning })
+				return !slices.ContainsFunc(c.Health(), func(h highread.ServerHealth) bool { return h.NeedsCleaning || h.PendingHints > 0 })
 			}, patience, 10*time.Millisecond)
 		}
 	})
