@@ -1,89 +1,18 @@
 package replica
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"math"
 	"math/bits"
-	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
-	"go.uber.org/multierr"
-
-	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/pipe"
 )
 
 // slowFactor is how many times slower than another a copy must be before reads
 // avoid it, or are hedged away from it.
 const slowFactor = 3
-
-// rotation gives each key its own turn order. One counter for all keys would
-// resonate: a loop over four keys would read each from the same copy for ever,
-// and never find the copies that need repair.
-type rotation struct {
-	slots [1 << 14]atomic.Uint32 // some of the hash, a bit for "large", and the turn
-	multi atomic.Uint32
-}
-
-// traffic counts the calls in flight, and all that there have been. Every call
-// changes it twice, so both counts share one word, on a cache line of its own.
-type traffic struct {
-	_     [64]byte
-	calls atomic.Uint64
-	_     [64]byte
-}
-
-const inFlightBits = 24
-
-// enter returns the number of this call, and how many are in flight with it.
-func (t *traffic) enter() (number, inFlight int) {
-	n := t.calls.Add(1<<inFlightBits + 1)
-	return int(n >> inFlightBits & math.MaxInt32), int(n & (1<<inFlightBits - 1))
-}
-
-func (t *traffic) leave() { t.calls.Add(math.MaxUint64) }
-
-func (t *traffic) total() int64 { return int64(t.calls.Load() >> inFlightBits) }
-
-const (
-	turns    = 12 // divisible by any number of copies
-	turnMask = 0xf
-	largeBit = 0x10
-	tagMask  = ^uint32(0xff)
-)
-
-func (r *rotation) slot(hash uint64) (*atomic.Uint32, uint32) {
-	return &r.slots[hash>>1%uint64(len(r.slots))], uint32(hash>>32) & tagMask
-}
-
-// next returns the key's turn. Racing callers may share one, which evens out.
-func (r *rotation) next(hash uint64) int {
-	slot, tag := r.slot(hash)
-	state := slot.Load()
-	if state&tagMask != tag {
-		state = tag | rand.Uint32N(turns)
-	}
-	slot.Store(state&^turnMask | (state&turnMask+1)%turns)
-	return int(state & turnMask)
-}
-
-// large reports whether the key's value was large when it was last read.
-func (r *rotation) large(hash uint64) bool {
-	slot, tag := r.slot(hash)
-	return slot.Load()&(tagMask|largeBit) == tag|largeBit
-}
-
-func (r *rotation) setLarge(hash uint64, large bool) {
-	slot, tag := r.slot(hash)
-	state := tag | slot.Load()&turnMask
-	if large {
-		state |= largeBit
-	}
-	slot.Store(state)
-}
 
 // A mask is a set of positions among a key's copies.
 type mask uint8
@@ -172,7 +101,7 @@ func (c *search) best(now time.Duration) (best [maxCopies]uint8, n int) {
 // favourite returns the best copy by a ranking of all servers. Keys that are
 // read with one ranking go to few servers, and so share their batches. From one
 // ranking to the next the cluster, the direction and the starting point change:
-// any four in a row give every copy of every key one turn.
+// each group of four gives every copy of every key one turn.
 func (c *search) favourite(l *layout, ranking int, now time.Duration) int {
 	best, n := c.best(now)
 	choice, lowest := 0, math.MaxInt
@@ -248,61 +177,4 @@ func (c *search) missStands(now time.Duration) bool {
 		}
 	}
 	return credible >= 2
-}
-
-const (
-	// lastResortGap is how often a down server is probed for callers who have no other copy.
-	lastResortGap = 300 * time.Millisecond
-	// lastResortWait is how long the one caller who set off the probes waits for them.
-	lastResortWait = 20 * time.Millisecond
-)
-
-// lastResort probes down servers ahead of their backoff, and reports whether one came up.
-func lastResort(ctx context.Context, members []*member) bool {
-	var probes []<-chan struct{}
-	for _, m := range members {
-		if done := m.probe(lastResortGap); done != nil {
-			probes = append(probes, done)
-		}
-	}
-	if len(probes) == 0 {
-		return false
-	}
-	ctx, cancel := context.WithTimeout(ctx, lastResortWait)
-	defer cancel()
-	for _, done := range probes {
-		select {
-		case <-done:
-		case <-ctx.Done():
-		}
-	}
-	for _, m := range members {
-		if m.usable() {
-			return true
-		}
-	}
-	return false
-}
-
-// unavailable returns the error for a key with no copy to use. It gives each
-// copy's failure, if that is not nil, or else why it was not asked.
-func (c *copies) unavailable(failures *[maxCopies]error) error {
-	if c.at[0].fleet.ctx.Err() != nil {
-		return errs.ErrClosed
-	}
-	var causes error
-	for i, m := range c.all() {
-		switch {
-		case failures[i] != nil:
-			causes = multierr.Append(causes, m.blame(failures[i]))
-		case !m.usable():
-			causes = multierr.Append(causes, m.blame(m.downError()))
-		case m.tier == tierNever:
-			causes = multierr.Append(causes, m.blame(errWriteOnly))
-		}
-	}
-	if causes == nil {
-		return errs.ErrUnavailable
-	}
-	return fmt.Errorf("%w: %w", errs.ErrUnavailable, causes)
 }

@@ -80,7 +80,8 @@ func (t timeline) lastBegun(deadline time.Duration) (access, bool) {
 }
 
 // checkConverged holds the copies to promise 4, once the workers have stopped.
-func checkConverged(e *epoch, c *highreadtest.Client) (problems []string) {
+// It reports only the first key that differs.
+func checkConverged(e *epoch, c *highreadtest.Client) []string {
 	for kind, count := range map[string]int{"hot": hotKeys, "cold": coldKeys, "kept": coldKeys, "atomic": atomicKeys * clientCount} {
 		for n := range count {
 			key := e.key(kind, n)
@@ -90,11 +91,11 @@ func checkConverged(e *epoch, c *highreadtest.Client) (problems []string) {
 				values = distinct(c, key)
 			}
 			if len(values) > 1 {
-				problems = append(problems, fmt.Sprintf("%s: the copies hold %q", key, values))
+				return []string{fmt.Sprintf("%s: the copies hold %q", key, values)}
 			}
 		}
 	}
-	return problems
+	return nil
 }
 
 func distinct(c *highreadtest.Client, key string) (values []string) {

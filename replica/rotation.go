@@ -1,0 +1,72 @@
+package replica
+
+import (
+	"math"
+	"math/rand/v2"
+	"sync/atomic"
+)
+
+// rotation gives each key its own turn order. One counter for all keys would
+// resonate: a loop over four keys would read each from the same copy for ever,
+// and never find the copies that need repair.
+type rotation struct {
+	slots [1 << 14]atomic.Uint32 // some of the hash, a bit for "large", and the turn
+	multi atomic.Uint32
+}
+
+// traffic counts the calls in flight, and all that there have been. Every call
+// changes it twice, so both counts share one word, on a cache line of its own.
+type traffic struct {
+	_     [64]byte
+	calls atomic.Uint64
+	_     [64]byte
+}
+
+const inFlightBits = 24
+
+// enter returns the number of this call, and how many are in flight with it.
+func (t *traffic) enter() (number, inFlight int) {
+	n := t.calls.Add(1<<inFlightBits + 1)
+	return int(n >> inFlightBits & math.MaxInt32), int(n & (1<<inFlightBits - 1))
+}
+
+func (t *traffic) leave() { t.calls.Add(math.MaxUint64) }
+
+func (t *traffic) total() int64 { return int64(t.calls.Load() >> inFlightBits) }
+
+const (
+	turns    = 12 // divisible by any number of copies
+	turnMask = 0xf
+	largeBit = 0x10
+	tagMask  = ^uint32(0xff)
+)
+
+func (r *rotation) slot(hash uint64) (*atomic.Uint32, uint32) {
+	return &r.slots[hash>>1%uint64(len(r.slots))], uint32(hash>>32) & tagMask
+}
+
+// next returns the key's turn. Racing callers may share one, which evens out.
+func (r *rotation) next(hash uint64) int {
+	slot, tag := r.slot(hash)
+	state := slot.Load()
+	if state&tagMask != tag {
+		state = tag | rand.Uint32N(turns)
+	}
+	slot.Store(state&^turnMask | (state&turnMask+1)%turns)
+	return int(state & turnMask)
+}
+
+// large reports whether the key's value was large when it was last read.
+func (r *rotation) large(hash uint64) bool {
+	slot, tag := r.slot(hash)
+	return slot.Load()&(tagMask|largeBit) == tag|largeBit
+}
+
+func (r *rotation) setLarge(hash uint64, large bool) {
+	slot, tag := r.slot(hash)
+	state := tag | slot.Load()&turnMask
+	if large {
+		state |= largeBit
+	}
+	slot.Store(state)
+}
