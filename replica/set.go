@@ -12,9 +12,8 @@ import (
 	"github.com/highread-go/memcache/internal/pipe"
 )
 
-// Set stores a value, or deletes the key, on every copy. It takes two round
-// trips: one to write to all copies at once, and one to make sure that no other
-// writer came between.
+// Set stores a value, or deletes the key, on every copy. It writes to all
+// copies at once, and then makes sure that no other writer came between.
 func (f *Fleet) Set(key keys.Key, edit *model.Edit) (out model.Outcome, err error) {
 	var w write
 	if err := w.begin(f, key, f.options.MinCopies); err != nil {
@@ -60,7 +59,7 @@ func (w *write) setAll(edit *model.Edit) (refusal error) {
 	if w.n > 1 {
 		// Appending nothing checks the CAS and also changes it, which a plain
 		// read would not: see rule 2 in the package comment.
-		confirmed, moved = w.compareAll(&stored, meta.Request{Op: meta.Append, Key: w.key.Name, Want: meta.WantCAS})
+		confirmed, moved = w.compareAll(w.live, &stored, meta.Request{Op: meta.Append, Key: w.key.Name, Want: meta.WantCAS})
 	}
 	for i, m := range w.each(^moved) {
 		m.hints.Vouch(w.key.Name, confirmed[i].CAS, began)
@@ -106,25 +105,51 @@ func (w *write) deleteAll() (existed bool) {
 	if w.troubled {
 		return existed
 	}
-	removed, moved := w.compareAll(&stored, meta.Request{Op: meta.Delete, Key: w.key.Name})
+	// The leader's goes last. Until then a repair that began earlier may fill a
+	// follower, from which an empty leader would be refilled.
+	leader := mask(1) << w.survivor()
+	if w.empty(w.removeTombstones(^leader, &stored)); !w.troubled {
+		w.settleRace(w.removeTombstones(leader, &stored))
+	}
+	return existed
+}
+
+// removeTombstones returns the copies in set that have something else by now.
+func (w *write) removeTombstones(set mask, stored *[maxCopies]*pipe.Call) mask {
+	removed, moved := w.compareAll(set, stored, meta.Request{Op: meta.Delete, Key: w.key.Name})
 	for i := range w.each(moved) {
 		if removed[i].Status == meta.NotFound {
 			moved &^= 1 << i
 		}
 	}
-	w.settleRace(moved)
-	return existed
+	return moved
 }
 
-// compareAll sends req to each copy with the CAS that it gave in stored, and
+// empty deletes the key from the copies in set.
+func (w *write) empty(set mask) {
+	deleted := w.broadcast(set, &meta.Request{Op: meta.Delete, Key: w.key.Name})
+	for i := range w.each(set) {
+		w.changed(i, deleted[i])
+	}
+}
+
+// survivor returns the leader, or the first live copy if all are write-only: they must still agree.
+func (w *write) survivor() int {
+	if leader := w.leader(); leader >= 0 {
+		return leader
+	}
+	return bits.TrailingZeros8(uint8(w.live))
+}
+
+// compareAll sends req to each copy in set with the CAS that it gave in stored, and
 // returns the copies that no longer have it.
-func (w *write) compareAll(stored *[maxCopies]*pipe.Call, req meta.Request) (calls [maxCopies]*pipe.Call, moved mask) {
-	for i, m := range w.each(w.live) {
+func (w *write) compareAll(set mask, stored *[maxCopies]*pipe.Call, req meta.Request) (calls [maxCopies]*pipe.Call, moved mask) {
+	for i, m := range w.each(set) {
 		req.CAS = stored[i].CAS
 		calls[i] = m.link.SendTo(stored[i].Boot, w.group, &req)
 	}
 	w.group.Wait()
-	for i := range w.each(w.live) {
+	for i := range w.each(set) {
 		if w.answered(i, calls[i]) && calls[i].Status != meta.OK {
 			moved |= 1 << i
 		}
@@ -139,10 +164,7 @@ func (w *write) settleRace(moved mask) {
 	if moved == 0 || w.troubled || w.live.count() == 1 {
 		return
 	}
-	leader := w.leader()
-	if leader < 0 {
-		leader = bits.TrailingZeros8(uint8(w.live)) // all are write-only, and must still agree
-	}
+	leader := w.survivor()
 	// A client that does not know of an earlier copy's hint takes that copy for
 	// the leader, and may just have repaired ours from it.
 	for _, m := range w.each(1<<leader - 1) {
@@ -151,60 +173,7 @@ func (w *write) settleRace(moved mask) {
 			return
 		}
 	}
-	followers := w.live &^ (1 << leader)
-	deleted := w.broadcast(followers, &meta.Request{Op: meta.Delete, Key: w.key.Name})
-	for i := range w.each(followers) {
-		w.changed(i, deleted[i])
-	}
-	if !w.troubled {
+	if w.empty(^mask(1 << leader)); !w.troubled {
 		w.repair(0)
 	}
-}
-
-// Touch sets the expiry of every copy, and returns ErrMiss if none has the key.
-func (f *Fleet) Touch(key keys.Key, expiry meta.Expiry) (out model.Outcome, err error) {
-	var w write
-	if err := w.begin(f, key, f.options.MinCopies); err != nil {
-		return out, err
-	}
-	for again := true; ; {
-		if err = w.regroup(); err != nil {
-			break
-		}
-		lacking := w.touchAll(expiry, &out)
-		if w.troubled {
-			continue
-		}
-		// A repair may be bringing an empty copy the old expiry. Touching it again
-		// finds the claim or the value; a later claim reads the new expiry.
-		if !lacking || !again || !out.Existed {
-			break
-		}
-		again = false
-	}
-	if err == nil && !out.Existed {
-		err = errs.ErrMiss
-	}
-	return out, w.finish(&out, err)
-}
-
-// touchAll reports whether some copy had no value to touch.
-func (w *write) touchAll(expiry meta.Expiry, out *model.Outcome) (lacking bool) {
-	touched := w.broadcast(w.live, &meta.Request{Key: w.key.Name, Expiry: expiry, Want: meta.Touch | meta.WantFlags | meta.WantCAS})
-	for i, m := range w.each(w.live) {
-		call := touched[i]
-		switch {
-		case !w.changed(i, call):
-		case call.OK() && !model.IsMarker(call.Flags):
-			out.Existed = out.Existed || w.trusts(i, call.CAS)
-		case call.OK() && call.Flags != model.Tombstone:
-			// A marker must not be left with a long life. A tombstone is its deleter's to remove.
-			m.link.SendTo(call.Boot, w.group, &meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: call.CAS})
-			fallthrough
-		default:
-			lacking = true
-		}
-	}
-	w.group.Wait()
-	return lacking
 }
