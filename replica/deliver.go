@@ -13,6 +13,7 @@ import (
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/internal/spool"
 )
 
 // courier delivers the hints about one server: it deletes the keys that the
@@ -36,19 +37,26 @@ func (c *courier) start(s *server) {
 	}
 	s.fleet.spawn(func() {
 		defer c.running.Store(false)
-		err := c.deliver(s)
-		if err == nil {
+		switch err := c.deliver(s); {
+		case err == nil:
 			c.stuck.Store(nil)
-		} else if errors.Is(err, meta.ErrDumpRefused) {
-			err = fmt.Errorf("%w; it stays out of reads for the keys it may be wrong about until it is restarted, empty or without -X", err)
-			if c.stuck.Swap(&err) == nil {
-				id := s.id.Load()
-				s.fleet.events.post(func() {
-					s.fleet.options.Logger().Error("server cannot be cleaned", "server", id.String(), "error", err)
-				})
-			}
+		case errors.Is(err, meta.ErrDumpRefused):
+			c.report(s, err, "it is restarted, empty or without -X")
+		case errors.Is(err, spool.ErrStorage):
+			c.report(s, err, "this client can write to its temporary directory")
 		}
 	})
+}
+
+// report records a failure that only the operator can end, and logs the first.
+func (c *courier) report(s *server, cause error, remedy string) {
+	err := fmt.Errorf("%w; the server stays out of reads for the keys it may be wrong about until %s", cause, remedy)
+	if c.stuck.Swap(&err) == nil {
+		id := s.id.Load()
+		s.fleet.events.post(func() {
+			s.fleet.options.Logger().Error("server cannot be cleaned", "server", id.String(), "error", err)
+		})
+	}
 }
 
 // republish stores orphaned hints again.
