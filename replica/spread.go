@@ -2,9 +2,11 @@ package replica
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
 )
@@ -23,38 +25,41 @@ func (w *write) spread(leader int, it model.Item, expiry meta.Expiry) error {
 	const retries = 2
 	followers, boot := ^mask(1<<leader), w.views[leader].Token.Boot
 	behind := followers
-	for try := 0; ; try++ {
-		if w.announce(w.wrong() &^ w.announced); !w.troubled {
+	for lost := 0; ; {
+		if w.announce(w.wrong() &^ w.announced); !w.troubled && it.Flags != model.Claim {
 			began := clock.Now()
-			if it.Flags == model.Claim {
-				behind = w.holding(behind) // a delete has come and gone, or the leader has lost the key
-			} else {
-				lost := w.install(behind, &it, expiry)
-				w.vouch(behind&^lost, began)
-				behind = lost
-			}
+			changed := w.install(behind, &it, expiry)
+			w.vouch(behind&^changed, began)
+			behind, lost = changed, lost+1
 		}
-		switch {
-		case w.troubled: // rule 3: there will be new hints, and then every follower must change again
-			behind, try = followers, 0
-		case behind&w.live == 0 || try == retries && it.Flags != model.Claim:
+		if w.troubled { // rule 3: there will be new hints, and then every follower must change again
+			behind, lost = followers, 0
+		} else if behind&w.live == 0 || lost > retries {
 			return nil
-		case try == retries:
-			return w.startOver(leader)
 		}
 
+		before, wasEmpty := w.views, it.Flags == model.Claim
 		w.revive()
 		w.announce(w.wrong() &^ w.announced)
 		w.survey(true)
 		v := &w.views[leader]
-		ok := w.live.has(leader) && v.Token.Boot == boot && w.trusts(leader, v.Token.CAS)
-		if ok {
-			it, ok = w.fetch(leader)
-		}
-		if !ok {
+		if !w.live.has(leader) || v.Token.Boot != boot || !w.trusts(leader, v.Token.CAS) {
 			return w.startOver(leader)
 		}
-		expiry = it.Expiry()
+		// A delete empties the followers before the leader. So if one has kept its
+		// item while the leader was empty, the leader has lost ours some other way.
+		for i := range w.each(w.holding(behind)) {
+			if wasEmpty && w.views[i].Token == before[i].Token {
+				return fmt.Errorf("%w: %w", errs.ErrUnknownOutcome, w.at[leader].blame(errLeaderLost))
+			}
+		}
+		var ok bool
+		if it, ok = w.fetch(leader); !ok {
+			return w.startOver(leader)
+		}
+		if expiry = it.Expiry(); it.Flags == model.Claim {
+			behind = w.holding(behind)
+		}
 	}
 }
 

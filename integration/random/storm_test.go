@@ -110,8 +110,17 @@ func (s *storm) sparedErrors() (n uint64) {
 // strayed reports whether some client saw a server fail that was meant to stay up.
 func (s *storm) strayed() bool { return s.sparedErrors() != s.errors }
 
-// over reports whether every client has every server up and clean.
+// over reports whether every journal is empty, and every client has every
+// server up and clean. A hint left over would spoil a calm epoch that follows.
 func (s *storm) over() bool {
+	return s.clientsAreClean() && !slices.ContainsFunc(s.fleet.Servers(), func(server *highreadtest.Server) bool {
+		const header = 12
+		journal, _ := server.Peek("~hr~hints1")
+		return len(journal) > header
+	}) && s.clientsAreClean()
+}
+
+func (s *storm) clientsAreClean() bool {
 	return !slices.ContainsFunc(s.clients, func(c *highreadtest.Client) bool {
 		return slices.ContainsFunc(c.Health(), func(h highread.ServerHealth) bool {
 			return !h.Up || h.PendingHints > 0 || h.NeedsCleaning
