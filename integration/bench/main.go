@@ -2,7 +2,7 @@
 // servers that it starts on loopback. It is a module of its own, so that those
 // clients stay out of users' builds.
 //
-//	go run .                       # everything, in about ten minutes
+//	go run .                       # everything, in under ten minutes
 //	go run . -run 'Get, 64$'       # the workloads whose names match
 //	go run . -chart speed.svg      # also draw the main workloads
 package main
