@@ -25,8 +25,8 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
-	"github.com/highread-go/memcache/internal/memproc"
-	"github.com/highread-go/memcache/internal/port"
+	"github.com/highread-go/memcache/internal/testbed/memproc"
+	"github.com/highread-go/memcache/internal/testbed/port"
 )
 
 func TestCommandsWorkOverEveryTransport(t *testing.T) {

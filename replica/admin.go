@@ -43,7 +43,7 @@ func (f *Fleet) AskAll(ctx context.Context, command string) (answers []model.Ans
 	if err != nil {
 		return nil, err
 	}
-	g := pipe.NewGroup()
+	g := f.groups.Group()
 	defer g.Release()
 	calls := askAll(g, l.members, command)
 	if err := g.WaitContext(ctx); err != nil {

@@ -138,7 +138,7 @@ func (s *server) awaitSettled() error {
 }
 
 func (s *server) deleteUnlessVouched(names []string) error {
-	g := pipe.NewGroup()
+	g := s.fleet.groups.Group()
 	defer g.Release()
 	calls := make([]*pipe.Call, len(names))
 	for i, name := range names {
@@ -185,7 +185,7 @@ func (c *courier) clean(s *server, round *hint.Round, covers func(string) bool) 
 // sweep walks the server's keys and deletes those that covers accepts, unless
 // they were written after the sweep began.
 func (s *server) sweep(covers func(string) bool) error {
-	g := pipe.NewGroup()
+	g := s.fleet.groups.Group()
 	defer g.Release()
 	mark := s.ask(g, &meta.Request{Op: meta.Set, Key: keys.Watermark, Expiry: 1, Want: meta.WantCAS})
 	if mark.Err != nil {
@@ -196,7 +196,7 @@ func (s *server) sweep(covers func(string) bool) error {
 		if _, coarse := s.hints.Pending(); !coarse {
 			return context.Canceled // another client finished first
 		}
-		g := pipe.NewGroup()
+		g := s.fleet.groups.Group()
 		defer g.Release()
 		var calls []*pipe.Call
 		for _, e := range entries {

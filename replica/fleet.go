@@ -11,6 +11,7 @@ import (
 	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/hint"
 	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/pipe"
 )
 
 // Fleet is one client's view of its servers. It is safe for concurrent use.
@@ -19,6 +20,7 @@ type Fleet struct {
 	writer  uint64 // marks this client's hints
 	layout  atomic.Pointer[layout]
 	budget  hint.Budget
+	groups  pipe.Pool
 
 	monitor  monitor
 	rotation rotation

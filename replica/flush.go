@@ -26,7 +26,7 @@ func (f *Fleet) FlushServers() (out model.Outcome, err error) {
 	if err != nil {
 		return out, err
 	}
-	pass := flushOnce(l)
+	pass := f.flushOnce(l)
 	if !pass.reached {
 		if pass.refusals == nil {
 			return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, pass.out.Cause)
@@ -39,7 +39,7 @@ func (f *Fleet) FlushServers() (out model.Outcome, err error) {
 	if len(pass.missed) > 0 && f.hintEverything(pass.missed) == nil {
 		_ = clock.Sleep(f.ctx, freshFor) // if the fleet is closed, the pass says so
 	}
-	pass = flushOnce(l)
+	pass = f.flushOnce(l)
 	if err = f.hintEverything(pass.missed); len(pass.missed) == len(l.members) && pass.refusals == nil {
 		return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, pass.out.Cause)
 	}
@@ -54,8 +54,8 @@ type flushPass struct {
 	out      model.Outcome
 }
 
-func flushOnce(l *layout) (pass flushPass) {
-	g := pipe.NewGroup()
+func (f *Fleet) flushOnce(l *layout) (pass flushPass) {
+	g := f.groups.Group()
 	defer g.Release()
 	began, calls := clock.Now(), askAll(g, l.members, "flush_all")
 	g.Wait()
@@ -132,7 +132,7 @@ func (f *Fleet) flushKey(m *member, key keys.Key) error {
 		_, err := f.Set(key, &model.Deletion)
 		return err
 	}
-	g := pipe.NewGroup()
+	g := f.groups.Group()
 	defer g.Release()
 	return failure(m, m.ask(g, &meta.Request{Op: meta.Delete, Key: key.Name}))
 }

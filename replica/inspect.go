@@ -20,7 +20,7 @@ func (f *Fleet) inspect(ctx context.Context, key keys.Key, want meta.Want) ([]mo
 		return nil, err
 	}
 	c := l.locate(key.Hash)
-	g := pipe.NewGroup()
+	g := f.groups.Group()
 	defer g.Release()
 	var calls [maxCopies]*pipe.Call
 	for i, m := range c.all() {

@@ -22,7 +22,7 @@ import (
 type journal struct {
 	holder  *server
 	polling atomic.Bool
-	reading sync.Mutex // one fetch at a time
+	reading chan struct{} // held during a fetch; a mutex would stop virtual time
 	outbox  outbox
 
 	mu        sync.Mutex
@@ -52,6 +52,7 @@ var (
 
 func (j *journal) init(holder *server) {
 	j.holder, j.delivered, j.pins = holder, map[uint64]uint64{}, map[*server]pin{}
+	j.reading = make(chan struct{}, 1)
 }
 
 func versionOf(call *pipe.Call) version {
@@ -73,7 +74,7 @@ func (s *server) ask(g *pipe.Group, req *meta.Request) *pipe.Call {
 
 // poll learns any hints that are new.
 func (j *journal) poll() error {
-	g := pipe.NewGroup()
+	g := j.holder.fleet.groups.Group()
 	defer g.Release()
 	asked := clock.Now()
 	return j.catchUp(j.holder.ask(g, &journalVersion), asked)
@@ -93,8 +94,8 @@ func (j *journal) catchUp(answer *pipe.Call, asked time.Duration) error {
 	}
 
 	wasUsable := j.holder.usable()
-	j.reading.Lock()
-	defer j.reading.Unlock()
+	j.reading <- struct{}{}
+	defer func() { <-j.reading }()
 	switch {
 	case j.fetchedAt > answered: // while we waited, another caller did the work
 		return nil
@@ -104,7 +105,7 @@ func (j *journal) catchUp(answer *pipe.Call, asked time.Duration) error {
 		j.learn(current, hint.Journal{}, asked)
 		return nil
 	}
-	g := pipe.NewGroup()
+	g := j.holder.fleet.groups.Group()
 	defer g.Release()
 	asked = clock.Now()
 	call := j.holder.ask(g, &journalContent)

@@ -51,7 +51,7 @@ func (f *Fleet) Modify(ctx context.Context, key keys.Key, change *model.Change) 
 // recycle forgets past calls, so that a long run of attempts holds no memory.
 func (w *write) recycle() {
 	w.group.Release()
-	w.group = pipe.NewGroup()
+	w.group = w.fleet.groups.Group()
 }
 
 // Lead returns the leader's item with its token, or ErrMiss.

@@ -71,7 +71,7 @@ func (f *Fleet) ReadMulti(ctx context.Context, userKeys []string, found func(i i
 		if err != nil {
 			return err
 		}
-		m.layout, m.began, m.group = l, now, pipe.NewGroup()
+		m.layout, m.began, m.group = l, now, f.groups.Group()
 		m.group.Eager, m.group.Alone = true, inFlight == 1
 		m.plan(ctx, userKeys[:min(start+maxMulti, len(userKeys))], start, failed)
 		if err = m.run(ctx, found); err == nil {

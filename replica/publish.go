@@ -168,7 +168,7 @@ func (j *journal) store(b *batch) (epoch uint32, err error) {
 	if len(encoded) == 0 || len(encoded) > j.limit()/2 {
 		return j.rewrite(b.records)
 	}
-	g := pipe.NewGroup()
+	g := j.holder.fleet.groups.Group()
 	defer g.Release()
 	appended := j.holder.link.Send(g, &meta.Request{Op: meta.Append, Key: keys.Journal, Value: encoded})
 	after := j.holder.link.Send(g, &meta.Request{Key: keys.Journal, Want: meta.WantFlags | meta.WantSize})
@@ -201,7 +201,7 @@ func (j *journal) tryRewrite(records []hint.Record) (epoch uint32, done bool, er
 	if !j.holder.usable() {
 		return 0, false, j.holder.downError()
 	}
-	g := pipe.NewGroup()
+	g := j.holder.fleet.groups.Group()
 	defer g.Release()
 	old := j.holder.ask(g, &journalContent)
 	if old.Err != nil {

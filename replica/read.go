@@ -61,7 +61,7 @@ func (f *Fleet) Read(ctx context.Context, key keys.Key, want meta.Want, it *mode
 	} else {
 		r.turn = f.rotation.next(key.Hash)
 	}
-	r.large, r.group = f.rotation.large(key.Hash), pipe.NewGroup()
+	r.large, r.group = f.rotation.large(key.Hash), f.groups.Group()
 	r.group.Eager, r.group.Alone, r.group.Share = true, inFlight == 1, r.crowded
 	hit, err := r.run(ctx, now)
 	f.traffic.leave()

@@ -59,7 +59,7 @@ func (w *write) begin(f *Fleet, key keys.Key, need int) error {
 		return w.unavailable(&w.failures)
 	}
 	_, inFlight := f.traffic.enter()
-	w.group = pipe.NewGroup()
+	w.group = f.groups.Group()
 	w.group.Alone = inFlight == 1
 	return nil
 }

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/highread"
-	"github.com/highread-go/memcache/internal/faultnet"
+	"github.com/highread-go/memcache/internal/testbed/faultnet"
 )
 
 // A Client is a [highread.Client] whose links to the servers can be broken. Other

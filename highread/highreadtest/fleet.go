@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/highread-go/memcache/highread"
-	"github.com/highread-go/memcache/internal/memproc"
+	"github.com/highread-go/memcache/internal/testbed/memproc"
 )
 
 // A Fleet is the servers of two clusters, and the clients made for them.

@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/highread-go/memcache/internal/rawcmd"
+	"github.com/highread-go/memcache/internal/testbed/rawcmd"
 )
 
 // Peek returns what the server holds under storedKey, asking it directly. It

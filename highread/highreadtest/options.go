@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/highread-go/memcache/highread"
-	"github.com/highread-go/memcache/internal/memproc"
+	"github.com/highread-go/memcache/internal/testbed/memproc"
 )
 
 // An Option changes the fleet that [New] or [Start] makes.

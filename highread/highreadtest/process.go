@@ -6,8 +6,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/highread-go/memcache/internal/memproc"
-	"github.com/highread-go/memcache/internal/memserver"
+	"github.com/highread-go/memcache/internal/testbed/memproc"
+	"github.com/highread-go/memcache/internal/testbed/memserver"
 )
 
 // A process is one run of a server, real or in-process.

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/highread-go/memcache/internal/port"
-	"github.com/highread-go/memcache/internal/rawcmd"
+	"github.com/highread-go/memcache/internal/testbed/port"
+	"github.com/highread-go/memcache/internal/testbed/rawcmd"
 )
 
 var (

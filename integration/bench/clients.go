@@ -10,7 +10,7 @@ import (
 	grafana "github.com/grafana/gomemcache/memcache"
 
 	"github.com/highread-go/memcache/highread"
-	"github.com/highread-go/memcache/internal/faultnet"
+	"github.com/highread-go/memcache/internal/testbed/faultnet"
 )
 
 // cache is what the workloads need of a client. Reads return the number of hits.

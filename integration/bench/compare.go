@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/highread/highreadtest"
-	"github.com/highread-go/memcache/internal/faultnet"
+	"github.com/highread-go/memcache/internal/testbed/faultnet"
 )
 
 // The contestants. Ratios are to the first.

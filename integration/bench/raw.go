@@ -9,7 +9,7 @@ import (
 	"runtime"
 	"strconv"
 
-	"github.com/highread-go/memcache/internal/faultnet"
+	"github.com/highread-go/memcache/internal/testbed/faultnet"
 )
 
 // raw is the ceiling: one socket per core, each to one server, sending as many

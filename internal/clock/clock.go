@@ -7,8 +7,12 @@ import (
 	"time"
 )
 
-// origin lies in the past so that zero can mean "never", and "long ago".
-var origin = time.Now().Add(-time.Hour)
+// origin is 1970, with a monotonic reading. Instants are thus positive, also in
+// the virtual time of testing/synctest, and zero can mean "never" or "long ago".
+var origin = func() time.Time {
+	now := time.Now()
+	return now.Add(-time.Duration(now.UnixNano()))
+}()
 
 // Now returns the current instant.
 func Now() time.Duration { return time.Since(origin) }

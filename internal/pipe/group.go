@@ -70,6 +70,7 @@ type Group struct {
 	// Now may be set to the current instant, to save reading the clock again.
 	Now time.Duration
 
+	pool     *Pool
 	wake     chan struct{}
 	pending  atomic.Int32
 	calls    []*Call
@@ -77,10 +78,17 @@ type Group struct {
 	borrowed []*conn
 }
 
-var groups = sync.Pool{New: func() any { return &Group{wake: make(chan struct{}, 1)} }}
+// Pool keeps groups for reuse. The zero value is ready. Each client has its own,
+// because a group holds a channel, which may not leave a testing/synctest bubble.
+type Pool struct{ idle sync.Pool }
 
-// NewGroup returns an empty group, to be released after use.
-func NewGroup() *Group { return groups.Get().(*Group) }
+// Group returns an empty group, to be released after use.
+func (p *Pool) Group() *Group {
+	if g, ok := p.idle.Get().(*Group); ok {
+		return g
+	}
+	return &Group{pool: p, wake: make(chan struct{}, 1)}
+}
 
 // Wait waits for every call. That takes a bounded time, because a connection
 // that does not answer is closed.
@@ -139,7 +147,7 @@ func (g *Group) Release() {
 	default:
 	}
 	g.used, g.Eager, g.Alone, g.Share, g.Now = 0, false, false, false, 0
-	groups.Put(g)
+	g.pool.idle.Put(g)
 }
 
 func (g *Group) add(req *meta.Request) *Call {

@@ -14,12 +14,14 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/highread-go/memcache/internal/memserver"
 	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/testbed/memserver"
 )
 
 // patience only has to turn a hang into a failure.
 const patience = 20 * time.Second
+
+var groups Pool
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
@@ -53,7 +55,7 @@ func watch(t *testing.T, o *Options) *watchedLink {
 }
 
 func (l *watchedLink) do(req *meta.Request) *Call {
-	g := NewGroup()
+	g := groups.Group()
 	defer g.Wait()
 	return l.Send(g, req)
 }
@@ -76,7 +78,7 @@ func (l *watchedLink) awaitLonePath(t *testing.T) {
 				return true
 			}
 		}
-		g := NewGroup()
+		g := groups.Group()
 		l.SendAlone(g, get("absent"))
 		g.Wait()
 		return false

@@ -21,7 +21,7 @@ import (
 func TestALinkDialsOnceWhenFirstUsedAndAnswersInOrder(t *testing.T) {
 	l := watch(t, optionsFor(startServer(t).Addr()))
 	assert.Zero(t, l.dials.Load())
-	g := NewGroup()
+	g := groups.Group()
 	l.Send(g, set("n", "0"))
 	calls := make([]*Call, 1000)
 	for i := range calls {
@@ -48,7 +48,7 @@ func TestTheOpaqueWrapsAround(t *testing.T) {
 
 func TestARefusalFailsOnlyItsOwnCall(t *testing.T) {
 	l := watch(t, optionsFor(startServer(t).Addr()))
-	g := NewGroup()
+	g := groups.Group()
 	l.Send(g, set("k", "text"))
 	large := l.Send(g, set("large", strings.Repeat("x", 1<<20)))
 	counted := l.Send(g, &meta.Request{Op: meta.Increment, Key: "k"})
@@ -72,7 +72,7 @@ func TestLoneAndPipelinedCallersEachGetTheirOwnReply(t *testing.T) {
 		for caller := range 1 + round%5 {
 			callers.Go(func() {
 				for n := range 6 {
-					send, g, i := l.SendAlone, NewGroup(), (round+caller+n)%len(values)
+					send, g, i := l.SendAlone, groups.Group(), (round+caller+n)%len(values)
 					if caller%2 == 1 {
 						send = l.Send
 					}
@@ -100,7 +100,7 @@ func TestALoneCallerHandsASlowReplyToTheReader(t *testing.T) {
 			say(conn, reply[early:])
 		})))
 		l.awaitLonePath(t)
-		g := NewGroup()
+		g := groups.Group()
 		call := l.SendAlone(g, get("k"))
 		g.serve(SlowAfter)
 		assert.False(t, call.Done())
@@ -114,7 +114,7 @@ func TestALoneCallerHandsASlowReplyToTheReader(t *testing.T) {
 func TestBytesThatNobodyAskedForCloseTheConnection(t *testing.T) {
 	for _, alone := range []bool{false, true} {
 		l := watch(t, optionsFor(startScript(t, func(conn net.Conn, _ string) { say(conn, "EN\r\nEN\r\n") })))
-		send, g := l.Send, NewGroup()
+		send, g := l.Send, groups.Group()
 		if alone {
 			l.awaitLonePath(t)
 			send = l.SendAlone
@@ -131,7 +131,7 @@ func TestResetFailsNoCallAndCloseReleasesEveryCaller(t *testing.T) {
 	for range 3 {
 		callers.Go(func() {
 			for {
-				g := NewGroup()
+				g := groups.Group()
 				call := l.SendAlone(g, get("k"))
 				if g.Wait(); call.Err != nil {
 					assert.ErrorIs(t, call.Err, errs.ErrClosed)
@@ -157,7 +157,7 @@ func TestATimeoutFailsEveryCallAsOneLoss(t *testing.T) {
 	l := watch(t, o)
 	require.Eventually(t, func() bool { return l.do(get("absent")).Err == nil }, patience, time.Millisecond)
 	l.losses.Store(0)
-	g, calls := NewGroup(), make([]*Call, 200)
+	g, calls := groups.Group(), make([]*Call, 200)
 	for i := range calls {
 		calls[i] = l.Send(g, get("k"))
 	}
@@ -198,7 +198,7 @@ func TestADialThatIgnoresItsContextStillTimesOut(t *testing.T) {
 
 func TestSendToReachesOnlyTheRunThatIssuedTheCAS(t *testing.T) {
 	l := watch(t, optionsFor(startServer(t).Addr()))
-	boot, g := l.do(get("k")).Boot, NewGroup()
+	boot, g := l.do(get("k")).Boot, groups.Group()
 	right, wrong := l.SendTo(boot, g, set("k", "right")), l.SendTo(boot+2, g, set("k", "wrong"))
 	g.Wait()
 	assert.True(t, right.OK())
@@ -212,7 +212,7 @@ func TestAnEagerCallerHearsOfSilenceAndMayLeave(t *testing.T) {
 	l := watch(t, optionsFor(server.Addr()))
 	require.True(t, l.do(set("k", "v")).OK())
 	server.Freeze()
-	g := NewGroup()
+	g := groups.Group()
 	g.Eager = true
 	call := l.Send(g, get("absent"))
 	for l.Silence(clock.Now()) == 0 {
@@ -231,7 +231,7 @@ func TestAnEagerCallerHearsOfSilenceAndMayLeave(t *testing.T) {
 func TestAFullQueueRefusesAndCloseEmptiesIt(t *testing.T) {
 	server := startServer(t)
 	server.Freeze()
-	l, g := watch(t, optionsFor(server.Addr())), NewGroup()
+	l, g := watch(t, optionsFor(server.Addr())), groups.Group()
 	first := l.Send(g, get("k"))
 	for range maxQueued - 1 {
 		l.Send(g, get("k"))

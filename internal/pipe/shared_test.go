@@ -18,7 +18,7 @@ func TestSharedReadsAmongOtherRequestsEachGetTheirOwnReply(t *testing.T) {
 	for caller := range 8 {
 		callers.Go(func() {
 			for round := range 20 {
-				g := NewGroup()
+				g := groups.Group()
 				calls := make([]*Call, 1+round*round) // past the most that one get holds
 				for n := range calls {
 					g.Share = (n+caller)%7 != 0

@@ -49,7 +49,7 @@ func TestOnlyVersionsKnownToBeTooOldAreRefused(t *testing.T) {
 func TestADumpVisitsEveryKeyUnderThePrefixOnce(t *testing.T) {
 	o := optionsFor(startServer(t).Addr())
 	require.True(t, watch(t, withPrefix(o, "")).do(set("foreign", "v")).OK())
-	l, g, want := watch(t, withPrefix(o, "p:")), NewGroup(), map[string]int{}
+	l, g, want := watch(t, withPrefix(o, "p:")), groups.Group(), map[string]int{}
 	for i := range 600 {
 		key := "%+é" + strconv.Itoa(i)
 		l.Send(g, set(key, "v"))

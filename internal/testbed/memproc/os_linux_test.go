@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/highread-go/memcache/internal/rawcmd"
+	"github.com/highread-go/memcache/internal/testbed/rawcmd"
 )
 
 func TestMemcachedDiesWithItsParent(t *testing.T) {

@@ -12,10 +12,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/highread-go/memcache/internal/memproc"
-	"github.com/highread-go/memcache/internal/memserver"
-	"github.com/highread-go/memcache/internal/port"
-	"github.com/highread-go/memcache/internal/rawcmd"
+	"github.com/highread-go/memcache/internal/testbed/memproc"
+	"github.com/highread-go/memcache/internal/testbed/memserver"
+	"github.com/highread-go/memcache/internal/testbed/port"
+	"github.com/highread-go/memcache/internal/testbed/rawcmd"
 )
 
 // A script is a conversation with a fresh server.

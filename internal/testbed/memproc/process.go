@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/highread-go/memcache/internal/rawcmd"
+	"github.com/highread-go/memcache/internal/testbed/rawcmd"
 )
 
 const (

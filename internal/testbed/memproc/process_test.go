@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/highread-go/memcache/internal/port"
+	"github.com/highread-go/memcache/internal/testbed/port"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/highread-go/memcache/internal/memserver"
+	"github.com/highread-go/memcache/internal/testbed/memserver"
 )
 
 func start(t *testing.T, args ...string) Target {

@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/highread-go/memcache/internal/rawcmd"
+	"github.com/highread-go/memcache/internal/testbed/rawcmd"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
