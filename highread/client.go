@@ -21,6 +21,7 @@ type Client struct {
 	readOnly bool
 	hooks    Hooks
 	logger   *slog.Logger
+	warnings warnings
 	name     atomic.Pointer[string]
 
 	roster  roster
@@ -41,6 +42,7 @@ func New(config Config) (*Client, error) {
 		readOnly: config.ReadOnly,
 		hooks:    config.Hooks,
 		logger:   cmp.Or(config.Logger, slog.New(slog.DiscardHandler)),
+		warnings: warnings{logger: config.Logger},
 	}
 	c.SetClusterName(config.Name)
 	options, err := config.options()
@@ -50,7 +52,7 @@ func New(config Config) (*Client, error) {
 	if err != nil {
 		return nil, c.wrap("New", err)
 	}
-	options.Logger = c.log
+	options.Logger, options.Warn = c.log, c.warnOnce
 	options.OnStateChange = func(server ServerID, up bool, cause error) {
 		if c.hooks.OnStateChange != nil {
 			c.hooks.OnStateChange(StateChange{Server: server, Up: up, Err: cause})
@@ -74,11 +76,14 @@ func (c *Client) Name() string { return *c.name.Load() }
 // SetClusterName changes the name in errors, logs and metrics. It moves no key.
 func (c *Client) SetClusterName(name string) { c.name.Store(&name) }
 
-func (c *Client) log() *slog.Logger {
+func (c *Client) log() *slog.Logger { return c.named(c.logger) }
+
+// named returns a logger that says which client it speaks for.
+func (c *Client) named(logger *slog.Logger) *slog.Logger {
 	if name := c.Name(); name != "" {
-		return c.logger.With("client", name)
+		return logger.With("client", name)
 	}
-	return c.logger
+	return logger
 }
 
 // Close finishes the writes that have been accepted, Async ones included, and

@@ -26,6 +26,9 @@ type Options struct {
 	RepairRate           int
 	Prefer               cluster.Name
 	Logger               func() *slog.Logger
+	// Warn logs a mistake of configuration once, even if the client has no logger.
+	// The message must be a constant, and no lock may be held.
+	Warn func(message string, args ...any)
 	// OnStateChange is called with no lock held, one call at a time.
 	OnStateChange func(server cluster.ID, up bool, cause error)
 }

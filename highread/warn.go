@@ -1,0 +1,53 @@
+package highread
+
+import (
+	"fmt"
+	"log/slog"
+	"sync"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// maxRepeats is how many sets of attributes one warning is logged with. The
+// limit is for each message, so that a noisy one cannot crowd out another.
+const maxRepeats = 64
+
+// warnings are the mistakes of configuration that a client has logged.
+type warnings struct {
+	logger *slog.Logger // nil for slog.Default, which may yet be replaced
+
+	mu   sync.Mutex
+	seen map[string]map[uint64]bool // by message, then by a hash of the attributes
+}
+
+// first records a warning, and reports whether it is new.
+func (w *warnings) first(message string, args []any) bool {
+	attributes := xxhash.Sum64String(fmt.Sprintln(args...))
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.seen[message][attributes] || len(w.seen[message]) == maxRepeats {
+		return false
+	}
+	if w.seen == nil {
+		w.seen = map[string]map[uint64]bool{}
+	}
+	if w.seen[message] == nil {
+		w.seen[message] = map[uint64]bool{}
+	}
+	w.seen[message][attributes] = true
+	return true
+}
+
+// warnOnce logs a mistake of configuration, even if the client has no Logger,
+// unless it has logged the same one before. The message must be a constant. It
+// runs users' code, so no lock may be held.
+func (c *Client) warnOnce(message string, args ...any) {
+	if !c.warnings.first(message, args) {
+		return
+	}
+	logger := c.warnings.logger
+	if logger == nil {
+		logger = slog.Default()
+	}
+	c.named(logger).Warn(message, args...)
+}
