@@ -106,10 +106,7 @@ func (c *session) crawler(args []string) {
 }
 
 func (c *session) metadump() {
-	for _, it := range c.store.items {
-		if c.store.expired(it) {
-			continue
-		}
+	for it := range c.store.all {
 		expires := it.expires
 		if expires == never {
 			expires = -1

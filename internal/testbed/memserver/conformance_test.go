@@ -141,7 +141,7 @@ func TestStatsCountWhatMemcachedCounts(t *testing.T) {
 		require.NoError(t, err)
 		assert.Subset(t, stats, map[string]string{
 			"cmd_get": "5", "get_hits": "3", "get_misses": "2", "cmd_set": "3", "cmd_touch": "2",
-			"cmd_flush": "1", "curr_items": "2", "bytes": "127", "evictions": "0",
+			"cmd_flush": "1", "curr_items": "2", "bytes": "127", "evictions": "0", "total_items": "2",
 		})
 		for _, name := range []string{"pid", "uptime", "time", "version", "curr_connections", "total_connections"} {
 			assert.Contains(t, stats, name)

@@ -1,9 +1,13 @@
 package memserver
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,45 +25,81 @@ type Server struct {
 	settings   settings
 	pid        int64
 	started    int64 // Unix seconds
-	clock      func() time.Time
+	clock      clock
+	trace      func(Exchange)
 
-	mu      sync.Mutex // held while a command runs, which makes each one atomic
-	resumed sync.Cond  // signalled when frozen or closed changes
-	frozen  bool
-	closed  bool
-	conns   map[net.Conn]struct{}
-	store   store
-	counts  counts
+	mu       sync.Mutex // held while a command runs, which makes each one atomic
+	resumed  sync.Cond  // signalled when frozen or closed changes
+	frozen   bool
+	closed   bool
+	conns    map[int]net.Conn // by number
+	admitted int
+	store    *store
+	counts   counts
 }
 
-// Start runs an empty server on the TCP address addr. The arguments are
-// memcached's: -A, -C, -F, -I size, -m megabytes, -t (ignored), -X and -Y file.
-// Any other is an error.
+// Start is Serve on the TCP address addr.
 func Start(addr string, args ...string) (*Server, error) {
-	return start(addr, args, time.Now)
-}
-
-func start(addr string, args []string, clock func() time.Time) (*Server, error) {
-	settings, err := parseArgs(args)
-	if err != nil {
-		return nil, fmt.Errorf("memserver: %w", err)
-	}
 	listener, err := net.Listen("tcp", addr)
 	if err != nil {
 		return nil, fmt.Errorf("memserver: %w", err)
 	}
+	return Serve(listener, args...)
+}
+
+// Serve runs an empty server on listener, which it closes when it fails or is
+// closed. It works inside testing/synctest if the listener does.
+//
+// The arguments are memcached's: -A, -C, -e file (never opened; see
+// Options.Resume), -F, -I size, -m megabytes, -t (ignored), -X and -Y file. Any
+// other is an error.
+func Serve(listener net.Listener, args ...string) (*Server, error) {
+	return Options{}.Serve(listener, args...)
+}
+
+// Serve is the function Serve, with these options.
+func (o Options) Serve(listener net.Listener, args ...string) (*Server, error) {
+	return o.serve(listener, args, time.Now)
+}
+
+func (o Options) serve(listener net.Listener, args []string, now func() time.Time) (*Server, error) {
+	settings, err := parseArgs(args)
 	s := &Server{
 		listener: listener,
 		settings: settings,
-		pid:      int64(os.Getpid()) + runs.Add(1),
-		started:  clock().Unix(),
-		clock:    clock,
-		conns:    make(map[net.Conn]struct{}),
-		store:    store{items: make(map[string]*item), maxBytes: settings.maxBytes, noCAS: settings.noCAS},
+		pid:      cmp.Or(o.PID, int64(os.Getpid())+runs.Add(1)),
+		clock:    newClock(now, o.Phase),
+		trace:    o.Trace,
+		conns:    make(map[int]net.Conn),
+		store:    newStore(settings),
 	}
+	if err == nil && o.Resume != nil {
+		err = s.resume(o.Resume)
+	}
+	if err != nil {
+		listener.Close()
+		return nil, fmt.Errorf("memserver: %w", err)
+	}
+	s.started = s.clock.seconds()
 	s.resumed.L = &s.mu
 	s.goroutines.Go(s.accept)
 	return s, nil
+}
+
+// resume takes over old's memory. Like memcached, it starts empty instead if
+// the memory was laid out under other settings.
+func (s *Server) resume(old *Server) error {
+	old.mu.Lock()
+	defer old.mu.Unlock()
+	if !old.closed {
+		return errors.New("the server to resume is still running")
+	}
+	s.settings.memoryFile = cmp.Or(s.settings.memoryFile, old.settings.memoryFile, "memory")
+	if s.settings.layout == old.settings.layout {
+		s.store, old.store = old.store, newStore(old.settings)
+		s.store.evictions, s.store.stored = 0, 0
+	}
+	return nil
 }
 
 // Addr returns the host and port that the server listens on.
@@ -94,8 +134,8 @@ func (s *Server) die() {
 	s.closed = true
 	s.resumed.Broadcast()
 	s.listener.Close()
-	for conn := range s.conns {
-		conn.Close()
+	for _, number := range slices.Sorted(maps.Keys(s.conns)) {
+		s.conns[number].Close()
 	}
 }
 
@@ -110,15 +150,21 @@ func (s *Server) run(f func()) bool {
 	if s.closed {
 		return false
 	}
-	s.store.advance(s.clock().Unix())
+	s.store.advance(s.clock.seconds())
 	f()
 	return true
+}
+
+// lock takes s.mu, even if the server is frozen or closed.
+func (s *Server) lock() {
+	s.mu.Lock()
+	s.store.advance(s.clock.seconds())
 }
 
 func (s *Server) accept() {
 	for {
 		conn, err := s.listener.Accept()
-		if !s.admit(conn) {
+		if errors.Is(err, net.ErrClosed) || !s.admit(conn) {
 			return
 		}
 		if err != nil {
@@ -138,18 +184,20 @@ func (s *Server) admit(conn net.Conn) bool {
 	case s.closed:
 		conn.Close()
 	default:
-		s.conns[conn] = struct{}{}
+		s.admitted++
+		number := s.admitted
+		s.conns[number] = conn
 		s.counts.connections++
 		s.goroutines.Go(func() {
-			defer s.hangUp(conn)
-			newSession(s, conn).serve()
+			defer s.hangUp(conn, number)
+			newSession(s, conn, number).serve()
 		})
 	}
 	return !s.closed
 }
 
-func (s *Server) hangUp(conn net.Conn) {
+func (s *Server) hangUp(conn net.Conn, number int) {
 	// Through run, because a frozen server cannot even close a connection.
-	s.run(func() { delete(s.conns, conn) })
+	s.run(func() { delete(s.conns, number) })
 	conn.Close()
 }

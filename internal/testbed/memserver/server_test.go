@@ -28,8 +28,9 @@ type rig struct {
 
 func newRig(t *testing.T, args ...string) *rig {
 	r := &rig{t: t}
-	var err error
-	r.Server, err = start("127.0.0.1:0", args, func() time.Time { return time.Unix(1_800_000_000+r.seconds.Load(), 0) })
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	r.Server, err = Options{}.serve(listener, args, func() time.Time { return time.Unix(1_800_000_000+r.seconds.Load(), 0) })
 	require.NoError(t, err)
 	t.Cleanup(r.Close)
 	return r

@@ -30,11 +30,17 @@ type session struct {
 	authenticated bool
 	silent        bool // the current command ended in noreply
 	finished      bool
+
+	replyStart int      // where in out the current command's reply begins
+	exchange   Exchange // its Request is empty once traced, or if nobody traces
 }
 
-func newSession(s *Server, conn net.Conn) *session {
+func newSession(s *Server, conn net.Conn, number int) *session {
 	c := &session{Server: s, conn: conn, authenticated: s.settings.logins == nil}
 	c.in = bufio.NewReaderSize(flushingReader{c}, readBuffer)
+	if s.trace != nil {
+		c.exchange = Exchange{Conn: number, Peer: fmt.Sprint(conn.RemoteAddr())}
+	}
 	return c
 }
 
@@ -54,6 +60,7 @@ func (c *session) flush() {
 		_, _ = c.conn.Write(c.out.Bytes())
 	}
 	c.out.Reset()
+	c.replyStart = 0
 }
 
 func (c *session) serve() {
@@ -63,9 +70,13 @@ func (c *session) serve() {
 		if err != nil {
 			return
 		}
-		c.silent = false
+		c.silent, c.replyStart = false, c.out.Len()
+		if c.trace != nil {
+			c.exchange.Request = append(append(c.exchange.Request, line...), "\r\n"...)
+		}
 		// Only a space separates words. A tab, say, is part of a key.
 		c.dispatch(strings.FieldsFunc(line, func(r rune) bool { return r == ' ' }))
+		c.report()
 		if c.out.Len() > flushAbove || line == "mn" { // mn ends a batch
 			c.flush()
 		}
@@ -147,8 +158,23 @@ func (c *session) execute(name string, args []string) {
 
 // do runs f as one atomic step, or ends the session if the server has died.
 func (c *session) do(f func()) {
-	if !c.run(f) {
+	if !c.run(func() { f(); c.traceLocked() }) {
 		c.finished = true
+	}
+}
+
+// report traces a command that was answered without the server's lock.
+func (c *session) report() {
+	if len(c.exchange.Request) > 0 {
+		c.run(c.traceLocked)
+	}
+}
+
+func (c *session) traceLocked() {
+	if len(c.exchange.Request) > 0 {
+		c.exchange.Reply = c.out.Bytes()[c.replyStart:]
+		c.trace(c.exchange)
+		c.exchange.Request = c.exchange.Request[:0]
 	}
 }
 
@@ -160,8 +186,9 @@ func (c *session) receive(w write, n int, dropOld bool, answer func(outcome, uin
 			if dropOld {
 				c.store.remove(w.key)
 			}
+			c.reply("SERVER_ERROR object too large for cache")
 		})
-		c.refuse(n, "SERVER_ERROR object too large for cache")
+		c.skip(n)
 		return
 	}
 	var ok bool
@@ -177,6 +204,9 @@ func (c *session) readBlock(n int) ([]byte, bool) {
 		c.finished = true
 		return nil, false
 	}
+	if c.trace != nil {
+		c.exchange.Request = append(c.exchange.Request, block...)
+	}
 	value, ok := bytes.CutSuffix(block, []byte("\r\n"))
 	if !ok {
 		c.reply("CLIENT_ERROR bad data chunk")
@@ -187,6 +217,11 @@ func (c *session) readBlock(n int) ([]byte, bool) {
 // refuse replies with line and skips a data block of n bytes.
 func (c *session) refuse(n int, line string) {
 	c.reply(line)
+	c.report()
+	c.skip(n)
+}
+
+func (c *session) skip(n int) {
 	if _, err := c.in.Discard(n + len("\r\n")); err != nil {
 		c.finished = true
 	}

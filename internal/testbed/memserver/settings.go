@@ -18,22 +18,29 @@ const (
 
 // settings is what the command line decides.
 type settings struct {
+	layout
+	memoryFile string // -e
+	noDump     bool
+	noFlush    bool
+	shutdown   bool
+	// logins holds "user:password" entries. Nil means no authentication.
+	logins []string
+}
+
+// layout is the settings that a warm restart must keep.
+type layout struct {
 	maxBytes int // -m
 	maxItem  int // -I
 	noCAS    bool
-	noDump   bool
-	noFlush  bool
-	shutdown bool
-	// logins holds "user:password" entries. Nil means no authentication.
-	logins []string
 }
 
 // parseArgs reads a memcached command line. As with getopt, a value may be
 // attached (-I2m) or follow (-I 2m), and the last of a repeated option wins.
 func parseArgs(args []string) (settings, error) {
-	s := settings{maxBytes: 64 * mib, maxItem: mib}
+	s := settings{layout: layout{maxBytes: 64 * mib, maxItem: mib}}
 	switches := map[string]*bool{"-C": &s.noCAS, "-X": &s.noDump, "-F": &s.noFlush, "-A": &s.shutdown}
 	options := map[string]func(string) error{
+		"-e": func(path string) error { s.memoryFile = path; return nil },
 		"-I": s.setMaxItem,
 		"-m": s.setMaxBytes,
 		"-Y": s.loadLogins,
@@ -48,7 +55,7 @@ func parseArgs(args []string) (settings, error) {
 		name := arg[:min(2, len(arg))]
 		set, ok := options[name]
 		if !ok {
-			return settings{}, fmt.Errorf("argument %q needs real memcached: the in-process server knows only -A, -C, -F, -I, -m, -t, -X and -Y", arg)
+			return settings{}, fmt.Errorf("argument %q needs real memcached: the in-process server knows only -A, -C, -e, -F, -I, -m, -t, -X and -Y", arg)
 		}
 		value := arg[len(name):]
 		if value == "" {

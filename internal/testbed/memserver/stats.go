@@ -1,6 +1,9 @@
 package memserver
 
-import "strings"
+import (
+	"cmp"
+	"strings"
+)
 
 // version is the release of memcached whose behaviour is copied.
 const version = "1.6.18"
@@ -33,7 +36,7 @@ func (c *session) stats(args []string) {
 		c.stat("active_slabs", min(len(c.store.items), 1))
 		c.stat("total_malloced", c.store.bytes)
 	case "reset":
-		c.counts, c.store.evictions = counts{}, 0
+		c.counts, c.store.evictions, c.store.stored = counts{}, 0, 0
 		c.reply("RESET")
 		return
 	default:
@@ -59,6 +62,7 @@ func (c *session) generalStats() {
 	c.stat("limit_maxbytes", c.store.maxBytes)
 	c.stat("bytes", c.store.bytes)
 	c.stat("curr_items", len(c.store.items))
+	c.stat("total_items", c.store.stored)
 	c.stat("evictions", c.store.evictions)
 }
 
@@ -72,6 +76,7 @@ func (c *session) settingsStats() {
 	c.stat("flush_enabled", yesNo(!c.settings.noFlush))
 	c.stat("dump_enabled", yesNo(!c.settings.noDump))
 	c.stat("shutdown_command", yesNo(c.settings.shutdown))
+	c.stat("memory_file", cmp.Or(c.settings.memoryFile, "(null)"))
 }
 
 func (c *session) stat(name string, value any) { c.replyf("STAT %s %v", name, value) }

@@ -34,6 +34,20 @@ type store struct {
 	lastCAS   uint64
 	flushAt   int64 // Unix seconds of a delayed flush, or never
 	evictions uint64
+	stored    uint64 // total_items
+}
+
+func newStore(s settings) *store {
+	return &store{items: make(map[string]*item), maxBytes: s.maxBytes, noCAS: s.noCAS}
+}
+
+// all yields the live items, least recently used first.
+func (s *store) all(yield func(*item) bool) {
+	for e := s.recent.Back(); e != nil; e = e.Prev() {
+		if it := e.Value.(*item); !s.expired(it) && !yield(it) {
+			return
+		}
+	}
 }
 
 // advance sets the clock and carries out a flush that has come due.
@@ -108,6 +122,7 @@ func (s *store) put(it *item) {
 	it.cas, it.accessed = s.lastCAS, s.now
 	it.place = s.recent.PushFront(it)
 	s.items[it.key] = it
+	s.stored++
 	s.bytes += s.sizeOf(it)
 	for s.bytes > s.maxBytes {
 		s.remove(s.recent.Back().Value.(*item).key)

@@ -118,6 +118,9 @@ func (s *Server) count(st step) (outcome, *item, uint64) {
 	value = append(value, bytes.Repeat([]byte(" "), max(len(old.value)-len(value), 0))...)
 	it := &item{key: st.key, value: value, flags: old.flags, expires: old.expires, fetched: old.fetched}
 	s.store.put(it)
+	if len(value) == len(old.value) {
+		s.store.stored-- // no new item was needed
+	}
 	return done, it, n
 }
 
