@@ -74,6 +74,14 @@ func (c *Client) BlackHole(servers ...*Server) { c.links.BlackHole(addrs(servers
 // on still arrives, d after it was sent, unless the Client is closed first.
 func (c *Client) Delay(d time.Duration, servers ...*Server) { c.links.Delay(d, addrs(servers)...) }
 
+// Throttle limits the links to the servers to bytesPerSecond in each direction,
+// in place of any earlier limit. The servers of one call share it, as they would
+// the client's network card, and their connections take turns in small packets.
+// Each connection buffers 256 KiB, as a socket would. Zero lifts the limit.
+func (c *Client) Throttle(bytesPerSecond int, servers ...*Server) {
+	c.links.Throttle(bytesPerSecond, addrs(servers)...)
+}
+
 // Heal ends every fault on the links to the servers. Delayed requests arrive at
 // once. A connection that lost bytes in a black hole is reset, never resumed
 // with a gap.

@@ -77,3 +77,13 @@ func TestLinksWrapAConfiguredDial(t *testing.T) {
 	_, err := client.Get(t.Context(), "key")
 	assert.ErrorIs(t, err, highread.ErrUnavailable)
 }
+
+func TestThrottleSlowsATransfer(t *testing.T) {
+	_, client := highreadtest.New(t, highreadtest.Configure(func(c *highread.Config) { c.Timeout = time.Minute }))
+	require.NoError(t, client.Set(t.Context(), "key", make([]byte, 100_000), 0))
+	client.Throttle(1_000_000)
+	start := time.Now()
+	_, err := client.Get(t.Context(), "key")
+	require.NoError(t, err)
+	assert.Greater(t, time.Since(start), 95*time.Millisecond)
+}

@@ -1,7 +1,6 @@
 package faultnet
 
 import (
-	"errors"
 	"net"
 	"os"
 	"sync"
@@ -13,28 +12,46 @@ import (
 type conn struct {
 	net.Conn
 	couriers *sync.WaitGroup
-	forget   func() // takes it off its link; call without holding mu
+	detach   func() // takes it off its link; call without holding mu
 
-	writing sync.Mutex // keeps each Write in one piece; taken before mu
+	// These admit one Read and one Write at a time, and are taken before mu.
+	// They are channels because waiting for a mutex would stop virtual time.
+	reading, writing chan struct{}
 
 	mu            sync.Mutex
 	changed       signal
 	fault         fault
 	lostBytes     bool
+	forgotten     bool // by a firewall, so in a black hole for good
+	noLinger      bool
 	broken        bool // reset by a fault
 	closed        bool // by its owner
 	readDeadline  time.Time
 	writeDeadline time.Time
 	transit       transit
+	inbound       inbound
 }
 
 func (c *conn) setFault(f fault) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.forgotten && f.reach == open {
+		f.reach = blackHole
+	}
+	if f.throttle != c.fault.throttle {
+		c.transit.booked, c.inbound.booked = booking{}, booking{}
+	}
 	c.fault = f
 	if f.reach == cut || f.reach == open && c.lostBytes {
 		c.reset()
 	}
+	c.changed.broadcast()
+}
+
+func (c *conn) forget() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.forgotten, c.fault.reach = true, blackHole
 	c.changed.broadcast()
 }
 
@@ -64,43 +81,26 @@ func (c *conn) opError(op string, err error) error {
 	return &net.OpError{Op: op, Net: "tcp", Source: c.LocalAddr(), Addr: c.RemoteAddr(), Err: err}
 }
 
-func (c *conn) Read(p []byte) (int, error) {
-	for {
-		n, err := c.Conn.Read(p)
-		if n, err = c.filterRead(n, err); n > 0 || err != nil || len(p) == 0 {
-			return n, err
-		}
+// pace returns how many of n bytes may cross now, booking a packet of them if b
+// is used up. If none may, it first waits for that packet, a change or the
+// deadline. The caller holds c.mu, and takes the bytes that it moves off b.
+func (c *conn) pace(p *pacer, b *booking, n int, ready, deadline time.Time) int {
+	if b.bytes == 0 {
+		*b = p.book(n, ready)
 	}
-}
-
-// filterRead returns as much of a read's result as the link lets through.
-func (c *conn) filterRead(n int, err error) (int, error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for {
-		if failure := c.failure("read"); failure != nil {
-			return 0, failure
-		}
-		if c.fault.reach != blackHole {
-			return n, err
-		}
-		if n > 0 {
-			n, c.lostBytes = 0, true
-		}
-		if err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
-			return 0, err
-		}
-		// The server has hung up, but that news cannot cross a black hole either.
-		if passed(c.readDeadline) {
-			return 0, c.opError("read", os.ErrDeadlineExceeded)
-		}
-		c.changed.wait(&c.mu, c.readDeadline, nil)
+	if passed(b.due) {
+		return b.bytes
 	}
+	if deadline.IsZero() || b.due.Before(deadline) {
+		deadline = b.due
+	}
+	p.during(func() { c.changed.wait(&c.mu, deadline, nil) })
+	return 0
 }
 
 func (c *conn) Write(p []byte) (int, error) {
-	c.writing.Lock()
-	defer c.writing.Unlock()
+	c.writing <- struct{}{}
+	defer func() { <-c.writing }()
 	sent, direct, err := c.divert(p)
 	if !direct {
 		return sent, err
@@ -134,7 +134,7 @@ func (c *conn) divert(p []byte) (sent int, direct bool, err error) {
 		case c.fault.reach == blackHole:
 			c.lostBytes = true
 			return len(p), false, nil
-		case c.transit.bytes == window:
+		case c.transit.bytes >= c.fault.window():
 			c.changed.wait(&c.mu, c.writeDeadline, nil)
 		default:
 			sent += c.post(p[sent:])
@@ -183,6 +183,15 @@ func (c *conn) deadDeadline() error {
 	return nil
 }
 
+// SetLinger with 0 makes Close discard what a throttle has not let out yet, as
+// it does on a socket.
+func (c *conn) SetLinger(seconds int) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.noLinger = seconds == 0
+	return nil
+}
+
 func (c *conn) Close() error {
 	c.mu.Lock()
 	if c.closed {
@@ -191,13 +200,13 @@ func (c *conn) Close() error {
 	}
 	c.closed = true
 	c.changed.broadcast()
-	if c.transit.active {
+	if discard := c.noLinger && c.fault.throttle != nil; c.transit.active && !discard {
 		defer c.mu.Unlock()
 		c.linger()
 		return nil
 	}
 	c.reset()
 	c.mu.Unlock()
-	c.forget()
+	c.detach()
 	return nil
 }

@@ -27,8 +27,9 @@ const (
 
 // A fault is the condition of a link. The zero value is a healthy one.
 type fault struct {
-	reach reach
-	delay time.Duration
+	reach    reach
+	delay    time.Duration
+	throttle *throttle // or nil
 }
 
 // A link is the path to one address.
@@ -76,6 +77,29 @@ func (n *Network) BlackHole(addrs ...string) {
 // which lateness can reorder writes.
 func (n *Network) Delay(d time.Duration, addrs ...string) {
 	n.change(addrs, func(f *fault) { f.delay = max(d, 0) })
+}
+
+// Throttle limits the links to bytesPerSecond in each direction, in place of any
+// earlier limit. All their connections share it, and take turns packet by
+// packet. A rate that is not positive lifts the limit.
+func (n *Network) Throttle(bytesPerSecond int, addrs ...string) {
+	var shared *throttle
+	if bytesPerSecond > 0 {
+		shared = &throttle{up: pacer{rate: bytesPerSecond}, down: pacer{rate: bytesPerSecond}}
+	}
+	n.change(addrs, func(f *fault) { f.throttle = shared })
+}
+
+// Forget acts like a firewall that drops its record of the links' connections.
+// Their bytes vanish from then on, even after Heal, while new connections work.
+func (n *Network) Forget(addrs ...string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for l := range n.selected(addrs) {
+		for c := range l.conns {
+			c.forget()
+		}
+	}
 }
 
 // Heal ends every fault on the links. Delayed bytes and waiting dials go ahead.
@@ -161,7 +185,8 @@ func (n *Network) Dial(ctx context.Context, network, addr string) (net.Conn, err
 		return nil, &net.OpError{Op: "dial", Net: network, Err: err}
 	}
 	c := &conn{Conn: inner, fault: l.fault, couriers: &n.couriers}
-	c.forget = func() {
+	c.reading, c.writing = make(chan struct{}, 1), make(chan struct{}, 1)
+	c.detach = func() {
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		delete(l.conns, c)

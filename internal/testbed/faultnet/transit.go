@@ -27,14 +27,23 @@ type packet struct {
 type transit struct {
 	packets []packet
 	bytes   int
-	active  bool // a courier is running, and it alone writes to the socket
+	booked  booking // for the first of them, under a throttle
+	active  bool    // a courier is running, and it alone writes to the socket
+}
+
+// window returns the most bytes that a connection may have in transit.
+func (f fault) window() int {
+	if f.throttle == nil {
+		return window
+	}
+	return int(min(socketBuffer+float64(f.throttle.up.rate)*f.delay.Seconds(), window))
 }
 
 // post queues as much of p as the window allows, and returns how much that is.
 // The caller holds c.mu.
 func (c *conn) post(p []byte) int {
 	t := &c.transit
-	p = p[:min(len(p), window-t.bytes)]
+	p = p[:min(len(p), c.fault.window()-t.bytes)]
 	t.packets = append(t.packets, packet{data: bytes.Clone(p), sent: time.Now(), delay: c.fault.delay})
 	t.bytes += len(p)
 	if !t.active {
@@ -52,13 +61,19 @@ func (c *conn) courier() {
 	for len(t.packets) > 0 && !c.broken {
 		next := t.packets[0]
 		// A shorter delay speeds up what is in transit; a longer one spares it.
-		if due := next.sent.Add(min(next.delay, c.fault.delay)); !passed(due) {
+		due := next.sent.Add(min(next.delay, c.fault.delay))
+		if !passed(due) {
 			c.changed.wait(&c.mu, due, nil)
 			continue
 		}
-		c.deliver(next.data)
-		t.packets[0] = packet{}
-		t.packets, t.bytes = t.packets[1:], t.bytes-len(next.data)
+		n := len(next.data)
+		if throttle := c.fault.throttle; throttle != nil {
+			if n = c.pace(&throttle.up, &t.booked, n, due, time.Time{}); n == 0 {
+				continue
+			}
+		}
+		c.deliver(next.data[:n])
+		t.remove(n)
 		c.changed.broadcast()
 	}
 	*t = transit{}
@@ -69,8 +84,19 @@ func (c *conn) courier() {
 	}
 	c.mu.Unlock()
 	if closed {
-		c.forget()
+		c.detach()
 	}
+}
+
+// remove takes n bytes off the first packet.
+func (t *transit) remove(n int) {
+	t.bytes, t.booked = t.bytes-n, booking{}
+	if first := &t.packets[0]; n < len(first.data) {
+		first.data = first.data[n:]
+		return
+	}
+	t.packets[0] = packet{}
+	t.packets = t.packets[1:]
 }
 
 // deliver hands data to the server. The caller holds c.mu, which is released
@@ -79,6 +105,9 @@ func (c *conn) deliver(data []byte) {
 	if c.fault.reach == blackHole {
 		c.lostBytes = true
 		return
+	}
+	if c.closed && c.fault.throttle != nil { // linger could not know when its turn would come
+		_ = c.Conn.SetWriteDeadline(time.Now().Add(grace)) // a dead socket fails the write too
 	}
 	c.mu.Unlock()
 	_, err := c.Conn.Write(data)
