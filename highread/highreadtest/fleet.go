@@ -1,6 +1,7 @@
 package highreadtest
 
 import (
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"slices"
@@ -8,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/testbed/cert"
 	"github.com/highread-go/memcache/internal/testbed/memproc"
 )
 
@@ -15,6 +17,7 @@ import (
 type Fleet struct {
 	options     options
 	real        bool
+	cert        *cert.Certificate // nil without TLS
 	alpha, beta []*Server
 	reporter    reporter
 	closeOnce   sync.Once
@@ -67,6 +70,11 @@ func (f *Fleet) startClusters() (err error) {
 	}
 	if f.real, err = f.options.useReal(); err != nil {
 		return err
+	}
+	if f.options.tls {
+		if f.cert, err = cert.New(); err != nil {
+			return err
+		}
 	}
 	for range alpha + beta {
 		if _, err := f.addServer(); err != nil {
@@ -122,11 +130,19 @@ func (f *Fleet) addServer() (*Server, error) {
 // [Configure] applied, for code that makes its own client. Such a client sees
 // the faults of servers but has no links to break, and the caller must close it.
 func (f *Fleet) Config() highread.Config {
-	config := highread.Config{Alpha: addrs(f.alpha), Beta: addrs(f.beta)}
+	config := highread.Config{Alpha: addrs(f.alpha), Beta: addrs(f.beta), TLS: f.clientTLS()}
 	for _, edit := range f.options.configure {
 		edit(&config)
 	}
 	return config
+}
+
+// clientTLS returns a new configuration that trusts the servers, or nil without TLS.
+func (f *Fleet) clientTLS() *tls.Config {
+	if f.cert == nil {
+		return nil
+	}
+	return f.cert.Client()
 }
 
 // Copies returns the servers that hold key, leader first, for a client made from

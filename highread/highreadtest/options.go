@@ -13,6 +13,7 @@ type Option func(*options)
 type options struct {
 	alpha, beta int
 	kind        kind
+	tls         bool
 	args        []string
 	configure   []func(*highread.Config)
 }
@@ -49,13 +50,19 @@ func RealIfInstalled() Option {
 	return func(o *options) { o.kind = realIfInstalled }
 }
 
+// TLS makes every server speak only TLS, with a certificate made for the fleet.
+// [Fleet.Config] trusts it. Real servers need a memcached built with TLS.
+func TLS() Option {
+	return func(o *options) { o.tls = true }
+}
+
 // Args adds memcached arguments for every server. They follow the default,
 // "-t 1 -m 64", and so override it.
 //
 // In-process servers know -A, -C, -F, -I, -m, -X and -Y, ignore -t, and fail to
 // start on anything else. Real ones take any but -d, -l, -p, -s and -U, as long
-// as they still answer the text protocol without TLS. Under root they run as
-// nobody, who must be able to read any file named here.
+// as they still answer the text protocol; for -Z use [TLS]. Under root they run
+// as nobody, who must be able to read any file named here.
 func Args(args ...string) Option {
 	return func(o *options) { o.args = append(o.args, args...) }
 }

@@ -2,6 +2,7 @@ package highreadtest
 
 import (
 	"errors"
+	"net"
 	"net/netip"
 	"syscall"
 	"time"
@@ -19,27 +20,49 @@ type process interface {
 
 // launch starts a process on addr and returns once it answers.
 func (f *Fleet) launch(addr netip.AddrPort) (process, error) {
-	if !f.real {
-		return launchFake(addr, f.options.args)
+	if f.real {
+		return f.launchReal(addr)
 	}
-	p, err := memproc.Start(addr, f.options.args...)
+	return f.launchFake(addr)
+}
+
+func (f *Fleet) launchReal(addr netip.AddrPort) (_ process, err error) {
+	var p *memproc.Process
+	if f.cert != nil {
+		p, err = memproc.StartTLS(addr, f.cert, f.options.args...)
+	} else {
+		p, err = memproc.Start(addr, f.options.args...)
+	}
 	if err != nil {
 		return nil, err
 	}
 	return p, nil
 }
 
-func launchFake(addr netip.AddrPort, args []string) (process, error) {
+func (f *Fleet) launchFake(addr netip.AddrPort) (process, error) {
+	listener, err := listen(addr)
+	if err != nil {
+		return nil, err
+	}
+	if f.cert != nil {
+		listener = tlsListener{listener, f.cert.Server()}
+	}
+	server, err := memserver.Serve(listener, f.options.args...)
+	if err != nil {
+		listener.Close()
+		return nil, err
+	}
+	return fake{server}, nil
+}
+
+func listen(addr netip.AddrPort) (net.Listener, error) {
 	// A child that another goroutine is starting holds a copy of the last run's
 	// listener between its fork and its exec, so the port may be busy briefly.
 	deadline := time.Now().Add(5 * time.Second)
 	for {
-		server, err := memserver.Start(addr.String(), args...)
-		if err == nil {
-			return fake{server}, nil
-		}
+		listener, err := net.Listen("tcp", addr.String())
 		if !errors.Is(err, syscall.EADDRINUSE) || time.Now().After(deadline) {
-			return nil, err
+			return listener, err
 		}
 		time.Sleep(time.Millisecond)
 	}

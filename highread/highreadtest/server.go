@@ -33,6 +33,7 @@ func (s *Server) open() (err error) {
 	if s.target, err = rawcmd.NewTarget(s.port.Addr().String(), s.fleet.options.args); err != nil {
 		return err
 	}
+	s.target.TLS = s.fleet.clientTLS()
 	s.process, err = s.fleet.launch(s.port.Addr())
 	return err
 }

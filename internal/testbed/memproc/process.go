@@ -3,6 +3,7 @@ package memproc
 
 import (
 	"bytes"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -35,6 +36,11 @@ type Process struct {
 //
 // On Linux the process dies with this one, however this one ends.
 func Start(addr netip.AddrPort, args ...string) (*Process, error) {
+	return start(addr, nil, args)
+}
+
+// start takes the TLS configuration, if any, with which to ask whether the server is up.
+func start(addr netip.AddrPort, secure *tls.Config, args []string) (*Process, error) {
 	path, err := find()
 	if err != nil {
 		return nil, err
@@ -46,6 +52,7 @@ func Start(addr netip.AddrPort, args ...string) (*Process, error) {
 	if err != nil {
 		return nil, err
 	}
+	target.TLS = secure
 	base := []string{"-l", addr.Addr().String(), "-p", strconv.Itoa(int(addr.Port())), "-U", "0", "-t", "1", "-m", "64"}
 	p := &Process{cmd: exec.Command(path, append(base, args...)...), exited: make(chan struct{})}
 	p.cmd.Stderr = &p.stderr

@@ -4,6 +4,9 @@ package rawcmd
 
 import (
 	"bufio"
+	"context"
+	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -17,7 +20,12 @@ const timeout = 10 * time.Second
 
 // A Target is a server to talk to.
 type Target struct {
-	Addr  string
+	Addr string
+	// Dial, if set, makes the connections. They must have a CloseWrite method.
+	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
+	// TLS, if set, secures them.
+	TLS *tls.Config
+
 	login string // "user password", or empty
 }
 
@@ -53,14 +61,11 @@ func authFile(args []string) (path string) {
 // says in reply. The text may hold any number of commands, except that a
 // metadump must be alone.
 func (t Target) Send(text string) (string, error) {
-	conn, err := net.DialTimeout("tcp", t.Addr, timeout)
+	conn, err := t.connect()
 	if err != nil {
 		return "", err
 	}
 	defer conn.Close()
-	if err := conn.SetDeadline(time.Now().Add(timeout)); err != nil {
-		return "", err
-	}
 	in := bufio.NewReader(conn)
 	if err := t.logIn(conn, in); err != nil {
 		return "", err
@@ -78,12 +83,56 @@ func (t Target) Send(text string) (string, error) {
 		// A failure here shows in the read too, unless the server has said its
 		// last word, as after quit.
 		_, _ = io.WriteString(conn, text)
-		_ = conn.(*net.TCPConn).CloseWrite()
+		_ = conn.CloseWrite()
 	}()
 	reply, err := io.ReadAll(in)
 	<-written
 	return string(reply), err
 }
+
+// A stream is a connection that can hang up its sending half.
+type stream interface {
+	net.Conn
+	CloseWrite() error
+}
+
+func (t Target) connect() (stream, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	dial := t.Dial
+	if dial == nil {
+		dial = new(net.Dialer).DialContext
+	}
+	conn, err := dial(ctx, "tcp", t.Addr)
+	if err != nil {
+		return nil, err
+	}
+	raw, ok := conn.(stream)
+	if !ok {
+		conn.Close()
+		return nil, fmt.Errorf("a %T cannot hang up one half", conn)
+	}
+	if err := raw.SetDeadline(time.Now().Add(timeout)); err != nil {
+		raw.Close()
+		return nil, err
+	}
+	if t.TLS == nil {
+		return raw, nil
+	}
+	config := t.TLS.Clone()
+	config.ServerName, _, _ = net.SplitHostPort(t.Addr) // it has just been dialled
+	return secured{tls.Client(raw, config), raw}, nil
+}
+
+// secured is TLS over raw.
+type secured struct {
+	*tls.Conn
+	raw stream
+}
+
+// CloseWrite hangs up the socket's half too. That keeps it readable, and
+// memcached then finds the commands that it has decrypted and not yet run.
+func (s secured) CloseWrite() error { return errors.Join(s.Conn.CloseWrite(), s.raw.CloseWrite()) }
 
 func (t Target) logIn(conn net.Conn, in *bufio.Reader) error {
 	if t.login == "" {
