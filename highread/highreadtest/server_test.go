@@ -28,7 +28,7 @@ func holds(server *highreadtest.Server, key string) bool {
 func TestRestartGivesANewEmptyServerFromAnyState(t *testing.T) {
 	onOneServer(t, func(t *testing.T, server *highreadtest.Server) {
 		for _, fault := range []func(){server.Thaw, server.Freeze, server.Kill} {
-			assert.Equal(t, "HD c1\r\n", server.Command("ms key 1 c\r\nx"), "each run counts CAS from 1")
+			assert.Regexp(t, "^HD c[12]\r\n$", server.Command("ms key 1 c\r\nx"), "each run counts CAS afresh, from 2 in later versions")
 			pid := server.Stat("pid")
 			fault()
 			fault()
