@@ -3,13 +3,13 @@ package highread
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"strconv"
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/random"
 )
 
 // when makes j conditional: its edit is made if check accepts the leader's item.
@@ -187,7 +187,7 @@ func (c *Client) update(ctx context.Context, key string, ttl time.Duration, opti
 		if _, err = c.submit(ctx, j); !errors.Is(err, ErrConflict) && !errors.Is(err, ErrNotStored) && !errors.Is(err, ErrMiss) {
 			break
 		}
-		err = clock.Sleep(ctx, rand.N(pause))
+		err = clock.Sleep(ctx, random.N(pause))
 	}
 	return span.finish(err)
 }

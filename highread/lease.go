@@ -3,7 +3,6 @@ package highread
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -11,6 +10,7 @@ import (
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/random"
 )
 
 // A lease is short, so that a dead loader is soon replaced, and is renewed
@@ -165,5 +165,5 @@ type waiter struct{ pause time.Duration }
 
 func (w *waiter) wait(ctx context.Context) error {
 	w.pause = min(max(w.pause*3/2, 2*time.Millisecond), 100*time.Millisecond)
-	return clock.Sleep(ctx, w.pause/2+rand.N(w.pause/2))
+	return clock.Sleep(ctx, w.pause/2+random.N(w.pause/2))
 }

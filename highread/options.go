@@ -2,11 +2,11 @@ package highread
 
 import (
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/random"
 )
 
 // Option changes one call. A call fails if it is given an option that it does not take.
@@ -94,7 +94,7 @@ func positive[T int | time.Duration](name string, takes calls, value T, field fu
 // expiry converts a TTL, with the call's jitter.
 func (s *settings) expiry(ttl time.Duration) meta.Expiry {
 	if s.jitter > 0 && ttl > 0 {
-		ttl = max(ttl-time.Duration(rand.Float64()*s.jitter*float64(ttl)), 1)
+		ttl = max(ttl-time.Duration(random.Float64()*s.jitter*float64(ttl)), 1)
 	}
 	return meta.ExpiryIn(ttl)
 }

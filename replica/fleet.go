@@ -2,7 +2,6 @@ package replica
 
 import (
 	"context"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,6 +11,7 @@ import (
 	"github.com/highread-go/memcache/internal/hint"
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/internal/random"
 )
 
 // Fleet is one client's view of its servers. It is safe for concurrent use.
@@ -37,7 +37,7 @@ type Fleet struct {
 
 // New returns a fleet with no servers.
 func New(options model.Options) *Fleet {
-	f := &Fleet{options: options, writer: rand.Uint64() | 1}
+	f := &Fleet{options: options, writer: random.Uint64() | 1}
 	f.ctx, f.cancel = context.WithCancel(context.Background())
 	f.layout.Store(&layout{})
 	f.monitor.init()

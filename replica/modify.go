@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
@@ -13,6 +12,7 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/internal/random"
 )
 
 // maxAttempts ends a conditional write that never wins its CAS.
@@ -37,7 +37,7 @@ func (f *Fleet) Modify(ctx context.Context, key keys.Key, change *model.Change) 
 			break
 		}
 		if err = ctx.Err(); err == nil && attempt > 2 {
-			err = clock.Sleep(ctx, rand.N(time.Duration(min(attempt, 20))*250*time.Microsecond))
+			err = clock.Sleep(ctx, random.N(time.Duration(min(attempt, 20))*250*time.Microsecond))
 		}
 		if err != nil {
 			break

@@ -2,7 +2,6 @@ package replica
 
 import (
 	"errors"
-	"math/rand/v2"
 	"slices"
 	"sync"
 
@@ -14,6 +13,7 @@ import (
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/internal/random"
 )
 
 var (
@@ -88,7 +88,7 @@ func (f *Fleet) holders(subject *server) []*server {
 		holders = append(holders, subject)
 	}
 	for _, c := range f.layout.Load().clusters {
-		for i, found, start := 0, 0, rand.Uint32()>>1; i < len(c.members) && found < 2; i++ {
+		for i, found, start := 0, 0, random.Uint32()>>1; i < len(c.members) && found < 2; i++ {
 			if m := c.members[(int(start)+i)%len(c.members)]; m.usable() && m.server != subject {
 				holders = append(holders, m.server)
 				found++
@@ -215,7 +215,7 @@ func (j *journal) tryRewrite(records []hint.Record) (epoch uint32, done bool, er
 		return old.Flags, true, nil
 	}
 	if damage != nil {
-		req.Flags = rand.Uint32() | 1<<31 // a new epoch, which is neither zero nor a marker
+		req.Flags = random.Uint32() | 1<<31 // a new epoch, which is neither zero nor a marker
 	}
 	if !old.OK() {
 		req.Op = meta.Add

@@ -2,8 +2,9 @@ package replica
 
 import (
 	"math"
-	"math/rand/v2"
 	"sync/atomic"
+
+	"github.com/highread-go/memcache/internal/random"
 )
 
 // rotation gives each key its own turn order. One counter for all keys would
@@ -50,7 +51,7 @@ func (r *rotation) next(hash uint64) int {
 	slot, tag := r.slot(hash)
 	state := slot.Load()
 	if state&tagMask != tag {
-		state = tag | rand.Uint32N(turns)
+		state = tag | random.N[uint32](turns)
 	}
 	slot.Store(state&^turnMask | (state&turnMask+1)%turns)
 	return int(state & turnMask)
