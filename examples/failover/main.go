@@ -1,6 +1,6 @@
 // Command failover starts a fleet on loopback, serves read-heavy traffic from
 // it, and takes its servers away and brings them back. It prints what callers
-// saw in each phase.
+// saw in each phase. With -tls, every connection is secured.
 package main
 
 import (
@@ -18,8 +18,9 @@ import (
 
 func main() {
 	length := flag.Duration("phase", time.Second, "the least time that each phase lasts")
+	secure := flag.Bool("tls", false, "run over TLS, with a throwaway certificate")
 	flag.Parse()
-	if err := run(os.Stdout, *length); err != nil {
+	if err := run(os.Stdout, *length, *secure); err != nil {
 		fmt.Fprintln(os.Stderr, "failover:", err)
 		os.Exit(1)
 	}
@@ -47,17 +48,17 @@ func phases(fleet *highreadtest.Fleet, client *highreadtest.Client) []phase {
 	}
 }
 
-func run(out io.Writer, length time.Duration) (err error) {
-	fleet, err := highreadtest.Start(highreadtest.RealIfInstalled())
+func run(out io.Writer, length time.Duration, secure bool) (err error) {
+	options := []highreadtest.Option{highreadtest.RealIfInstalled()}
+	if secure {
+		options = append(options, highreadtest.TLS())
+	}
+	fleet, err := highreadtest.Start(options...)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, fleet.Close()) }()
-	kind := "in-process servers, because memcached is not installed"
-	if fleet.Real() {
-		kind = "real memcached processes"
-	}
-	fmt.Fprintf(out, "Four %s. %d callers read %d keys, and write one time in %d.\n\n", kind, callers, keyCount, readsPerWrite)
+	fmt.Fprintf(out, "Four %s. %d callers read %d keys, and write one time in %d.\n\n", describe(fleet), callers, keyCount, readsPerWrite)
 
 	client := fleet.NewClient()
 	traffic, err := startTraffic(client.Client)
@@ -91,6 +92,17 @@ func run(out io.Writer, length time.Duration) (err error) {
 		return errors.New("there were stale reads")
 	}
 	return nil
+}
+
+func describe(fleet *highreadtest.Fleet) string {
+	transport := ""
+	if fleet.Config().TLS != nil {
+		transport = " over TLS"
+	}
+	if fleet.Real() {
+		return "real memcached processes" + transport
+	}
+	return "in-process servers" + transport + ", because memcached is not installed"
 }
 
 // states describes each server. One is "hinted" from its return until it has

@@ -10,8 +10,13 @@ import (
 )
 
 func TestAServerReturnsWithOldDataAndNoReadIsStale(t *testing.T) {
-	var out strings.Builder
-	require.NoError(t, run(&out, 200*time.Millisecond))
-	assert.Regexp(t, `alpha 2 frozen too +down +down +down +up +[1-9]`, out.String())
-	assert.Regexp(t, `old values for [1-9]\d* keys. Stale reads in all phases: 0\.`, out.String())
+	for name, secure := range map[string]bool{"plain": false} {
+		t.Run(name, func(t *testing.T) {
+			var out strings.Builder
+			require.NoError(t, run(&out, 200*time.Millisecond, secure))
+			assert.Equal(t, secure, strings.Contains(out.String(), "over TLS"))
+			assert.Regexp(t, `alpha 2 frozen too +down +down +down +up +[1-9]`, out.String())
+			assert.Regexp(t, `old values for [1-9]\d* keys. Stale reads in all phases: 0\.`, out.String())
+		})
+	}
 }
