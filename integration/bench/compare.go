@@ -29,13 +29,17 @@ func compareAll(selected *regexp.Regexp) error {
 		if !selected.MatchString(w.String()) {
 			continue
 		}
+		var options []highreadtest.Option
+		if w.tls {
+			options = append(options, highreadtest.TLS())
+		}
 		err := withFleet(4, func(fleet *highreadtest.Fleet) error {
 			ratios, err := compare(w, fleet)
 			if w.target > 0 {
 				charted = append(charted, row{w, ratios})
 			}
 			return err
-		})
+		}, options...)
 		if err != nil {
 			return fmt.Errorf("%v: %w", w, err)
 		}
@@ -102,11 +106,19 @@ func enter(w *workload, fleet *highreadtest.Fleet) (callers [][]caller, closeAll
 	}
 	config := fleet.Config()
 	servers := slices.Concat(config.Alpha, config.Beta)
+	peerDial := dial
+	if w.tls {
+		secured, err := newStock(config.TLS, servers, 2*w.goroutines) // for two peers
+		peerDial, closers = secured.dial, append(closers, secured.close)
+		if err != nil {
+			return nil, closeAll, err
+		}
+	}
 	own, err := openHighread(config, dial)
 	if err != nil {
 		return nil, closeAll, err
 	}
-	caches := []cache{openBradfitz(servers, w.goroutines+16, dial), openGrafana(servers, w.goroutines+16, dial), own}
+	caches := []cache{openBradfitz(servers, w.goroutines+16, peerDial), openGrafana(servers, w.goroutines+16, peerDial), own}
 	for _, c := range caches {
 		closers = append(closers, c.close)
 	}
@@ -121,7 +133,7 @@ func enter(w *workload, fleet *highreadtest.Fleet) (callers [][]caller, closeAll
 		callers = append(callers, c.callers(w, d))
 	}
 	d := w.data("r")
-	ceiling, err := openRaw(w, d, servers, dial)
+	ceiling, err := openRaw(w, d, servers, peerDial)
 	if err != nil {
 		return nil, closeAll, err
 	}

@@ -71,8 +71,9 @@ func run() (err error) {
 }
 
 // withFleet runs do on two clusters of real servers.
-func withFleet(size int, do func(*highreadtest.Fleet) error) error {
-	fleet, err := highreadtest.Start(highreadtest.Real(), highreadtest.Servers(size, size), highreadtest.Args("-m", "512", "-c", "4096"))
+func withFleet(size int, do func(*highreadtest.Fleet) error, options ...highreadtest.Option) error {
+	fleet, err := highreadtest.Start(append(options,
+		highreadtest.Real(), highreadtest.Servers(size, size), highreadtest.Args("-m", "512", "-c", "4096"))...)
 	if err != nil {
 		return err
 	}

@@ -31,11 +31,12 @@ func openRaw(w *workload, d *data, servers []string, dial faultnet.DialFunc) (*r
 			return nil, err
 		}
 		r.conns = append(r.conns, conn)
-		var fill []byte
+		var fill burst
 		for i, key := range d.present {
-			fill = fmt.Appendf(fill, "ms %s %d q\r\n%s\r\n", key, len(d.values[i]), d.values[i])
+			fill.add(w, fmt.Appendf(nil, "ms %s %d q\r\n%s\r\n", key, len(d.values[i]), d.values[i]), 0)
 		}
-		if err := exchange(conn, bufio.NewReader(conn), append(fill, "mn\r\n"...), 1); err != nil {
+		fill.add(w, []byte("mn\r\n"), 1)
+		if err := exchange(conn, bufio.NewReader(conn), fill); err != nil {
 			r.close()
 			return nil, err
 		}
@@ -53,25 +54,38 @@ func (r *raw) callers(w *workload, d *data) []caller {
 	depth := w.goroutines / len(r.conns)
 	callers := make([]caller, len(r.conns))
 	for n, conn := range r.conns {
-		type burst struct {
-			text    []byte
-			replies int
-		}
 		bursts, script := make([]burst, 64), w.script(len(d.present))
 		for i := range len(bursts) * depth {
-			b, op := &bursts[i/depth], script[i%len(script)]
-			text, replies := encode(op, d)
-			b.text, b.replies = append(b.text, text...), b.replies+replies
+			text, replies := encode(script[i%len(script)], d)
+			bursts[i/depth].add(w, text, replies)
 		}
 		in := bufio.NewReaderSize(conn, 256<<10)
 		callers[n] = caller{weight: depth, call: func(i int) (bool, error) {
 			for range depth {
 				work(w.work)
 			}
-			return false, exchange(conn, in, bursts[i%len(bursts)].text, bursts[i%len(bursts)].replies)
+			return false, exchange(conn, in, bursts[i%len(bursts)])
 		}}
 	}
 	return callers
+}
+
+// A burst is requests that are sent together.
+type burst struct {
+	writes  [][]byte
+	replies int
+}
+
+// add appends whole commands. Over TLS each write stays within one record, since
+// memcached stalls on a record that ends inside a command.
+func (b *burst) add(w *workload, text []byte, replies int) {
+	const maxRecord = 16 << 10
+	b.replies += replies
+	if last := len(b.writes) - 1; last < 0 || w.tls && len(b.writes[last])+len(text) > maxRecord {
+		b.writes = append(b.writes, text)
+	} else {
+		b.writes[last] = append(b.writes[last], text...)
+	}
 }
 
 func encode(op operation, d *data) (text []byte, replies int) {
@@ -88,11 +102,13 @@ func encode(op operation, d *data) (text []byte, replies int) {
 	return append(text, "\r\n"...), 1
 }
 
-func exchange(conn net.Conn, in *bufio.Reader, text []byte, replies int) error {
-	if _, err := conn.Write(text); err != nil {
-		return err
+func exchange(conn net.Conn, in *bufio.Reader, b burst) error {
+	for _, text := range b.writes {
+		if _, err := conn.Write(text); err != nil {
+			return err
+		}
 	}
-	for replies > 0 {
+	for replies := b.replies; replies > 0; {
 		line, err := in.ReadSlice('\n')
 		switch {
 		case err != nil:

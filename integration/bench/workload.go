@@ -25,6 +25,7 @@ type workload struct {
 	work     time.Duration // of the application, between one caller's calls
 	spinning bool          // every core also runs a goroutine that never blocks
 	delay    time.Duration // of the links
+	tls      bool          // for every contestant
 }
 
 var workloads = []workload{
@@ -37,8 +38,10 @@ var workloads = []workload{
 	{name: "Set to four copies", goroutines: 64, target: 3, sets: 1},
 	{name: "Get of 32 KiB", goroutines: 16, target: 1.3, valueSize: 32 << 10, keys: 1000},
 	{name: "Mixed", goroutines: 64, target: 2.5, sets: 0.05, misses: 0.1, zipf: true},
+	{name: "Get over TLS", goroutines: 64, target: 2, tls: true},
 
 	{name: "Set to four copies", goroutines: 1, sets: 1},
+	{name: "Set over TLS", goroutines: 64, sets: 1, tls: true},
 	{name: "All misses", goroutines: 1, misses: 1},
 	{name: "All misses", goroutines: 64, misses: 1},
 	{name: "Get with a timeout context", goroutines: 1, timeouts: true},
