@@ -7,12 +7,15 @@ import (
 	"time"
 
 	exponential "github.com/cenkalti/backoff/v4"
+
+	"github.com/highread-go/memcache/internal/mistake"
 )
 
 // longest stands in for longer pauses, which jitter could make overflow.
 const longest = 365 * 24 * time.Hour
 
 // Policy describes a series of growing pauses. A zero field means its default.
+// A pause under 100 µs is refused, as a number that lacks its unit.
 type Policy struct {
 	// Initial is the first pause. The default is 100 ms.
 	Initial time.Duration
@@ -32,6 +35,12 @@ type Schedule struct {
 
 // New returns a schedule at its first pause, or says what is wrong with p.
 func New(p Policy) (Schedule, error) {
+	if err := cmp.Or(
+		mistake.CheckDuration("backoff's Initial", p.Initial, mistake.Shortest),
+		mistake.CheckDuration("backoff's Max", p.Max, mistake.Shortest),
+	); err != nil {
+		return Schedule{}, err
+	}
 	p.Initial = cmp.Or(p.Initial, min(100*time.Millisecond, cmp.Or(p.Max, time.Hour)))
 	p.Max = cmp.Or(p.Max, max(30*time.Second, p.Initial))
 	p.Multiplier = cmp.Or(p.Multiplier, 2)

@@ -77,7 +77,7 @@ func TestResetStartsOverAndCopiesAreIndependent(t *testing.T) {
 
 func TestImpossiblePoliciesAreRefused(t *testing.T) {
 	for _, p := range []backoff.Policy{
-		{Initial: -1}, {Max: -1}, {Initial: time.Second, Max: ms},
+		{Initial: 100}, {Max: 30000}, {Initial: -1}, {Max: -1}, {Initial: time.Second, Max: ms},
 		{Multiplier: 0.5}, {Multiplier: -2}, {Multiplier: math.NaN()}, {Jitter: 1}, {Jitter: math.NaN()},
 	} {
 		_, err := backoff.New(p)

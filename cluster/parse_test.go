@@ -1,6 +1,7 @@
 package cluster_test
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -71,6 +72,7 @@ func TestBadAddressesSayWhatIsWrong(t *testing.T) {
 func TestCredentialsInAnAddressAreRefusedUnquoted(t *testing.T) {
 	for _, address := range []string{
 		"user:hunter2@a:1", "memcached://user:hunter2@a", "user:hunter2,x@a", "user:hunter2=x@a",
+		`["user:hunter2;x@a"]`, "tcp://a:1?password=hunter2", "a:1,password=hunter2", "a:1;Password=x,hunter2!",
 	} {
 		_, err := cluster.Parse(address)
 		if assert.ErrorContains(t, err, "credentials", address) {
@@ -82,4 +84,67 @@ func TestCredentialsInAnAddressAreRefusedUnquoted(t *testing.T) {
 func TestAnIDPrintsItsNameOnlyIfItHasOne(t *testing.T) {
 	assert.Equal(t, "alpha 2 (a:1)", cluster.ID{Cluster: cluster.Alpha, Number: 2, Name: "a:1", Addr: "a:1"}.String())
 	assert.Equal(t, "beta 1 (n=a:1)", cluster.ID{Cluster: cluster.Beta, Number: 1, Name: "n", Addr: "a:1"}.String())
+}
+
+func TestPastedListsMeanTheSameAsCleanOnes(t *testing.T) {
+	for clean, pasted := range map[string][]string{
+		"a:1,b:2": {
+			"a:1 b:2", "a:1\tb:2", "a:1\u00a0b:2", "a:1;b:2;", "a:1 ; b:2", "a:1\rb:2", "\ufeffa:1,b:2", "a:1\u200b,b:2",
+			`"a:1,b:2"`, `'a:1 b:2'`, "“a:1, b:2”", `"a:1" "b:2"`, `["a:1", "b:2"]`, "[\r\n \"a:1\",\r\n \"b:2\"\r\n]\r\n",
+			`['a:1', 'b:2']`, `('a:1', 'b:2',)`, `{"a:1", "b:2"}`, "[a:1 b:2]", `'["a:1","b:2"]'`, "- a:1\n- 'b:2'\n",
+		},
+		"a,b":                {"a;b", `["a","b"]`},
+		"10.0.0.1,10.0.0.2":  {"10.0.0.1 10.0.0.2"},
+		"[::1]:1,[::2]":      {"[[::1]:1, [::2]]", "[::1]:1 [::2]", "[::1]:1;[::2]"},
+		"x=a:1,y=b:2:3":      {`"x=a:1,y=b:2:3"`, `["x=a:1","y=b:2:3"]`, "x=a:1 y=b:2:3", "\ufeffx=a:1;y=b:2:3"},
+		"/a.sock,/b.sock":    {"/a.sock /b.sock", "/a.sock;unix:/b.sock", "/a.sock\r/b.sock", `"/a.sock,/b.sock"`},
+		"/a.sock,b:2":        {"/a.sock b:2", "/a.sock; b:2"},
+		"/my dir/a;b,host:1": {`["/my dir/a;b", "host:1"]`},
+		"":                   {`""`, "[]", "\ufeff\r\n"},
+	} {
+		for _, list := range pasted {
+			servers, err := cluster.Parse(list)
+			assert.NoError(t, err)
+			assert.Equal(t, parse(t, clean), servers, list)
+		}
+	}
+}
+
+func TestOddAddressesThatCanWorkKeepTheirNames(t *testing.T) {
+	for address, name := range map[string]string{
+		"cache.example.": "cache.example.:11211", "_a_:1": "_a_:1", "cache.1": "cache.1:11211", "node.11211:1": "node.11211:1",
+		"10-0-0-1": "10-0-0-1:11211", "10.0.0.1.nip.example": "10.0.0.1.nip.example:11211", "3f4e5a6b7c8d": "3f4e5a6b7c8d:11211",
+		"München": "münchen:11211", "0.0.0.0": "0.0.0.0:11211", "[10.0.0.1]:1": "10.0.0.1:1", "[ ::1 ] : +1": "[::1]:1",
+		"inet:1": "inet:1", "a :1": "a:1", "a:1 :2": "a:1", "[fe80::1%Ethernet 2]:1": "[fe80::1%Ethernet 2]:1",
+		"/my dir/a b.sock": "/my dir/a b.sock", "/run/a;b.sock": "/run/a;b.sock", "/run/a.sock copy": "/run/a.sock copy", "/run/a:1": "/run/a:1",
+		"1=a": "1", "a:1=b:2": "a:1", "who?=a": "who?", "a?b=c:1": "a?b", "ALPHA=a:1": "ALPHA", `"n"=a`: `"n"`, "user=a": "user",
+	} {
+		if servers := parse(t, address); assert.Len(t, servers, 1, address) {
+			assert.Equal(t, name, servers[0].Name)
+		}
+	}
+}
+
+func TestWhatCannotBeAServerIsRefusedWithWhatToWrite(t *testing.T) {
+	for address, want := range map[string]string{
+		"11211": `write "localhost:11211"`, ":11212": `write "localhost:11212"`, "a,11211": "host:port", "('a', 11211)": "host:port",
+		"10.0.1.1.11211": `write "10.0.1.1:11211"`, "a.example.11211": `write "a.example:11211"`, "a 11211": `write "a:11211"`,
+		"10.0.1.256": "IPv4", "10.0.1:1": "IPv4", "10.0.01.1": "IPv4", "10.0.1.1.": "IPv4", "10.0.1.1-4": "IPv4", "n=10.0.1.256:1": "IPv4",
+		"224.0.0.1": "multicast", "a..b": "dot", ".a": "dot", ".": "letter", "-": "letter", "-a": "hyphen", "a-.b": "hyphen",
+		strings.Repeat("a", 64): "63", strings.Repeat("a.", 128): "253", "/": "socket", "/" + strings.Repeat("a", 108): "socket",
+		"::1:11211": `write "[::1]:11211"`, "fe80::1%eth0:11211": `write "[fe80::1%eth0]:11211"`,
+		"c1:11211?weight=2": `write "c1:11211:2"`, "c1?weight=2": `write "c1:11211:2"`, "c1:1?persistent=yes": `write "c1:1"`,
+		"tcp://a:1?persistent=1&weight=2": `write "a:1:2"`, "memcached://a:1/": `write "a:1"`, "a:1;weight=2": `write "a:1:2"`,
+		"a:1 weight=2": `write "a:1:2"`, "a:1,ssl=true": "option", "tls://a:1": "Config.TLS",
+		"inet:a:1": `write "a:1"`, "inet6:[::1]:1": `write "[::1]:1"`, "--SERVER=a:1/?2": `write "a:1:2"`,
+		"--SERVER=a:1 --SERVER=b:1": `write "a:1,b:1"`, `--SOCKET="/a"`: `write "/a"`,
+		"a:1:2 one": `write "one=a:1:2"`, "- a:1:2 one": `write "one=a:1:2"`, "a:1:2 shard:1": "commas", "a b": "commas", "a:1 b": "commas", "a:1|b:1": "commas",
+		`ALPHA="a:1,b:1"`: "only what follows", "export ALPHA=a:1": "only what follows", "ALPHA=a:1 b:1": "only what follows",
+		"${ALPHA}": "variable", "{{host}}:1": "variable", "# old, spare\na:1": "comment", "a:1 # old": "comment",
+		`"n=a:1,b:1"x`: "quote", "\xff\xfea\x00": "UTF-16", "./a.sock": "absolute",
+	} {
+		servers, err := cluster.Parse(address)
+		assert.ErrorContains(t, err, want, address)
+		assert.Nil(t, servers, address)
+	}
 }

@@ -67,6 +67,8 @@ func New(config Config) (*Client, error) {
 	if config.Local != nil {
 		c.local = &local{cache: config.Local}
 	}
+	c.reviewConfig(&config)
+	c.reviewAddresses(c.roster.servers)
 	return c, nil
 }
 
@@ -118,6 +120,9 @@ func (c *Client) fleets() []*replica.Fleet {
 func (c *Client) open() error {
 	if c.closed.Load() {
 		return ErrClosed
+	}
+	if c.roster.unreviewed.Load() {
+		c.reviewClusters()
 	}
 	if c.roster.pending.Load() {
 		return c.applyRegistered()

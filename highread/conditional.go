@@ -45,6 +45,7 @@ func ifUnchanged(token model.Token) func(*model.Item) error {
 // Add stores value if key is absent, and returns ErrNotStored otherwise. Of
 // racing Adds, on any clients, one wins.
 func (c *Client) Add(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
+	c.reviewTTL("Add", ttl)
 	_, err := c.command(ctx, "Add", key, addCalls, options, func(j *job, s *settings) {
 		j.edit = storing(value, s.flags, s.expiry(ttl))
 		j.when(ifAbsent)
@@ -55,6 +56,7 @@ func (c *Client) Add(ctx context.Context, key string, value []byte, ttl time.Dur
 
 // Replace stores value if key is present, and returns ErrNotStored otherwise.
 func (c *Client) Replace(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
+	c.reviewTTL("Replace", ttl)
 	_, err := c.command(ctx, "Replace", key, replaceCalls, options, func(j *job, s *settings) {
 		j.edit = storing(value, s.flags, s.expiry(ttl))
 		j.when(ifPresent)
@@ -117,6 +119,7 @@ func (c *Client) count(ctx context.Context, op, key string, edit model.Edit, opt
 // CompareAndSwap stores value if key is as it was when GetItem, given
 // WithToken, returned token. Otherwise it returns ErrConflict, or ErrMiss if the key is gone.
 func (c *Client) CompareAndSwap(ctx context.Context, key string, value []byte, ttl time.Duration, token Token, options ...Option) error {
+	c.reviewTTL("CompareAndSwap", ttl)
 	_, err := c.command(ctx, "CompareAndSwap", key, storeCalls, options, func(j *job, s *settings) {
 		j.edit = storing(value, s.flags, s.expiry(ttl))
 		j.when(ifUnchanged(token.version))
@@ -160,6 +163,7 @@ type payload struct {
 
 func (c *Client) update(ctx context.Context, key string, ttl time.Duration, options []Option, f func(payload, bool, *settings) (payload, error)) error {
 	const op = "Update"
+	c.reviewTTL(op, ttl)
 	ctx, span := c.start(ctx, op, key)
 	s, err := parse(storeCalls, options)
 	if err != nil {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/highread-go/memcache/backoff"
 	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/mistake"
 	"github.com/highread-go/memcache/internal/model"
 )
 
@@ -20,6 +21,9 @@ import (
 //
 // Clients that share keys must agree on the servers' names and weights, on
 // Namespace and on Route.
+//
+// A duration needs its unit, as in 500*time.Millisecond. New refuses one so short
+// that it must be a bare number, which Go takes for nanoseconds.
 type Config struct {
 	// Name appears in errors, logs and metrics.
 	Name string
@@ -79,7 +83,8 @@ type Config struct {
 	// Local, if set, keeps hot keys in this process. See package hotcache.
 	Local LocalCache
 
-	// Logger is told of changes of state. By default nothing is logged.
+	// Logger is told of changes of state, and once of each mistake in the
+	// configuration. Without one, only the mistakes are logged, to [slog.Default].
 	Logger *slog.Logger
 	// Hooks are told of calls and events.
 	Hooks Hooks
@@ -106,6 +111,11 @@ func (config *Config) options() (model.Options, error) {
 	if o.Dial == nil {
 		o.Dial = (&net.Dialer{KeepAlive: config.KeepAlive}).DialContext
 	}
+	for _, d := range config.durations() {
+		if err := mistake.CheckDuration(d.name, d.value, d.least); err != nil {
+			return o, err
+		}
+	}
 	var err error
 	if o.Backoff, err = backoff.New(config.Backoff); err != nil {
 		return o, err
@@ -123,6 +133,24 @@ func (config *Config) options() (model.Options, error) {
 		return o, errors.New("a Username cannot hold a space or a line break, nor a Password a line break")
 	}
 	return o, o.Keys.Validate()
+}
+
+// durationField is a duration in a Config, with the least that makes sense for it.
+type durationField struct {
+	name         string
+	value, least time.Duration
+}
+
+func (config *Config) durations() []durationField {
+	return []durationField{
+		{"Timeout", config.Timeout, mistake.Shortest},
+		{"DialTimeout", config.DialTimeout, mistake.Shortest},
+		{"Backoff.Initial", config.Backoff.Initial, mistake.Shortest},
+		{"Backoff.Max", config.Backoff.Max, mistake.Shortest},
+		// These two are rounded up to whole seconds.
+		{"KeepAlive", config.KeepAlive, time.Millisecond},
+		{"GutterTTL", config.GutterTTL, time.Millisecond},
+	}
 }
 
 // longestTimeout stands in for longer ones, whose multiples would overflow.

@@ -80,6 +80,8 @@ type loader func(context.Context, *settings) (payload, error)
 func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, options []Option, valid func(payload) error, load loader) (payload, error) {
 	ctx, span := c.start(ctx, "Fetch", userKey)
 	s, err := parse(fetchCalls, options)
+	c.reviewTTL(span.op, ttl)
+	c.reviewOptions(span.op, s)
 	if err != nil {
 		return payload{}, span.finishRead(false, err)
 	}

@@ -52,6 +52,8 @@ type batch struct {
 func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duration, options []Option, valid func(payload) error, load multiLoader) (map[string]payload, error) {
 	ctx, span := c.startMany(ctx, "FetchMulti", keys)
 	s, err := parse(fetchMultiCalls, options)
+	c.reviewTTL(span.op, ttl)
+	c.reviewOptions(span.op, s)
 	b := &batch{fetch: fetch{client: c, op: span.op, ttl: ttl, settings: s, valid: valid}, load: load, found: map[string]payload{}}
 	hits := map[string]bool{}
 	var invalid KeyErrors

@@ -19,6 +19,7 @@ func (c *Client) Flush(ctx context.Context, options ...Option) error {
 	const op = "Flush"
 	ctx, span := c.startMany(ctx, op, nil)
 	s, err := parse(flushCalls, options)
+	c.reviewOptions(op, s)
 	if err == nil && s.wholeServers && s.pause > 0 {
 		err = errors.New("WholeServers cannot be staggered")
 	}

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/address"
 	"github.com/highread-go/memcache/internal/model"
 )
 
@@ -16,6 +17,8 @@ import (
 type roster struct {
 	// pending is set while registered servers wait for the next call to take effect.
 	pending atomic.Bool
+	// unreviewed is set while the next call must check that no servers are lacking.
+	unreviewed atomic.Bool
 
 	mu sync.Mutex
 	plan
@@ -23,23 +26,28 @@ type roster struct {
 }
 
 type plan struct {
+	parser  address.Parser
 	servers map[Cluster][]cluster.Server
 	types   map[Cluster]ClusterType
 	modes   map[string]ServerMode // by name
 }
 
 func (r *roster) init(config *Config) error {
-	r.plan = plan{map[Cluster][]cluster.Server{}, map[Cluster]ClusterType{}, map[string]ServerMode{}}
+	r.plan = plan{
+		parser:  address.Parser{MadeUpHosts: config.Dial != nil},
+		servers: map[Cluster][]cluster.Server{}, types: map[Cluster]ClusterType{}, modes: map[string]ServerMode{},
+	}
+	r.unreviewed.Store(true)
 	r.pending.Store(true)
 	return cmp.Or(r.add(Alpha, config.Alpha), r.add(Beta, config.Beta), r.add(Gutter, config.Gutter))
 }
 
 func (p *plan) clone() plan {
-	return plan{maps.Clone(p.servers), maps.Clone(p.types), maps.Clone(p.modes)}
+	return plan{p.parser, maps.Clone(p.servers), maps.Clone(p.types), maps.Clone(p.modes)}
 }
 
 func (p *plan) add(name Cluster, addresses []string) error {
-	servers, err := cluster.Parse(addresses...)
+	servers, err := p.parser.Parse(addresses...)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
@@ -49,13 +57,15 @@ func (p *plan) add(name Cluster, addresses []string) error {
 			taken[s.Name], taken[s.Addr] = other, other
 		}
 	}
+	list := slices.Clone(p.servers[name])
 	for _, s := range servers {
 		if other := cmp.Or(taken[s.Name], taken[s.Addr]); other != "" {
 			return fmt.Errorf("%s: %w: %s is in %s already", name, ErrDuplicateServer, s.Name, other)
 		}
 		taken[s.Name], taken[s.Addr] = name, name
+		list = append(list, cluster.Server(s))
 	}
-	p.servers[name] = slices.Concat(p.servers[name], servers)
+	p.servers[name] = list
 	return nil
 }
 
@@ -75,7 +85,7 @@ func (p *plan) members(clusters ...Cluster) []model.Member {
 
 // find returns the server with this name or address, however it is spelt.
 func (p *plan) find(server string, clusters ...Cluster) (model.Member, error) {
-	parsed, _ := cluster.Parse(server) // it may be a name that is no address
+	parsed, _ := p.parser.Parse(server) // it may be a name that is no address
 	for _, m := range p.members(clusters...) {
 		if m.Name == server || len(parsed) == 1 && m.Addr == parsed[0].Addr {
 			return m, nil
@@ -103,9 +113,14 @@ func (c *Client) change(op string, now bool, edit func(*plan) error) error {
 		listed[m.Name] = true
 	}
 	maps.DeleteFunc(next.modes, func(name string, _ ServerMode) bool { return !listed[name] })
+	wasComplete := r.lack() == 0
 	r.plan = next
+	r.unreviewed.Store(true)
 	if now {
 		c.applyAndUnlock()
+		if wasComplete {
+			c.reviewClusters()
+		}
 	} else {
 		r.pending.Store(true)
 		r.mu.Unlock()
@@ -139,12 +154,10 @@ func (c *Client) applyAndUnlock() {
 	r.pending.Store(false)
 	changed := r.applied
 	r.applied = true
-	alpha, beta := len(r.servers[Alpha]), len(r.servers[Beta])
+	servers := r.servers
 	r.mu.Unlock()
 	if changed {
-		c.log().Info("servers changed", "alpha", alpha, "beta", beta)
+		c.log().Info("servers changed", "alpha", len(servers[Alpha]), "beta", len(servers[Beta]))
 	}
-	if alpha == 0 || beta == 0 {
-		c.log().Warn("a cluster is empty, so keys have fewer copies", "alpha", alpha, "beta", beta)
-	}
+	c.reviewAddresses(servers)
 }

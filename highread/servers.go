@@ -1,12 +1,8 @@
 package highread
 
 import (
-	"errors"
 	"fmt"
-	"net"
 	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/highread-go/memcache/cluster"
 	"github.com/highread-go/memcache/internal/model"
@@ -79,14 +75,11 @@ func (c *Client) RegisterBetaServer(host string, port int) error {
 
 func (c *Client) register(op string, name Cluster, host string, port int) error {
 	return c.change(op, false, func(p *plan) error {
-		address := strings.TrimSpace(host)
-		if strings.ContainsAny(address, ",\n") {
-			return errors.New("the host must be one host, not a list")
+		entry, err := p.parser.Join(host, port)
+		if err != nil {
+			return err
 		}
-		if socket := strings.HasPrefix(strings.TrimPrefix(address, "unix:"), "/"); !socket {
-			address = net.JoinHostPort(strings.Trim(address, "[]"), strconv.Itoa(port))
-		}
-		return p.add(name, []string{address})
+		return p.add(name, []string{entry})
 	})
 }
 

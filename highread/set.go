@@ -19,6 +19,7 @@ func (c *Client) command(ctx context.Context, op, key string, kind calls, option
 	if err != nil {
 		return model.Outcome{}, span.finish(err)
 	}
+	c.reviewOptions(op, s)
 	j := &job{op: op, userKey: key, async: s.async}
 	build(j, s)
 	out, err := c.write(ctx, j)
@@ -27,6 +28,7 @@ func (c *Client) command(ctx context.Context, op, key string, kind calls, option
 
 // Set stores value under key, on every copy that is up.
 func (c *Client) Set(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
+	c.reviewTTL("Set", ttl)
 	_, err := c.command(ctx, "Set", key, setCalls, options, func(j *job, s *settings) {
 		j.edit = storing(value, s.flags, s.expiry(ttl))
 	})
@@ -42,6 +44,7 @@ func (c *Client) Delete(ctx context.Context, key string, options ...Option) (exi
 // SetMulti is Set for many keys, whose requests are batched per server. It is
 // not atomic: if some keys fail, the error holds a KeyErrors, and the rest are stored.
 func (c *Client) SetMulti(ctx context.Context, values map[string][]byte, ttl time.Duration, options ...Option) error {
+	c.reviewTTL("SetMulti", ttl)
 	return c.writeMulti(ctx, "SetMulti", slices.Collect(maps.Keys(values)), setCalls, options, func(key string, s *settings) model.Edit {
 		return storing(values[key], s.flags, s.expiry(ttl))
 	})
@@ -89,6 +92,7 @@ func (c *Client) GetAndTouch(ctx context.Context, key string, ttl time.Duration)
 // touch reads the key first, so that an absent one costs no hint, and a lease
 // on it is left alone. An async touch cannot wait for that.
 func (c *Client) touch(ctx context.Context, j *job, ttl time.Duration, want meta.Want) (value []byte, err error) {
+	c.reviewTTL(j.op, ttl)
 	if j.key, err = c.keys.Map(j.userKey); err == nil {
 		err = c.openForWriting()
 	}

@@ -4,20 +4,44 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/highread-go/memcache/internal/mistake"
 )
 
 // maxRepeats is how many sets of attributes one warning is logged with. The
 // limit is for each message, so that a noisy one cannot crowd out another.
 const maxRepeats = 64
 
+// A topic is a warning that is logged once, whatever its attributes. Finding
+// that it has been takes no lock, so it suits a mistake that every call repeats.
+type topic uint32
+
+const (
+	noServers topic = 1 << iota
+	emptyAlpha
+	emptyBeta
+	unitlessTTL
+	unitlessInitial
+	unitlessRefreshEarly
+	unitlessCacheMisses
+	unitlessStagger
+)
+
 // warnings are the mistakes of configuration that a client has logged.
 type warnings struct {
 	logger *slog.Logger // nil for slog.Default, which may yet be replaced
+	topics atomic.Uint32
 
 	mu   sync.Mutex
 	seen map[string]map[uint64]bool // by message, then by a hash of the attributes
+}
+
+// firstOn records a topic, and reports whether it is new.
+func (w *warnings) firstOn(t topic) bool {
+	return w.topics.Load()&uint32(t) == 0 && w.topics.Or(uint32(t))&uint32(t) == 0
 }
 
 // first records a warning, and reports whether it is new.
@@ -49,5 +73,5 @@ func (c *Client) warnOnce(message string, args ...any) {
 	if logger == nil {
 		logger = slog.Default()
 	}
-	c.named(logger).Warn(message, args...)
+	c.named(logger).WarnContext(mistake.WarningContext(), message, args...)
 }

@@ -5,12 +5,15 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"strings"
 	"time"
 
 	"github.com/highread-go/memcache/backoff"
+	"github.com/highread-go/memcache/cluster"
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/mistake"
 )
 
 // passwordVariable has no flag, because any user can list a process's arguments.
@@ -50,7 +53,11 @@ func (f *fleetFlags) client(con *console, mode access) (*highread.Client, error)
 	if err != nil {
 		return nil, usageError{err}
 	}
+	if !hasServers(config.Alpha, f.AlphaType) && !hasServers(config.Beta, f.BetaType) {
+		return nil, usageError{errors.New("no servers: give --alpha and --beta, or HIGHREAD_ALPHA and HIGHREAD_BETA, and leave one cluster on")}
+	}
 	config.ReadOnly = mode == readOnly
+	config.Logger = slog.New(warningHandler{con})
 	config.Hooks.OnMissedWrite = func(w highread.MissedWrite) {
 		con.warn("hinted, because they missed the write: %v", w.Err)
 	}
@@ -59,14 +66,17 @@ func (f *fleetFlags) client(con *console, mode access) (*highread.Client, error)
 		return nil, usageError{err}
 	}
 	err = errors.Join(client.SetClusterType(highread.Alpha, f.AlphaType), client.SetClusterType(highread.Beta, f.BetaType))
-	if err == nil && len(inUse(client)) == 0 {
-		err = errors.New("no servers: give --alpha and --beta, or HIGHREAD_ALPHA and HIGHREAD_BETA, and leave one cluster on")
-	}
 	if err != nil {
 		client.Close()
 		return nil, usageError{err}
 	}
 	return client, nil
+}
+
+// hasServers counts a bad list as one with servers, and leaves its error to the client.
+func hasServers(lists []string, use highread.ClusterType) bool {
+	servers, err := cluster.Parse(lists...)
+	return err != nil || len(servers) > 0 && use != highread.ClusterOff
 }
 
 // inUse returns the servers of the clusters that are not off.
@@ -80,8 +90,13 @@ func inUse(client *highread.Client) (servers []highread.ServerID) {
 }
 
 func (f *fleetFlags) config() (config highread.Config, err error) {
+	if f.Timeout > 0 && f.Timeout < mistake.Shortest {
+		return config, fmt.Errorf("--timeout must be at least %v, got %v: give a longer unit, as in 500ms", mistake.Shortest, f.Timeout)
+	}
 	config = highread.Config{
-		Alpha: f.Alpha, Beta: f.Beta, Namespace: f.Namespace, Timeout: f.Timeout, Username: f.Username,
+		// kong has split the lists at their commas, even inside quotes or brackets.
+		Alpha: []string{strings.Join(f.Alpha, ",")}, Beta: []string{strings.Join(f.Beta, ",")},
+		Namespace: f.Namespace, Timeout: f.Timeout, Username: f.Username,
 		Backoff: backoff.Policy{Max: time.Second}, // someone is watching for the server to come back
 	}
 	if config.Password, err = f.password(); err != nil {
@@ -99,7 +114,7 @@ func (f *fleetFlags) password() (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("reading the password: %w", err)
 	}
-	return strings.TrimRight(string(content), "\r\n"), nil
+	return strings.TrimRight(strings.TrimPrefix(string(content), mistake.ByteOrderMark), "\r\n"), nil
 }
 
 // tlsConfig returns nil if TLS was not asked for.

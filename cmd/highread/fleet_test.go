@@ -67,6 +67,7 @@ func TestPasswordComesFromTheEnvironmentOrAFileAndIsNeverPrinted(t *testing.T) {
 	assert.NotContains(t, got.out+got.err, "s3cret")
 
 	assert.Equal(t, exitOK, sh.run(ctx, "--password-file", writeFile(t, []byte("s3cret\n"))).code)
+	assert.Equal(t, exitOK, sh.run(ctx, "--password-file", writeFile(t, []byte("\ufeffs3cret\r\n"))).code)
 	assert.Equal(t, exitUsage, sh.run(ctx, "--password-file", filepath.Join(t.TempDir(), "absent")).code)
 }
 

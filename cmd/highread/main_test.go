@@ -170,3 +170,30 @@ func TestInterruptEndsAWaitForInputOrForLongWork(t *testing.T) {
 		assert.Contains(t, got.err, "highread: interrupted\n", args)
 	}
 }
+
+func TestMistakesThatWorkAreShownAndChangeNoExitCode(t *testing.T) {
+	fleet, _, sh := startFleet(t)
+	list := `["` + strings.Join(fleet.Config().Alpha, `", "`) + `"]`
+	alone := shell{flags: []string{"--alpha", list, "--timeout=10s"}}
+	got := alone.run(t.Context(), "--namespace='app:'", "set", "k", "v")
+	assert.Equal(t, outcome{exitOK, "", `highread: warning: a setting is used exactly as given, which looks like a mistake (setting: Namespace, cause: it has quotes)
+highread: warning: a cluster is empty, so keys have fewer copies (alpha: 2, beta: 0)
+`}, got)
+	assert.Equal(t, outcome{exitOK, "v", ""}, alone.run(t.Context(), "--beta-type=off", "get", "'app:'k"))
+
+	fleet.Beta()[0].Kill()
+	assert.NotContains(t, sh.run(t.Context(), "status").err, "warning", "a change of state is no mistake")
+}
+
+func TestADurationWithNoUnitIsBadUsage(t *testing.T) {
+	_, _, sh := startFleet(t)
+	for flag, args := range map[string][]string{
+		"--timeout": {"get", "k", "--timeout=500"}, "--ttl": {"set", "k", "v", "--ttl=3600"},
+		"--interval": {"status", "--interval=5"}, "--stagger": {"flush", "-y", "--stagger=5"}, "--timeout must": {"get", "k", "--timeout=500ns"},
+	} {
+		got := sh.run(t.Context(), args...)
+		assert.Equal(t, exitUsage, got.code, args)
+		assert.Contains(t, got.err, flag)
+		assert.Contains(t, got.err, "unit")
+	}
+}

@@ -9,7 +9,7 @@ import (
 	"net"
 	"net/netip"
 
-	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/address"
 )
 
 // DNS is a [Source] with one server for each A or AAAA record of a name, such
@@ -32,10 +32,13 @@ type DNS struct {
 
 // Servers returns an "ip:port" for each record.
 func (d DNS) Servers(ctx context.Context) ([]string, error) {
+	if err := checkName("DNS.Host", d.Host); err != nil {
+		return nil, err
+	}
 	return ask(ctx, "DNS "+d.Host, d.query)
 }
 
-func (d DNS) query(ctx context.Context) ([]cluster.Server, error) {
+func (d DNS) query(ctx context.Context) ([]address.Server, error) {
 	port := cmp.Or(d.Port, 11211)
 	if port < 1 || port > math.MaxUint16 {
 		return nil, fmt.Errorf("the port must be from 1 to 65535, got %d", port)
@@ -44,7 +47,7 @@ func (d DNS) query(ctx context.Context) ([]cluster.Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	servers := make([]cluster.Server, len(ips))
+	servers := make([]address.Server, len(ips))
 	for i, ip := range ips {
 		host, err := checkIP(ip)
 		if err != nil {

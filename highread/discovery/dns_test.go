@@ -56,3 +56,17 @@ func TestDNSGivesAnErrorAndNeverPartOfAList(t *testing.T) {
 		})
 	}
 }
+
+func TestANameThatCannotBeLookedUpIsRefusedWithItsCause(t *testing.T) {
+	resolver := startResolver(t, zone{})
+	for name, want := range map[string]string{
+		"": "missing", "cache.test:11211": "':'", `"cache.test"`: `'"'`, "\ufeffcache.test": `\ufeff`, "a.test,b.test": "','",
+		"10.0.1.256": "IPv4", "a..test": "dot", "memcached://user:hunter2@cache.test": "':'",
+	} {
+		for _, source := range []discovery.Source{discovery.DNS{Host: name, Resolver: resolver}, discovery.SRV{Name: name, Resolver: resolver}} {
+			_, err := source.Servers(t.Context())
+			require.ErrorContains(t, err, want, name)
+			assert.NotContains(t, err.Error(), "hunter2")
+		}
+	}
+}

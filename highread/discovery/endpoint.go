@@ -9,7 +9,7 @@ import (
 	"io"
 	"net"
 
-	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/address"
 )
 
 // ConfigEndpoint is a [Source] that sends "config get cluster" to the
@@ -33,7 +33,7 @@ type ConfigEndpoint struct {
 // the node has. With TLS it returns "host:port", because that is what a node's
 // certificate is checked against.
 func (e ConfigEndpoint) Servers(ctx context.Context) ([]string, error) {
-	endpoints, err := cluster.Parse(e.Addr)
+	endpoints, err := address.Parser{MadeUpHosts: e.Dial != nil}.Parse(e.Addr)
 	if err == nil && (len(endpoints) != 1 || endpoints[0].Network != "tcp") {
 		err = errors.New("the address must be one host or host:port")
 	}
@@ -42,12 +42,12 @@ func (e ConfigEndpoint) Servers(ctx context.Context) ([]string, error) {
 		return nil, fmt.Errorf("discovery: config endpoint: %w", err)
 	}
 	addr := endpoints[0].Addr
-	return ask(ctx, "config endpoint "+addr, func(ctx context.Context) ([]cluster.Server, error) {
+	return ask(ctx, "config endpoint "+addr, func(ctx context.Context) ([]address.Server, error) {
 		nodes, err := e.query(ctx, addr)
 		if err != nil {
 			return nil, cmp.Or(ctx.Err(), err)
 		}
-		servers := make([]cluster.Server, len(nodes))
+		servers := make([]address.Server, len(nodes))
 		for i, n := range nodes {
 			host := cmp.Or(n.ip, n.host)
 			if e.TLS != nil {

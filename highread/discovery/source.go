@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/address"
 )
 
 // A Source says which servers one cluster has.
@@ -31,7 +31,7 @@ const askTimeout = 10 * time.Second
 var errEmpty = errors.New("the answer lists no server")
 
 // ask runs one query of a built-in source, which is called what in errors.
-func ask(ctx context.Context, what string, query func(context.Context) ([]cluster.Server, error)) ([]string, error) {
+func ask(ctx context.Context, what string, query func(context.Context) ([]address.Server, error)) ([]string, error) {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
 	servers, err := query(ctx)
@@ -44,8 +44,17 @@ func ask(ctx context.Context, what string, query func(context.Context) ([]cluste
 	return canonical(servers), nil
 }
 
+// checkName says why a field cannot be looked up, which a resolver would only
+// report as having no records. It does not quote the name, which may be a URL with a password.
+func checkName(field, name string) error {
+	if err := (address.Parser{}).CheckHost(name, true); err != nil {
+		return fmt.Errorf("discovery: %s must be one DNS name, with no port: %w", field, err)
+	}
+	return nil
+}
+
 // canonical spells servers so that equal sets give equal lists.
-func canonical(servers []cluster.Server) []string {
+func canonical(servers []address.Server) []string {
 	list := make([]string, len(servers))
 	for i, s := range servers {
 		list[i] = s.Addr
@@ -62,9 +71,9 @@ func canonical(servers []cluster.Server) []string {
 
 // tcpServer describes a server that is placed by name and dialled at host. Both
 // must have come from checkHost or checkIP.
-func tcpServer(name, host string, port uint16) cluster.Server {
+func tcpServer(name, host string, port uint16) address.Server {
 	number := strconv.Itoa(int(port))
-	return cluster.Server{
+	return address.Server{
 		Name:    net.JoinHostPort(cmp.Or(name, host), number),
 		Network: "tcp",
 		Addr:    net.JoinHostPort(host, number),
@@ -85,6 +94,9 @@ func checkHost(text string) (string, error) {
 	}
 	if len(host) > 253 || strings.ContainsFunc(host, foreign) || slices.Contains(strings.Split(host, "."), "") {
 		return "", fmt.Errorf("%.80q is not a host name", text)
+	}
+	if err := (address.Parser{MadeUpHosts: true}).CheckHost(host, true); err != nil {
+		return "", fmt.Errorf("%.80q is not a host name: %w", text, err)
 	}
 	return strings.ToLower(host), nil
 }

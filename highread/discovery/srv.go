@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/address"
 )
 
 // SRV is a [Source] with one server for each SRV record of a name. Keys are
@@ -30,10 +30,13 @@ type SRV struct {
 // are thus placed as for a configured "target:port", while the final dot keeps
 // search domains out of dialling. Weights are in lowest terms, and 1 is left out.
 func (s SRV) Servers(ctx context.Context) ([]string, error) {
+	if err := checkName("SRV.Name", s.Name); err != nil {
+		return nil, err
+	}
 	return ask(ctx, "SRV "+s.Name, s.query)
 }
 
-func (s SRV) query(ctx context.Context) ([]cluster.Server, error) {
+func (s SRV) query(ctx context.Context) ([]address.Server, error) {
 	// The records come sorted by priority. With an error they are incomplete.
 	_, records, err := cmp.Or(s.Resolver, net.DefaultResolver).LookupSRV(ctx, "", "", s.Name)
 	if err != nil {
@@ -41,7 +44,7 @@ func (s SRV) query(ctx context.Context) ([]cluster.Server, error) {
 	}
 	// A target of "." says that the service is not offered.
 	records = slices.DeleteFunc(records, func(r *net.SRV) bool { return r.Target == "." })
-	byName := map[string]cluster.Server{}
+	byName := map[string]address.Server{}
 	for _, record := range records {
 		if record.Priority != records[0].Priority {
 			break
@@ -60,13 +63,13 @@ func (s SRV) query(ctx context.Context) ([]cluster.Server, error) {
 	return servers, nil
 }
 
-func srvServer(record *net.SRV) (cluster.Server, error) {
+func srvServer(record *net.SRV) (address.Server, error) {
 	name, err := checkHost(record.Target)
 	if err != nil {
-		return cluster.Server{}, err
+		return address.Server{}, err
 	}
 	if record.Port == 0 {
-		return cluster.Server{}, fmt.Errorf("the record for %s has port 0", name)
+		return address.Server{}, fmt.Errorf("the record for %s has port 0", name)
 	}
 	// A single label, such as localhost, is not found in a hosts file with a dot after it.
 	host := name
@@ -81,7 +84,7 @@ func srvServer(record *net.SRV) (cluster.Server, error) {
 // reduceWeights divides the weights by their common factor. Some DNS servers
 // share a fixed total among the targets, so that adding one changes every
 // weight, and the client would then clean servers that gained no key.
-func reduceWeights(servers []cluster.Server) {
+func reduceWeights(servers []address.Server) {
 	factor := 0
 	for _, s := range servers {
 		for rest := s.Weight; rest != 0; {

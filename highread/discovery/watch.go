@@ -9,15 +9,17 @@ import (
 	"slices"
 	"time"
 
-	"github.com/highread-go/memcache/cluster"
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/address"
+	"github.com/highread-go/memcache/internal/mistake"
 )
 
 // Options adjust [Watch]. The zero value works. The functions run on Watch's
 // goroutine, which asks nothing until they return.
 type Options struct {
 	// Interval is the time between queries, and so about the longest that clients
-	// disagree after a change. The default is 10 s.
+	// disagree after a change. The default is 10 s. One under a millisecond is
+	// refused, as a number that lacks its unit.
 	Interval time.Duration
 	// OnChange, if set, is given each list that the client has taken.
 	OnChange func(servers []string)
@@ -45,6 +47,11 @@ func Watch(ctx context.Context, client *highread.Client, name highread.Cluster, 
 		return fmt.Errorf("discovery: the cluster must be %q or %q, got %q", highread.Alpha, highread.Beta, name)
 	case options.Interval < 0:
 		return fmt.Errorf("discovery: the interval may not be negative, got %v", options.Interval)
+	}
+	if err := mistake.CheckDuration("Interval", options.Interval, time.Millisecond); err != nil {
+		return fmt.Errorf("discovery: %w", err)
+	} else if mistake.Unitless(options.Interval) {
+		slog.WarnContext(ctx, mistake.UnitlessWarning, "client", client.Name(), "setting", "discovery Interval", "duration", options.Interval)
 	}
 	report := options.OnError
 	if report == nil {
@@ -89,7 +96,7 @@ func currentList(ctx context.Context, source Source) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	servers, err := cluster.Parse(answer...)
+	servers, err := address.Parser{MadeUpHosts: true}.Parse(answer...) // the client knows whether it can dial them
 	if err != nil {
 		return nil, err
 	}

@@ -153,6 +153,7 @@ func TestWatchReturnsWhenItCanNeverSucceed(t *testing.T) {
 	assert.ErrorContains(t, discovery.Watch(ctx, client, highread.Alpha, nil, discovery.Options{}), "a source")
 	assert.ErrorContains(t, discovery.Watch(ctx, client, highread.Gutter, source, discovery.Options{}), "cluster must be")
 	assert.ErrorContains(t, discovery.Watch(ctx, client, highread.Alpha, source, discovery.Options{Interval: -1}), "negative")
+	assert.ErrorContains(t, discovery.Watch(ctx, client, highread.Alpha, source, discovery.Options{Interval: 30}), "Interval is 30ns")
 	require.NoError(t, client.Close())
 	assert.ErrorIs(t, discovery.Watch(ctx, client, highread.Alpha, source, discovery.Options{}), highread.ErrClosed)
 }

@@ -10,6 +10,7 @@ package hotcache
 import (
 	"cmp"
 	"fmt"
+	"log/slog"
 	"math"
 	"strings"
 	"time"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/mistake"
 )
 
 const (
@@ -25,6 +27,8 @@ const (
 	defaultMaxAge   = time.Second
 	// entryOverhead stands for an entry's node and its place in the table, so that tiny values are bounded too.
 	entryOverhead = 128
+	// tiny is a size that holds a handful of entries at most, and so was meant in another unit.
+	tiny = 512
 )
 
 // Config describes a cache. The zero value works.
@@ -33,6 +37,7 @@ type Config struct {
 	// entry. The default is 32 MiB. When it is full, the least used keys go.
 	MaxBytes int64
 	// MaxAge is how long a value is served after it was put in. The default is 1 s.
+	// One under 100 µs is refused, as a number that lacks its unit.
 	MaxAge time.Duration
 }
 
@@ -56,7 +61,16 @@ func New(config Config) (highread.LocalCache, error) {
 	if config.MaxBytes < 0 || config.MaxAge < 0 {
 		return nil, fmt.Errorf("hotcache: MaxBytes and MaxAge must not be negative, got %d and %v", config.MaxBytes, config.MaxAge)
 	}
+	if err := mistake.CheckDuration("MaxAge", config.MaxAge, mistake.Shortest); err != nil {
+		return nil, fmt.Errorf("hotcache: %w", err)
+	}
 	maxBytes := cmp.Or(config.MaxBytes, defaultMaxBytes)
+	if maxBytes <= tiny {
+		slog.Warn("hotcache: MaxBytes is in bytes, so next to nothing fits: write 64<<20 for 64 MiB", "MaxBytes", maxBytes)
+	}
+	if mistake.Unitless(config.MaxAge) {
+		slog.Warn(mistake.UnitlessWarning, "setting", "hotcache MaxAge", "duration", config.MaxAge)
+	}
 	entries, err := otter.New(&otter.Options[string, entry]{
 		MaximumWeight: uint64(maxBytes),
 		Weigher:       func(key string, e entry) uint32 { return uint32(size(key, e.value)) },

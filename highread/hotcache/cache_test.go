@@ -1,7 +1,9 @@
 package hotcache_test
 
 import (
+	"log"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -97,4 +99,22 @@ func TestNewRefusesNegativeBounds(t *testing.T) {
 		_, err := hotcache.New(config)
 		assert.ErrorContains(t, err, "negative")
 	}
+}
+
+func TestAMaxAgeWithNoUnitIsRefused(t *testing.T) {
+	_, err := hotcache.New(hotcache.Config{MaxAge: 500})
+	assert.ErrorContains(t, err, "MaxAge is 500ns")
+	_, err = hotcache.New(hotcache.Config{MaxAge: 200 * time.Microsecond})
+	assert.NoError(t, err)
+}
+
+func TestASizeThatSeemsToBeMegabytesIsLogged(t *testing.T) {
+	var logged strings.Builder
+	defer log.SetOutput(log.Writer())
+	log.SetOutput(&logged) // where slog.Default writes
+	for _, size := range []int64{0, 64, 64 << 20} {
+		_, err := hotcache.New(hotcache.Config{MaxBytes: size})
+		assert.NoError(t, err)
+	}
+	assert.Equal(t, 1, strings.Count(logged.String(), "MaxBytes is in bytes"))
 }
