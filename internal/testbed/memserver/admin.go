@@ -1,8 +1,6 @@
 package memserver
 
 import (
-	"fmt"
-	"net/url"
 	"slices"
 	"strings"
 )
@@ -64,7 +62,7 @@ func (c *session) memLimit(args []string) {
 	case megabytes > 1_000_000_000:
 		c.reply("MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes")
 	default:
-		c.store.maxBytes = int(megabytes) * mib
+		c.store.limit = int(megabytes) * mib
 		c.reply("OK")
 	}
 }
@@ -88,33 +86,4 @@ func (c *session) shutdown(args []string) {
 	default:
 		c.die()
 	}
-}
-
-func (c *session) crawler(args []string) {
-	switch {
-	case len(args) != 2 || args[0] != "metadump":
-		c.reply(replyUnknown)
-	case c.settings.noDump:
-		c.reply("ERROR metadump not allowed")
-	case c.out.Len() > 0:
-		c.reply("ERROR cannot pipeline other commands before metadump")
-	case args[1] != "all" && args[1] != "hash":
-		c.reply("BADCLASS invalid class id")
-	default:
-		c.metadump()
-	}
-}
-
-func (c *session) metadump() {
-	for it := range c.store.all {
-		expires := it.expires
-		if expires == never {
-			expires = -1
-		}
-		// QueryEscape differs from memcached only on the space, which no key holds.
-		// These lines alone end in a bare line feed.
-		fmt.Fprintf(&c.out, "key=%s exp=%d la=%d cas=%d fetch=%s cls=1 size=%d\n",
-			url.QueryEscape(it.key), expires, it.accessed, it.cas, yesNo(it.fetched), c.store.sizeOf(it))
-	}
-	c.reply("END")
 }

@@ -13,12 +13,20 @@ var classicModes = map[string]mode{
 	"cas":     modeCAS,
 }
 
-var classicOutcomes = map[outcome]string{
-	done:       "STORED",
-	notStored:  "NOT_STORED",
-	exists:     "EXISTS",
-	notFound:   "NOT_FOUND",
-	notANumber: string(notANumber),
+// classic spells o as the classic commands do.
+func (o outcome) classic() string {
+	switch o {
+	case done:
+		return "STORED"
+	case notStored:
+		return "NOT_STORED"
+	case exists:
+		return "EXISTS"
+	case notFound:
+		return "NOT_FOUND"
+	default:
+		return string(o)
+	}
 }
 
 // noReply silences the current command if args end in noreply, and returns the
@@ -64,11 +72,14 @@ func (c *session) get(keys []string, withCAS bool) {
 			continue
 		}
 		c.store.bump(it)
+		c.out.WriteString("VALUE ")
+		c.out.WriteString(key)
+		c.writeNumber("", int64(it.flags))
+		c.writeNumber("", int64(len(it.value)))
 		if withCAS {
-			c.replyf("VALUE %s %d %d %d", key, it.flags, len(it.value), it.cas)
-		} else {
-			c.replyf("VALUE %s %d %d", key, it.flags, len(it.value))
+			c.writeNumber("", int64(it.cas))
 		}
+		c.out.WriteString("\r\n")
 		c.replyBlock(it.value)
 	}
 	c.reply("END")
@@ -93,7 +104,7 @@ func (c *session) classicStore(m mode, args []string) {
 		c.reply(replyBadFormat)
 		return
 	}
-	c.receive(w, n, m == modeSet, func(result outcome, _ uint64) { c.reply(classicOutcomes[result]) })
+	c.receive(w, n, func(result outcome, _ uint64) { c.reply(result.classic()) })
 }
 
 func (c *session) delete(args []string) {
@@ -147,6 +158,6 @@ func (c *session) arithmetic(args []string, down bool) {
 	if result, _, n := c.count(step{key: args[0], delta: delta, down: down}); result == done {
 		c.reply(strconv.FormatUint(n, 10))
 	} else {
-		c.reply(classicOutcomes[result])
+		c.reply(result.classic())
 	}
 }

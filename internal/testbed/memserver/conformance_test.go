@@ -1,13 +1,17 @@
 package memserver_test
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
+	"net"
 	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -26,7 +30,7 @@ type script struct {
 }
 
 // A turn is what is sent on one connection and the reply to it. In both, "|"
-// stands for a line end.
+// stands for a line end, and "#3" for the CAS that an earlier reply had there.
 type turn struct{ send, want string }
 
 // A backend starts a server for the length of a test.
@@ -69,14 +73,64 @@ func send(t *testing.T, target rawcmd.Target, text string) string {
 // scripts use only TTLs that are multiples of 100.
 var ticked = strings.NewReplacer(" t99", " t100", " t199", " t200", " l1", " l0")
 
-func (s script) play(t *testing.T, target rawcmd.Target) {
-	for _, turn := range s.turns {
-		assert.Equal(t, turn.want, ticked.Replace(send(t, target, turn.send)), "sent %.200q", turn.send)
+// strayGaps removes the extra space that 1.6.13 puts after some status codes.
+var strayGaps = regexp.MustCompile(`(HD|EX|NF) ([ |])`)
+
+var casName = regexp.MustCompile(`#\d`)
+
+// casNames holds the CAS that each name in a script has turned out to mean.
+// Releases differ in their first CAS, and in which commands use one up.
+type casNames map[string]string
+
+func (n casNames) fill(text string) string {
+	return casName.ReplaceAllStringFunc(text, func(name string) string { return cmp.Or(n[name], name) })
+}
+
+// learn takes the meaning of want's new names from got. No two may mean the same.
+func (n casNames) learn(want, got string) {
+	want = n.fill(want)
+	names := casName.FindAllString(want, -1)
+	if names == nil {
+		return
+	}
+	match := regexp.MustCompile(casName.ReplaceAllLiteralString(regexp.QuoteMeta(want), `([1-9]\d*)`)).FindStringSubmatch(got)
+	for i := 1; i < len(match); i++ {
+		if !slices.Contains(slices.Collect(maps.Values(n)), match[i]) {
+			n[names[i-1]] = match[i]
+		}
 	}
 }
 
+func (s script) play(t *testing.T, target rawcmd.Target) {
+	names := casNames{}
+	gappy := send(t, target, "version|") == "VERSION 1.6.13|"
+	for _, turn := range s.turns {
+		got := ticked.Replace(send(t, target, names.fill(turn.send)))
+		if gappy {
+			got = strayGaps.ReplaceAllString(got, "$1$2")
+		}
+		names.learn(turn.want, got)
+		assert.Equal(t, names.fill(turn.want), got, "sent %.200q", turn.send)
+	}
+}
+
+func needCopiedRelease(t *testing.T, target rawcmd.Target) {
+	if version := send(t, target, "version|"); version != "VERSION 1.6.18|" {
+		t.Skipf("these replies differ between releases, and this is %s", version)
+	}
+}
+
+// metadump waits out the crawl that memcached makes when it starts.
+func metadump(t *testing.T, target rawcmd.Target) (reply string) {
+	require.Eventually(t, func() bool {
+		reply = send(t, target, "lru_crawler metadump hash|")
+		return !strings.HasPrefix(reply, "BUSY")
+	}, 10*time.Second, time.Millisecond)
+	return strings.TrimPrefix(reply, "OK|")
+}
+
 func TestRepliesMatchMemcached(t *testing.T) {
-	for _, s := range scripts {
+	for _, s := range slices.Concat(scripts, memoryScripts) {
 		t.Run(s.name, func(t *testing.T) {
 			onBoth(t, func(t *testing.T, start backend) { s.play(t, start(t, s.args...)) })
 		})
@@ -84,13 +138,11 @@ func TestRepliesMatchMemcached(t *testing.T) {
 }
 
 func TestQuirksMatchTheCopiedRelease(t *testing.T) {
-	for _, s := range quirks {
+	for _, s := range slices.Concat(quirks, memoryQuirks) {
 		t.Run(s.name, func(t *testing.T) {
 			onBoth(t, func(t *testing.T, start backend) {
 				target := start(t, s.args...)
-				if version := send(t, target, "version|"); version != "VERSION 1.6.18|" {
-					t.Skipf("these replies differ between releases, and this is %s", version)
-				}
+				needCopiedRelease(t, target)
 				s.play(t, target)
 			})
 		})
@@ -108,35 +160,77 @@ func TestCommandsWaitForALogin(t *testing.T) {
 
 	onBoth(t, func(t *testing.T, start backend) {
 		script{turns: []turn{
-			{"mn|", "CLIENT_ERROR unauthenticated|"},
+			{"mg a v|", "CLIENT_ERROR unauthenticated|"},
 			{"set a 0 0 7|ann two|", "CLIENT_ERROR authentication failure|"},
 			{"set a 0 0 3|ann|", "CLIENT_ERROR bad authentication token format|"},
-			{"set a 0 0 7|bob two|mg a|", "STORED|EN|"},
-			{"mn|", "CLIENT_ERROR unauthenticated|"},
+			{"set a 0 0 7|bob two|mg a v|", "STORED|EN|"},
+			{"mg a v|", "CLIENT_ERROR unauthenticated|"},
 		}}.play(t, start(t, "-Y", file))
 	})
 }
 
 func TestMetadumpListsLiveKeysEncoded(t *testing.T) {
-	varying := regexp.MustCompile(` la=\d+| cls=.*`)
+	varying := regexp.MustCompile(` la=\d+| size=.*`)
 	onBoth(t, func(t *testing.T, start backend) {
 		target := start(t)
-		send(t, target, "ms a/b%:é~-_.+ 1 T2147483647|x|ms plain 1|x|ms gone 1 T-1|x|")
-		reply := strings.TrimPrefix(send(t, target, "lru_crawler metadump hash|"), "OK|")
+		stored := send(t, target, "ms a/b%:é~-_.+ 1 T2147483647 c|x|ms plain 1 c|x|ms gone 1 T-1|x|")
+		cas := regexp.MustCompile(`\d+`).FindAllString(stored, -1)
+		require.Len(t, cas, 2)
+		reply := metadump(t, target)
 		lines := strings.Split(varying.ReplaceAllString(reply, ""), "\n")
 		slices.Sort(lines)
 		assert.Equal(t, []string{
 			"END|",
-			"key=a%2Fb%25%3A%C3%A9~-_.%2B exp=2147483647 cas=1 fetch=no",
-			"key=plain exp=-1 cas=2 fetch=no",
+			"key=a%2Fb%25%3A%C3%A9~-_.%2B exp=2147483647 cas=" + cas[0] + " fetch=no cls=1",
+			"key=plain exp=-1 cas=" + cas[1] + " fetch=no cls=1",
 		}, lines)
+	})
+}
+
+func TestAMetadumpIsBusyWhileAnotherIsUnread(t *testing.T) {
+	// The listing must outgrow the sockets' buffers. Encoding triples these keys.
+	fill := repeat("ms "+strings.Repeat("/", 240)+"%d 0 q||", 20_000)
+	onBoth(t, func(t *testing.T, start backend) {
+		target := start(t)
+		send(t, target, fill)
+		slow := converse(t, target)
+		require.NoError(t, slow.conn.(*net.TCPConn).SetReadBuffer(256<<10))
+		require.Eventually(t, func() bool {
+			slow.write("lru_crawler metadump hash|")
+			line, _ := slow.replies.ReadString('\n')
+			return !strings.HasPrefix(line, "BUSY")
+		}, 10*time.Second, time.Millisecond)
+
+		assert.Equal(t, "BUSY currently processing crawler request|", send(t, target, "lru_crawler metadump hash|"))
+		assert.Equal(t, "1", statsLike(t, target, "stats", "crawler")["lru_crawler_running"])
+		slow.readUpTo("END")
+		send(t, target, "flush_all|")
+		assert.Equal(t, "END|", metadump(t, target))
+	})
+}
+
+func TestAFlushDelayedByOneSwallowsWritesUntilTheClockTicks(t *testing.T) {
+	onBoth(t, func(t *testing.T, start backend) {
+		target := start(t)
+		clock := regexp.MustCompile(`STAT time \d+`)
+		var reply string
+		require.Eventually(t, func() bool {
+			reply = send(t, target, "stats|ms old 1|x|flush_all 1|ms new 1|x|mg old s|mg new s|stats|")
+			times := clock.FindAllString(reply, 2)
+			return times[0] == times[1]
+		}, 10*time.Second, time.Millisecond)
+		assert.Contains(t, reply, "END|HD|OK|HD|EN|EN|STAT")
+
+		require.Eventually(t, func() bool { return send(t, target, "ms later 1|x|mg later s|") == "HD|HD s1|" }, 10*time.Second, 10*time.Millisecond)
+		assert.Equal(t, "EN|EN|", send(t, target, "mg old s|mg new s|"))
 	})
 }
 
 func TestStatsCountWhatMemcachedCounts(t *testing.T) {
 	onBoth(t, func(t *testing.T, start backend) {
 		target := start(t)
-		send(t, target, "flush_all|ms a 1|x|ms a 1 ME|y|set b 1 0 2|10|mg a|mg z|get a b z|mg a T100|touch z 1|ma b|")
+		send(t, target, "flush_all|ms a 1|x|ms a 1 ME|y|set b 1 0 2|10|mg a s|mg z s|get a b z|mg a T100|touch z 1|")
+		send(t, target, "ma b|") // alone, or a reply that still holds b could force a new item
 		stats, err := target.Stats("stats")
 		require.NoError(t, err)
 		assert.Subset(t, stats, map[string]string{

@@ -8,8 +8,14 @@
 //
 // It differs from memcached in these ways:
 //
-//   - Base64 keys, stale items and recache tokens (the meta flags b, I, R and
-//     mg's N) are refused with an error that says so.
-//   - There are no slab classes. One exact LRU list covers all items.
-//   - Flushed items leave the statistics at once, not when next visited.
+//   - Base64 keys, stale items and early recaching (the meta flags b, I and R)
+//     are refused with an error that says so.
+//   - Pages never move between slab classes, and -e does not hand them out in
+//     advance.
+//   - The work of memcached's background threads takes no time, so eviction is
+//     the same at every run. Flushed items leave the statistics at once, and
+//     expired ones within a minute.
+//   - A value takes memory once all of it has arrived, and a reply that is not
+//     yet sent holds none.
+//   - A metadump lists the items of one instant.
 package memserver

@@ -2,7 +2,7 @@ package memserver
 
 import (
 	"bytes"
-	"errors"
+	"fmt"
 	"time"
 )
 
@@ -21,7 +21,7 @@ func (s *Server) Peek(key string) (Item, bool) {
 	s.lock()
 	defer s.mu.Unlock()
 	it := s.store.items[key]
-	if it == nil || s.store.expired(it) {
+	if it == nil || s.store.dead(it) {
 		return Item{}, false
 	}
 	return s.export(it), true
@@ -33,7 +33,9 @@ func (s *Server) Items() []Item {
 	defer s.mu.Unlock()
 	items := make([]Item, 0, len(s.store.items))
 	for it := range s.store.all {
-		items = append(items, s.export(it))
+		if !s.store.dead(it) {
+			items = append(items, s.export(it))
+		}
 	}
 	return items
 }
@@ -48,15 +50,18 @@ func (s *Server) export(it *item) Item {
 func (s *Server) Plant(it Item) (cas uint64, err error) {
 	s.lock()
 	defer s.mu.Unlock()
-	if s.store.size(it.Key, it.Flags, len(it.Value)) > s.settings.maxItem {
-		s.store.remove(it.Key)
-		return 0, errors.New("memserver: object too large for cache")
+	room, result := s.store.reserve(it.Key, it.Flags, len(it.Value))
+	if result != done {
+		if result != noMemoryMidway {
+			s.store.remove(it.Key)
+		}
+		return 0, fmt.Errorf("memserver: %s", result)
 	}
-	planted := &item{key: it.Key, value: bytes.Clone(it.Value), flags: it.Flags}
+	planted := &item{key: it.Key, value: bytes.Clone(it.Value), flags: it.Flags, room: room}
 	if it.TTL != 0 {
 		planted.expires = s.store.now + int64((it.TTL+time.Second-1)/time.Second)
 	}
-	s.store.put(planted)
+	s.store.link(planted)
 	return planted.cas, nil
 }
 

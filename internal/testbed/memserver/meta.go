@@ -30,30 +30,35 @@ func (c *session) metaLine(args []string, unsupported, generic string) (string, 
 }
 
 func (c *session) metaGet(args []string) {
-	key, f, ok := c.metaLine(args, "bNR", "")
+	key, f, ok := c.metaLine(args, "bR", "")
 	if !ok {
 		return
 	}
 	it := c.store.find(key)
-	if f.has('T') {
+	created := it == nil && f.has('N')
+	if created {
+		it = c.store.create(key, nil) // with no memory, it is a plain miss
+	}
+	if it != nil && f.has('T') {
 		c.counts.touches++
 	} else {
 		c.counts.read(it != nil)
 	}
 	if it == nil {
 		if !f.has('q') {
-			c.replyMeta("EN", key, f, nil)
+			c.replyMeta("EN", key, &f, nil)
 		}
 		return
 	}
-	status := string(done)
-	if f.has('v') {
-		status = "VA " + strconv.Itoa(len(it.value))
-	}
-	c.replyMeta(status, key, f, func(letter byte) (int64, bool) {
+	c.writeHit(&f, len(it.value))
+	c.writeFlags(key, &f, func(letter byte) (int64, bool) {
 		switch letter {
 		case 'T': // in its turn, so that "t T9" reports the old TTL and "T9 t" the new
 			it.expires = c.store.expiry(f.ttl)
+		case 'N':
+			if created {
+				it.expires = c.store.expiry(f.createTTL)
+			}
 		case 'c':
 			return int64(it.cas), true
 		case 'f':
@@ -72,6 +77,13 @@ func (c *session) metaGet(args []string) {
 		}
 		return 0, false
 	})
+	if created {
+		it.won = true
+		c.out.WriteString(" W")
+	} else if it.won {
+		c.out.WriteString(" Z")
+	}
+	c.out.WriteString("\r\n")
 	if f.has('v') {
 		c.replyBlock(it.value)
 	}
@@ -100,7 +112,7 @@ func (c *session) metaSet(args []string) {
 		c.refuse(n, problem)
 		return
 	}
-	w := write{mode: mode(f.mode), key: key, flags: f.clientFlags, ttl: f.ttl, cas: f.cas}
+	w := write{mode: mode(f.mode), key: key, flags: f.clientFlags, ttl: f.ttl, cas: f.cas, meta: true}
 	switch w.mode {
 	case 0:
 		w.mode = modeSet
@@ -112,10 +124,13 @@ func (c *session) metaSet(args []string) {
 	if f.has('C') && (w.mode == modeSet || w.mode == modeReplace) {
 		w.mode = modeCAS
 	}
-	// An oversize ms drops the old value in every mode, even add and append.
-	c.receive(w, n, true, func(result outcome, cas uint64) {
-		if result != done || !f.has('q') {
-			c.replyMeta(string(result), key, f, func(letter byte) (int64, bool) { return int64(cas), letter == 'c' })
+	c.receive(w, n, func(result outcome, cas uint64) {
+		switch {
+		case f.has('q') && (result == done || result == noMemoryMidway): // 1.6.18 hides that error too
+		case result.isError():
+			c.reply(string(result))
+		default:
+			c.replyMeta(result, key, &f, func(letter byte) (int64, bool) { return int64(cas), letter == 'c' })
 		}
 	})
 }
@@ -135,7 +150,7 @@ func (c *session) metaDelete(args []string) {
 		c.store.remove(key)
 	}
 	if result != done || !f.has('q') {
-		c.replyMeta(string(result), key, f, nil)
+		c.replyMeta(result, key, &f, nil)
 	}
 }
 
@@ -157,23 +172,22 @@ func (c *session) metaArithmetic(args []string) {
 	created := result == notFound && f.has('N')
 	if created {
 		result, n = done, f.initial
-		it = &item{key: key, value: strconv.AppendUint(nil, n, 10)}
-		c.store.put(it)
+		if it = c.store.create(key, strconv.AppendUint(nil, n, 10)); it == nil {
+			result = noMemoryToCreate
+		}
 	}
-	if result == notANumber {
+	if result.isError() {
 		c.reply(string(result))
 		return
 	}
 	if result != done {
-		c.replyMeta(string(result), key, f, nil)
+		c.replyMeta(result, key, &f, nil)
 		return
 	}
 
-	start, status, number := c.out.Len(), string(done), strconv.FormatUint(n, 10)
-	if f.has('v') {
-		status = "VA " + strconv.Itoa(len(number))
-	}
-	c.replyMeta(status, key, f, func(letter byte) (int64, bool) {
+	start, number := c.out.Len(), strconv.FormatUint(n, 10)
+	c.writeHit(&f, len(number))
+	c.writeFlags(key, &f, func(letter byte) (int64, bool) {
 		switch {
 		case letter == 'T':
 			it.expires = c.store.expiry(f.ttl)
@@ -186,6 +200,7 @@ func (c *session) metaArithmetic(args []string) {
 		}
 		return 0, false
 	})
+	c.out.WriteString("\r\n")
 	if f.has('v') {
 		c.reply(number)
 	}

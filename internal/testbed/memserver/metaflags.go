@@ -1,7 +1,6 @@
 package memserver
 
 import (
-	"strconv"
 	"strings"
 )
 
@@ -17,6 +16,7 @@ const (
 // metaFlags are the parsed flags of a meta command.
 type metaFlags struct {
 	words       []string // as sent: replies follow their order
+	letters     uint64   // a bit for each of words
 	cas         uint64   // C
 	delta       uint64   // D
 	clientFlags uint32   // F
@@ -26,14 +26,10 @@ type metaFlags struct {
 	ttl         int32    // T
 }
 
-func (f *metaFlags) has(letter byte) bool {
-	for _, word := range f.words {
-		if word[0] == letter {
-			return true
-		}
-	}
-	return false
-}
+func (f *metaFlags) has(letter byte) bool { return f.letters&bit(letter) != 0 }
+
+// bit is zero for what is not a letter.
+func bit(letter byte) uint64 { return 1 << (letter - 'A') }
 
 // parseMetaFlags returns the flags, or the error line to reply with. Valid flags
 // that this server lacks are named in unsupported: ignoring them would let a
@@ -51,6 +47,7 @@ func parseMetaFlags(words []string, unsupported, generic string) (f metaFlags, p
 			return f, problem
 		}
 		f.words = words[:i+1]
+		f.letters |= bit(word[0])
 	}
 	return f, ""
 }
@@ -98,19 +95,35 @@ func (f *metaFlags) parse(word string) (problem string) {
 
 // replyMeta writes a status line. It echoes k and O, and asks field, if not
 // nil, for the number that goes with each other flag.
-func (c *session) replyMeta(status, key string, f metaFlags, field func(letter byte) (int64, bool)) {
-	c.out.WriteString(status)
+func (c *session) replyMeta(status outcome, key string, f *metaFlags, field func(letter byte) (int64, bool)) {
+	c.out.WriteString(string(status))
+	c.writeFlags(key, f, field)
+	c.out.WriteString("\r\n")
+}
+
+// writeHit begins the status line of a success that may carry a value of n bytes.
+func (c *session) writeHit(f *metaFlags, n int) {
+	if f.has('v') {
+		c.out.WriteString("VA")
+		c.writeNumber("", int64(n))
+	} else {
+		c.out.WriteString(string(done))
+	}
+}
+
+func (c *session) writeFlags(key string, f *metaFlags, field func(letter byte) (int64, bool)) {
 	for _, word := range f.words {
 		switch letter := word[0]; {
 		case letter == 'k':
-			c.out.WriteString(" k" + key)
+			c.out.WriteString(" k")
+			c.out.WriteString(key)
 		case letter == 'O':
-			c.out.WriteString(" " + word)
+			c.out.WriteByte(' ')
+			c.out.WriteString(word)
 		case field != nil:
 			if n, ok := field(letter); ok {
-				c.out.WriteString(" " + word[:1] + strconv.FormatInt(n, 10))
+				c.writeNumber(word[:1], n)
 			}
 		}
 	}
-	c.out.WriteString("\r\n")
 }

@@ -12,6 +12,11 @@ type Options struct {
 	// counted from the start; Phase makes every tick that much later.
 	Phase time.Duration
 
+	// PageSize, if not zero, is the bytes that a page holds instead of a megabyte,
+	// so that a few items fill a slab class. -m still counts pages, and each holds
+	// at least two chunks.
+	PageSize int
+
 	// Resume makes this a warm restart, as under memcached's -e. The new run takes
 	// over the items and the CAS counter of Resume, which must be closed and is
 	// left empty. It reports a memory_file even if its arguments have no -e.

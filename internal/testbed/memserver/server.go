@@ -35,6 +35,7 @@ type Server struct {
 	conns    map[int]net.Conn // by number
 	admitted int
 	store    *store
+	crawler  crawler
 	counts   counts
 }
 
@@ -51,8 +52,8 @@ func Start(addr string, args ...string) (*Server, error) {
 // closed. It works inside testing/synctest if the listener does.
 //
 // The arguments are memcached's: -A, -C, -e file (never opened; see
-// Options.Resume), -F, -I size, -m megabytes, -t (ignored), -X and -Y file. Any
-// other is an error.
+// Options.Resume), -f factor, -F, -I size, -m megabytes, -M, -n bytes,
+// -t (ignored), -X and -Y file. Any other is an error.
 func Serve(listener net.Listener, args ...string) (*Server, error) {
 	return Options{}.Serve(listener, args...)
 }
@@ -64,6 +65,11 @@ func (o Options) Serve(listener net.Listener, args ...string) (*Server, error) {
 
 func (o Options) serve(listener net.Listener, args []string, now func() time.Time) (*Server, error) {
 	settings, err := parseArgs(args)
+	if err != nil {
+		listener.Close()
+		return nil, fmt.Errorf("memserver: %w", err)
+	}
+	settings.pageSize = cmp.Or(o.PageSize, mib)
 	s := &Server{
 		listener: listener,
 		settings: settings,
@@ -73,12 +79,9 @@ func (o Options) serve(listener net.Listener, args []string, now func() time.Tim
 		conns:    make(map[int]net.Conn),
 		store:    newStore(settings),
 	}
-	if err == nil && o.Resume != nil {
-		err = s.resume(o.Resume)
-	}
-	if err != nil {
+	if o.Resume != nil && !s.resume(o.Resume) {
 		listener.Close()
-		return nil, fmt.Errorf("memserver: %w", err)
+		return nil, errors.New("memserver: the server to resume is still running")
 	}
 	s.started = s.clock.seconds()
 	s.resumed.L = &s.mu
@@ -86,20 +89,22 @@ func (o Options) serve(listener net.Listener, args []string, now func() time.Tim
 	return s, nil
 }
 
-// resume takes over old's memory. Like memcached, it starts empty instead if
-// the memory was laid out under other settings.
-func (s *Server) resume(old *Server) error {
+// resume takes over old's memory, or reports false if old is still running. Like
+// memcached, it starts empty if the memory was laid out under other settings.
+func (s *Server) resume(old *Server) bool {
 	old.mu.Lock()
 	defer old.mu.Unlock()
 	if !old.closed {
-		return errors.New("the server to resume is still running")
+		return false
 	}
 	s.settings.memoryFile = cmp.Or(s.settings.memoryFile, old.settings.memoryFile, "memory")
 	if s.settings.layout == old.settings.layout {
 		s.store, old.store = old.store, newStore(old.settings)
-		s.store.evictions, s.store.stored = 0, 0
+		s.store.noEvict, s.store.limit = s.settings.noEvict, s.settings.maxBytes
+		s.store.resetCounts()
+		s.store.stored = uint64(len(s.store.items))
 	}
-	return nil
+	return true
 }
 
 // Addr returns the host and port that the server listens on.

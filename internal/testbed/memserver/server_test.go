@@ -1,7 +1,6 @@
 package memserver
 
 import (
-	"fmt"
 	"io"
 	"net"
 	"os"
@@ -69,15 +68,6 @@ func TestADelayedFlushTakesWhatWasWrittenWhileItWaited(t *testing.T) {
 	assert.Equal(t, "EN\r\nHD\r\nHD\r\n", r.send("mg a\r\nms a 1\r\nx\r\nmg a\r\n"))
 }
 
-func TestAFullServerEvictsTheLeastRecentlyUsed(t *testing.T) {
-	r := newRig(t, "-m", "2")
-	set := func(key string) string {
-		return fmt.Sprintf("ms %s 900000 q\r\n%s\r\n", key, strings.Repeat("x", 900000))
-	}
-	r.send(set("a") + set("b") + "mg a\r\n" + set("c"))
-	assert.Equal(t, "HD\r\nEN\r\nHD\r\n", r.send("mg a\r\nmg b\r\nmg c\r\n"))
-}
-
 func TestEveryRunHasItsOwnPid(t *testing.T) {
 	assert.NotEqual(t, newRig(t).pid, newRig(t).pid)
 }
@@ -113,7 +103,7 @@ func TestShutdownStopsTheServerWhenAllowed(t *testing.T) {
 
 func TestMissingFeaturesAreRefusedNotIgnored(t *testing.T) {
 	r := newRig(t)
-	for _, command := range []string{"mg a N30\r\n", "md a I\r\n", "ms YQ== 1 b\r\nx\r\n"} {
+	for _, command := range []string{"mg a R30\r\n", "md a I\r\n", "ms YQ== 1 b\r\nx\r\n"} {
 		assert.Regexp(t, `^CLIENT_ERROR flag . is not supported by the in-process server\r\n$`, r.send(command))
 	}
 }
@@ -126,6 +116,8 @@ func TestBadArgumentsAreExplained(t *testing.T) {
 		"-I 1k":      "multiple of 512k",
 		"-I 40m":     "at most half",
 		"-m lots":    "number of megabytes",
+		"-f 1":       "greater than 1",
+		"-n 0":       "number of bytes",
 		"-Y missing": "-Y missing",
 	} {
 		_, err := Start("127.0.0.1:0", strings.Fields(args)...)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strconv"
 	"strings"
 )
 
@@ -30,6 +31,8 @@ type session struct {
 	authenticated bool
 	silent        bool // the current command ended in noreply
 	finished      bool
+	listing       bool     // out holds a metadump
+	words         []string // the current command's, kept for its capacity
 
 	replyStart int      // where in out the current command's reply begins
 	exchange   Exchange // its Request is empty once traced, or if nobody traces
@@ -74,20 +77,42 @@ func (c *session) serve() {
 		if c.trace != nil {
 			c.exchange.Request = append(append(c.exchange.Request, line...), "\r\n"...)
 		}
-		// Only a space separates words. A tab, say, is part of a key.
-		c.dispatch(strings.FieldsFunc(line, func(r rune) bool { return r == ' ' }))
+		c.dispatch(c.split(line))
 		c.report()
+		if c.listing {
+			c.finishListing()
+		}
 		if c.out.Len() > flushAbove || line == "mn" { // mn ends a batch
 			c.flush()
 		}
 	}
 }
 
+// split returns the words of line. Only a space separates them: a tab, say, is
+// part of a key.
+func (c *session) split(line string) []string {
+	c.words = c.words[:0]
+	start := 0
+	for i := 0; i <= len(line); i++ {
+		if i == len(line) || line[i] == ' ' {
+			if i > start {
+				c.words = append(c.words, line[start:i])
+			}
+			start = i + 1
+		}
+	}
+	return c.words
+}
+
 func (c *session) readLine() (string, error) {
 	var line []byte
 	for {
 		part, err := c.in.ReadSlice('\n')
-		line = append(line, part...)
+		if line == nil && err == nil {
+			line = part // the usual case needs no copy
+		} else {
+			line = append(line, part...)
+		}
 		if err == nil {
 			return strings.TrimSuffix(string(line[:len(line)-1]), "\r"), nil
 		}
@@ -138,7 +163,7 @@ func (c *session) execute(name string, args []string) {
 	case "stats":
 		c.stats(args)
 	case "lru_crawler":
-		c.crawler(args)
+		c.crawl(args)
 	case "flush_all":
 		c.flushAll(args)
 	case "cache_memlimit":
@@ -179,14 +204,12 @@ func (c *session) traceLocked() {
 }
 
 // receive reads w's value of n bytes, applies w and passes the result to answer.
-// An oversize value is skipped, and takes the old one with it if dropOld is set.
-func (c *session) receive(w write, n int, dropOld bool, answer func(outcome, uint64)) {
-	if c.store.size(w.key, w.flags, n) > c.settings.maxItem {
+// An oversize value is skipped.
+func (c *session) receive(w write, n int, answer func(outcome, uint64)) {
+	if c.settings.size(w.key, w.flags, n) > c.settings.maxItem {
 		c.do(func() {
-			if dropOld {
-				c.store.remove(w.key)
-			}
-			c.reply("SERVER_ERROR object too large for cache")
+			c.turnAway(w, tooLarge)
+			answer(tooLarge, 0)
 		})
 		c.skip(n)
 		return
@@ -235,6 +258,12 @@ func (c *session) reply(line string) {
 }
 
 func (c *session) replyf(format string, args ...any) { c.reply(fmt.Sprintf(format, args...)) }
+
+// writeNumber adds a space, prefix and n to the current line.
+func (c *session) writeNumber(prefix string, n int64) {
+	word := append(append(c.out.AvailableBuffer(), ' '), prefix...)
+	c.out.Write(strconv.AppendInt(word, n, 10))
+}
 
 func (c *session) replyBlock(value []byte) {
 	c.out.Write(value)

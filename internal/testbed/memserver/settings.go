@@ -11,15 +11,13 @@ import (
 const (
 	kib = 1 << 10
 	mib = 1 << 20
-
-	// slabChunk is memcached's largest chunk. The item limit is a multiple of it.
-	slabChunk = 512 * kib
 )
 
 // settings is what the command line decides.
 type settings struct {
 	layout
 	memoryFile string // -e
+	noEvict    bool   // -M
 	noDump     bool
 	noFlush    bool
 	shutdown   bool
@@ -29,18 +27,23 @@ type settings struct {
 
 // layout is the settings that a warm restart must keep.
 type layout struct {
-	maxBytes int // -m
-	maxItem  int // -I
+	maxBytes int     // -m
+	maxItem  int     // -I
+	minSpace int     // -n
+	factor   float64 // -f
+	pageSize int
 	noCAS    bool
 }
 
 // parseArgs reads a memcached command line. As with getopt, a value may be
 // attached (-I2m) or follow (-I 2m), and the last of a repeated option wins.
 func parseArgs(args []string) (settings, error) {
-	s := settings{layout: layout{maxBytes: 64 * mib, maxItem: mib}}
-	switches := map[string]*bool{"-C": &s.noCAS, "-X": &s.noDump, "-F": &s.noFlush, "-A": &s.shutdown}
+	s := settings{layout: layout{maxBytes: 64 * mib, maxItem: mib, minSpace: 48, factor: 1.25}}
+	switches := map[string]*bool{"-C": &s.noCAS, "-X": &s.noDump, "-F": &s.noFlush, "-M": &s.noEvict, "-A": &s.shutdown}
 	options := map[string]func(string) error{
 		"-e": func(path string) error { s.memoryFile = path; return nil },
+		"-f": s.setFactor,
+		"-n": s.setMinSpace,
 		"-I": s.setMaxItem,
 		"-m": s.setMaxBytes,
 		"-Y": s.loadLogins,
@@ -55,7 +58,7 @@ func parseArgs(args []string) (settings, error) {
 		name := arg[:min(2, len(arg))]
 		set, ok := options[name]
 		if !ok {
-			return settings{}, fmt.Errorf("argument %q needs real memcached: the in-process server knows only -A, -C, -e, -F, -I, -m, -t, -X and -Y", arg)
+			return settings{}, fmt.Errorf("argument %q needs real memcached: the in-process server knows only -A, -C, -e, -f, -F, -I, -m, -M, -n, -t, -X and -Y", arg)
 		}
 		value := arg[len(name):]
 		if value == "" {
@@ -82,7 +85,7 @@ func (s *settings) setMaxItem(value string) error {
 		digits, unit = rest, mib
 	}
 	n, err := strconv.Atoi(digits)
-	if err != nil || n <= 0 || n > 1024*mib/unit || n*unit%slabChunk != 0 {
+	if err != nil || n <= 0 || n > 1024*mib/unit || n*unit%largestChunk != 0 {
 		return errors.New("want a multiple of 512k, up to 1024m")
 	}
 	s.maxItem = n * unit
@@ -95,6 +98,20 @@ func (s *settings) setMaxBytes(value string) error {
 		return errors.New("want a number of megabytes")
 	}
 	s.maxBytes = n * mib
+	return nil
+}
+
+func (s *settings) setFactor(value string) (err error) {
+	if s.factor, err = strconv.ParseFloat(value, 64); err != nil || !(s.factor > 1) {
+		return errors.New("want a factor greater than 1")
+	}
+	return nil
+}
+
+func (s *settings) setMinSpace(value string) (err error) {
+	if s.minSpace, err = strconv.Atoi(value); err != nil || s.minSpace <= 0 || s.minSpace > largestChunk {
+		return errors.New("want a number of bytes, from 1 to 524288")
+	}
 	return nil
 }
 

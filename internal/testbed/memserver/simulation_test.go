@@ -4,7 +4,10 @@ import (
 	"bufio"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net"
+	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -140,6 +143,78 @@ func TestItemsCanBeSeenAndPlantedWithNoConnection(t *testing.T) {
 		assert.True(t, p.Remove("a"))
 		assert.Equal(t, "EN|", p.send("mg a|"))
 	})
+}
+
+func TestASlowCrawlerGivesWayOnlyAfterARefusal(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const dump, busy = "lru_crawler metadump hash|", "BUSY currently processing crawler request|"
+		p := servePiped(t, memserver.Options{})
+		p.SlowCrawler(10 * time.Second)
+		time.Sleep(time.Hour + 4*time.Second)
+		assert.Contains(t, p.send("stats|"), "lru_crawler_running 1|")
+		assert.Equal(t, busy, p.send(dump))
+		time.Sleep(5 * time.Second)
+		assert.Equal(t, busy, p.send(dump))
+		time.Sleep(time.Second)
+		assert.Equal(t, "END|", p.send(dump))
+		time.Sleep(time.Minute)
+		assert.Equal(t, busy, p.send(dump))
+	})
+}
+
+func TestSmallPagesFillWithFewItems(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := servePiped(t, memserver.Options{PageSize: 960}, "-m", "2")
+		p.send(repeat("ms k%d 1 q|x|", 100))
+		items := p.Items()
+		require.Len(t, items, 20)
+		assert.Equal(t, "k80", items[0].Key)
+	})
+}
+
+func TestExpiredItemsGiveTheirMemoryBackUnread(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := servePiped(t, memserver.Options{PageSize: 960}, full...)
+		p.send("ms oldest 1|x|" + repeat("ms k%d 1 T5 q|x|", 9) + repeat("ms newer%d 1 q|x|", 10))
+		time.Sleep(10 * time.Second)
+		assert.Equal(t, noMemory, p.send("ms a 1|x|"), "live items end the queues")
+		time.Sleep(time.Minute)
+		assert.Equal(t, "HD|", p.send("ms a 1|x|"))
+	})
+}
+
+// Evictions cross classes through chained items, and may take the very item
+// that an append is copying.
+func TestNoChunkIsLostOrFreedTwice(t *testing.T) {
+	p := servePiped(t, memserver.Options{PageSize: 300}, "-m", "2")
+	random := rand.New(rand.NewPCG(3, 4))
+	sizes := []int{0, 0, 1, 1, 1, 30, 30, 500, 300_000, 530_000}
+	for range 1000 {
+		key := random.IntN(8)
+		command := fmt.Sprintf("ms k%d %%d M%c", key, "SSAPE"[random.IntN(5)])
+		p.send(big(command, sizes[random.IntN(len(sizes))]) + fmt.Sprintf("mg k%d N0|ma k%d N0 D99|", random.IntN(8), key))
+	}
+	require.NotContains(t, p.send("stats|"), "STAT evictions 0|")
+	used := regexp.MustCompile(`used_chunks [^|]+`).FindAllString(p.send("flush_all|stats slabs|"), -1)
+	assert.Equal(t, []string{"used_chunks 0"}, slices.Compact(used))
+}
+
+// BenchmarkAFullServer sends what a client's Set and Get send, to keys that evict each other.
+func BenchmarkAFullServer(b *testing.B) {
+	const keys, commandsPerKey = 1000, 3
+	p := servePiped(b, memserver.Options{PageSize: 16 << 10}, "-m", "2")
+	batch := []byte(strings.ReplaceAll(repeat("ms key%d 5 T100 c|value|ms key%[1]d 0 MA||mg key%[1]d v f t c|", keys)+"mn|", "|", "\r\n"))
+	b.ReportAllocs()
+	for b.Loop() {
+		go p.conn.Write(batch)
+		for line := []byte(nil); string(line) != "MN\r\n"; {
+			var err error
+			if line, err = p.replies.ReadSlice('\n'); err != nil {
+				b.Fatal(err)
+			}
+		}
+	}
+	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*keys*commandsPerKey), "ns/command")
 }
 
 func TestTheTraceSeesEachCommandWithItsReply(t *testing.T) {

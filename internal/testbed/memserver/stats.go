@@ -2,6 +2,7 @@ package memserver
 
 import (
 	"cmp"
+	"fmt"
 	"strings"
 )
 
@@ -10,7 +11,7 @@ const version = "1.6.18"
 
 // counts are the statistics that "stats reset" clears.
 type counts struct {
-	connections, hits, misses, sets, touches, flushes uint64
+	connections, hits, misses, sets, touches, flushes, tooLarge, noMemory uint64
 }
 
 func (n *counts) read(hit bool) {
@@ -28,15 +29,12 @@ func (c *session) stats(args []string) {
 	case "settings":
 		c.settingsStats()
 	case "items":
-		if n := len(c.store.items); n > 0 {
-			c.stat("items:1:number", n)
-			c.stat("items:1:evicted", c.store.evictions)
-		}
+		c.itemStats()
 	case "slabs":
-		c.stat("active_slabs", min(len(c.store.items), 1))
-		c.stat("total_malloced", c.store.bytes)
+		c.slabStats()
 	case "reset":
-		c.counts, c.store.evictions, c.store.stored = counts{}, 0, 0
+		c.counts = counts{}
+		c.store.resetCounts()
 		c.reply("RESET")
 		return
 	default:
@@ -47,6 +45,18 @@ func (c *session) stats(args []string) {
 }
 
 func (c *session) generalStats() {
+	var bytes int64
+	var evictions, reclaimed uint64
+	for i := range c.store.classes {
+		class := &c.store.classes[i]
+		bytes += class.bytes()
+		evictions += class.counts.evicted
+		reclaimed += class.counts.reclaimed
+	}
+	crawling := 0
+	if c.crawler.running(c.clock.now()) {
+		crawling = 1
+	}
 	c.stat("pid", c.pid)
 	c.stat("uptime", c.store.now-c.started)
 	c.stat("time", c.store.now)
@@ -59,16 +69,27 @@ func (c *session) generalStats() {
 	c.stat("cmd_touch", c.counts.touches)
 	c.stat("get_hits", c.counts.hits)
 	c.stat("get_misses", c.counts.misses)
-	c.stat("limit_maxbytes", c.store.maxBytes)
-	c.stat("bytes", c.store.bytes)
+	c.stat("store_too_large", c.counts.tooLarge)
+	c.stat("store_no_memory", c.counts.noMemory)
+	c.stat("limit_maxbytes", c.store.limit)
+	c.stat("bytes", bytes)
 	c.stat("curr_items", len(c.store.items))
 	c.stat("total_items", c.store.stored)
-	c.stat("evictions", c.store.evictions)
+	c.stat("evictions", evictions)
+	c.stat("reclaimed", reclaimed)
+	c.stat("lru_crawler_running", crawling)
 }
 
 func (c *session) settingsStats() {
-	c.stat("maxbytes", c.store.maxBytes)
-	c.stat("evictions", "on")
+	c.stat("maxbytes", c.store.limit)
+	if c.settings.noEvict {
+		c.stat("evictions", "off")
+	} else {
+		c.stat("evictions", "on")
+	}
+	c.stat("growth_factor", fmt.Sprintf("%.2f", c.settings.factor))
+	c.stat("chunk_size", c.settings.minSpace)
+	c.stat("slab_chunk_max", largestChunk)
 	c.stat("cas_enabled", yesNo(!c.settings.noCAS))
 	c.stat("auth_enabled_ascii", yesNo(c.settings.logins != nil))
 	c.stat("item_size_max", c.settings.maxItem)
@@ -77,6 +98,46 @@ func (c *session) settingsStats() {
 	c.stat("dump_enabled", yesNo(!c.settings.noDump))
 	c.stat("shutdown_command", yesNo(c.settings.shutdown))
 	c.stat("memory_file", cmp.Or(c.settings.memoryFile, "(null)"))
+}
+
+func (c *session) itemStats() {
+	for i := range c.store.classes {
+		class := &c.store.classes[i]
+		if class.items() == 0 {
+			continue
+		}
+		prefix := fmt.Sprintf("items:%d:", class.id)
+		c.stat(prefix+"number", class.items())
+		c.stat(prefix+"number_hot", class.queues[hot].items)
+		c.stat(prefix+"number_warm", class.queues[warm].items)
+		c.stat(prefix+"number_cold", class.queues[cold].items)
+		c.stat(prefix+"age", c.store.coldAge(class))
+		c.stat(prefix+"mem_requested", class.bytes())
+		c.stat(prefix+"evicted", class.counts.evicted)
+		c.stat(prefix+"outofmemory", class.counts.outOfMemory)
+		c.stat(prefix+"reclaimed", class.counts.reclaimed)
+		c.stat(prefix+"evicted_unfetched", class.counts.evictedUnfetched)
+	}
+}
+
+func (c *session) slabStats() {
+	active := 0
+	for i := range c.store.classes {
+		class := &c.store.classes[i]
+		if class.pages == 0 {
+			continue
+		}
+		active++
+		prefix, chunks := fmt.Sprintf("%d:", class.id), class.pages*class.perPage
+		c.stat(prefix+"chunk_size", class.chunkSize)
+		c.stat(prefix+"chunks_per_page", class.perPage)
+		c.stat(prefix+"total_pages", class.pages)
+		c.stat(prefix+"total_chunks", chunks)
+		c.stat(prefix+"used_chunks", class.used)
+		c.stat(prefix+"free_chunks", chunks-class.used)
+	}
+	c.stat("active_slabs", active)
+	c.stat("total_malloced", c.store.pages*mib)
 }
 
 func (c *session) stat(name string, value any) { c.replyf("STAT %s %v", name, value) }

@@ -1,74 +1,103 @@
 package memserver
 
-import "container/list"
+import "slices"
 
-const (
-	// maxRelativeTTL is the longest TTL. Larger numbers are Unix times.
-	maxRelativeTTL = 30 * 24 * 60 * 60
-
-	never       = 0 // the expiry of an item without a TTL
-	longExpired = 1
-)
-
-type item struct {
-	key      string
-	value    []byte
-	flags    uint32
-	expires  int64 // Unix seconds, or never
-	cas      uint64
-	accessed int64 // Unix seconds
-	fetched  bool
-	place    *list.Element
-}
+// sweepEvery is the seconds between sweeps for expired items. It is the shortest
+// wait of memcached's expiry crawler on a cache where few items expire.
+const sweepEvery = 60
 
 // store holds the items. Its clock ticks in whole seconds, as memcached's does,
 // so an item may expire up to a second early.
 type store struct {
-	maxBytes int
-	noCAS    bool
+	layout
+	noEvict bool
+	limit   int // in bytes: -m, until cache_memlimit changes it
 
-	now       int64 // Unix seconds
-	items     map[string]*item
-	recent    list.List // of *item, most recently used first
-	bytes     int
-	lastCAS   uint64
-	flushAt   int64 // Unix seconds of a delayed flush, or never
-	evictions uint64
-	stored    uint64 // total_items
+	now     int64 // Unix seconds
+	items   map[string]*item
+	classes []class
+	pages   int
+	lastCAS uint64
+	stored  uint64 // total_items
+	swept   int64  // Unix seconds
+	// flushedUpTo is a second in Unix time. From its start, an item is dead unless
+	// it was stored after its end.
+	flushedUpTo int64
 }
 
 func newStore(s settings) *store {
-	return &store{items: make(map[string]*item), maxBytes: s.maxBytes, noCAS: s.noCAS}
+	return &store{
+		layout:  s.layout,
+		noEvict: s.noEvict,
+		limit:   s.maxBytes,
+		items:   make(map[string]*item),
+		classes: newClasses(s.layout),
+	}
 }
 
-// all yields the live items, least recently used first.
-func (s *store) all(yield func(*item) bool) {
-	for e := s.recent.Back(); e != nil; e = e.Prev() {
-		if it := e.Value.(*item); !s.expired(it) && !yield(it) {
-			return
+// advance sets the clock, and does the work of memcached's background threads.
+func (s *store) advance(now int64) {
+	if now == s.now {
+		return
+	}
+	flushDue := s.now < s.flushedUpTo && s.flushedUpTo <= now
+	s.now = now
+	if flushDue || now >= s.swept+sweepEvery {
+		s.sweep()
+	}
+	for i := range s.classes {
+		s.balance(&s.classes[i])
+	}
+}
+
+// sweep frees every dead item.
+func (s *store) sweep() {
+	s.swept = s.now
+	for it := range s.all {
+		if s.dead(it) {
+			s.unlink(it)
 		}
 	}
 }
 
-// advance sets the clock and carries out a flush that has come due.
-func (s *store) advance(now int64) {
-	s.now = now
-	if s.flushAt != never && s.flushAt <= now {
-		s.flushAt = never
-		clear(s.items)
-		s.recent.Init()
-		s.bytes = 0
+// all yields every item, dead or alive, class by class and next victim first.
+// The caller may unlink the item that it was given.
+func (s *store) all(yield func(*item) bool) {
+	for i := range s.classes {
+		for _, q := range s.classes[i].queues {
+			for it := q.oldest; it != nil; {
+				next := it.newer
+				if !yield(it) {
+					return
+				}
+				it = next
+			}
+		}
 	}
 }
 
 // flush drops every item after delay, which is read like a TTL. It replaces any
-// flush that is still waiting.
+// flush that is still waiting. As in memcached, a delayed flush comes a second
+// early and swallows that second's writes. Under -C every flush swallows its
+// second, and none is early.
 func (s *store) flush(delay int32) {
-	s.flushAt = s.now
+	s.flushedUpTo = s.now
 	if delay > 0 {
-		s.flushAt = max(s.expiry(delay)-1, longExpired) // memcached, too, is a second early
+		s.flushedUpTo = s.expiry(delay)
 	}
-	s.advance(s.now)
+	if !s.noCAS {
+		s.flushedUpTo--
+	}
+	if s.flushedUpTo <= s.now {
+		s.nextCAS() // memcached marks the moment with one
+		for it := range s.all {
+			s.unlink(it)
+		}
+	}
+}
+
+func (s *store) flushed(it *item) bool {
+	return s.flushedUpTo <= s.now && it.accessed <= s.flushedUpTo
 }
 
 // expiry converts a TTL from the wire to a time.
@@ -93,63 +122,87 @@ func (s *store) remaining(it *item) int64 {
 	return max(it.expires-s.now, 0)
 }
 
-func (s *store) expired(it *item) bool {
-	return it.expires != never && it.expires <= s.now
+func (s *store) dead(it *item) bool {
+	return it.expires != never && it.expires <= s.now || s.flushed(it)
 }
 
 // find returns the live item under key, or nil.
 func (s *store) find(key string) *item {
 	it := s.items[key]
-	if it != nil && s.expired(it) {
-		s.remove(key)
+	if it != nil && s.dead(it) {
+		s.unlink(it)
 		return nil
 	}
 	return it
 }
 
-// bump records a read of it.
-func (s *store) bump(it *item) {
-	it.fetched, it.accessed = true, s.now
-	s.recent.MoveToFront(it.place)
-}
-
-// put stores it under a new CAS, evicting others to make room.
-func (s *store) put(it *item) {
-	s.remove(it.key)
+func (s *store) nextCAS() uint64 {
 	if !s.noCAS {
 		s.lastCAS++
 	}
-	it.cas, it.accessed = s.lastCAS, s.now
-	it.place = s.recent.PushFront(it)
+	return s.lastCAS
+}
+
+// link stores it, whose room is reserved, under a new CAS.
+func (s *store) link(it *item) {
+	s.remove(it.key)
+	it.cas, it.accessed = s.nextCAS(), s.now
 	s.items[it.key] = it
 	s.stored++
-	s.bytes += s.sizeOf(it)
-	for s.bytes > s.maxBytes {
-		s.remove(s.recent.Back().Value.(*item).key)
-		s.evictions++
+	// Balancing first leaves it linked, whatever its TTL, while its command runs.
+	s.balance(it.room.class)
+	s.enqueue(it, hot)
+}
+
+// create stores a value that the server itself has made up, or returns nil.
+func (s *store) create(key string, value []byte) *item {
+	room, result := s.reserve(key, 0, len(value))
+	if result != done {
+		return nil
 	}
+	it := &item{key: key, value: value, room: room}
+	s.link(it)
+	return it
+}
+
+// rewrite replaces old with an item whose value is made of first and second, or
+// returns nil. Old keeps its memory meanwhile, even if it is evicted to make room.
+func (s *store) rewrite(old *item, first, second []byte) *item {
+	old.pinned = true
+	room, result := s.reserveParts(old.key, old.flags, len(first), len(second), true)
+	old.pinned = false
+	if s.items[old.key] != old {
+		old.room.free()
+	}
+	if result != done {
+		return nil
+	}
+	it := &item{key: old.key, value: first, flags: old.flags, expires: old.expires, room: room}
+	if len(second) > 0 {
+		it.value = slices.Concat(first, second)
+	}
+	s.link(it)
+	return it
 }
 
 func (s *store) remove(key string) {
 	if it := s.items[key]; it != nil {
-		delete(s.items, key)
-		s.recent.Remove(it.place)
-		s.bytes -= s.sizeOf(it)
+		s.unlink(it)
 	}
 }
 
-func (s *store) sizeOf(it *item) int { return s.size(it.key, it.flags, len(it.value)) }
+func (s *store) unlink(it *item) {
+	delete(s.items, it.key)
+	s.dequeue(it)
+	if !it.pinned {
+		it.room.free()
+	}
+}
 
-// size is what memcached charges for an item. Matching it puts the item limit
-// on the same byte.
-func (s *store) size(key string, flags uint32, valueLen int) int {
-	const header, casField, flagsField = 48, 8, 4
-	n := header + len(key) + len("\x00") + valueLen + len("\r\n")
-	if !s.noCAS {
-		n += casField
+// resetCounts clears the statistics that "stats reset" clears.
+func (s *store) resetCounts() {
+	s.stored = 0
+	for i := range s.classes {
+		s.classes[i].counts = classCounts{}
 	}
-	if flags != 0 {
-		n += flagsField
-	}
-	return n
 }

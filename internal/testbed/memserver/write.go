@@ -2,12 +2,12 @@ package memserver
 
 import (
 	"bytes"
-	"slices"
 	"strconv"
 	"strings"
 )
 
-// An outcome is the result of a write, spelled as its meta status code.
+// An outcome is the result of a write, spelled as its meta status code or as
+// its error line.
 type outcome string
 
 const (
@@ -16,7 +16,15 @@ const (
 	exists     outcome = "EX"
 	notFound   outcome = "NF"
 	notANumber outcome = "CLIENT_ERROR cannot increment or decrement non-numeric value"
+
+	tooLarge         outcome = "SERVER_ERROR object too large for cache"
+	noMemory         outcome = "SERVER_ERROR out of memory storing object"
+	noMemoryMidway   outcome = "SERVER_ERROR Out of memory during read" // for a later chunk of a large item
+	noMemoryToCount  outcome = "SERVER_ERROR out of memory"
+	noMemoryToCreate outcome = "SERVER_ERROR Out of memory allocating new item"
 )
+
+func (o outcome) isError() bool { return len(o) > len(done) }
 
 // A mode is a kind of storage command, spelled as the token of ms's M flag.
 type mode byte
@@ -38,51 +46,79 @@ type write struct {
 	flags uint32
 	ttl   int32
 	cas   uint64
+	meta  bool
 }
 
 // apply carries out w. If it is done, it also returns the item's new CAS.
+//
+// Like memcached, it finds room for the value before it looks at the key. So even
+// a write that is then refused can evict an item, or fail for lack of memory.
 func (s *Server) apply(w write) (outcome, uint64) {
+	room, result := s.store.reserve(w.key, w.flags, len(w.value))
+	if result != done {
+		s.turnAway(w, result)
+		return result, 0
+	}
 	s.counts.sets++
 	old := s.store.find(w.key)
-	it := &item{key: w.key, value: w.value, flags: w.flags, expires: s.store.expiry(w.ttl)}
-	switch w.mode {
-	case modeSet:
-	case modeAdd:
-		if old != nil {
-			return notStored, 0
-		}
-	case modeReplace:
-		if old == nil {
-			return notStored, 0
-		}
-	case modeCAS:
-		if old == nil {
-			return notFound, 0
-		}
-		if s.settings.noCAS || old.cas != w.cas {
-			return exists, 0
-		}
-	case modeAppend, modePrepend:
-		if old == nil {
-			return notStored, 0
-		}
-		// Here memcached reads a CAS of 0 as "do not compare", and under -C it
-		// has nowhere to keep the one that was sent.
-		if w.cas != 0 && !s.settings.noCAS && old.cas != w.cas {
-			return exists, 0
-		}
-		it.flags, it.expires = old.flags, old.expires
-		if w.mode == modeAppend {
-			it.value = slices.Concat(old.value, w.value)
-		} else {
-			it.value = slices.Concat(w.value, old.value)
-		}
-		if s.store.sizeOf(it) > s.settings.maxItem {
-			return notStored, 0
-		}
+	if result := s.permit(w, old); result != done {
+		room.free()
+		return result, 0
 	}
-	s.store.put(it)
-	return done, it.cas
+	if w.mode != modeAppend && w.mode != modePrepend {
+		it := &item{key: w.key, value: w.value, flags: w.flags, expires: s.store.expiry(w.ttl), room: room}
+		s.store.link(it)
+		return done, it.cas
+	}
+
+	defer room.free() // the joined value needs room of its own
+	first, second := old.value, w.value
+	if w.mode == modePrepend {
+		first, second = second, first
+	}
+	if it := s.store.rewrite(old, first, second); it != nil {
+		return done, it.cas
+	}
+	return notStored, 0
+}
+
+// turnAway handles a write that found no room. An ms takes the old value with it
+// in every mode, even add and append. Of the classic commands only set does.
+func (s *Server) turnAway(w write, why outcome) {
+	switch why {
+	case tooLarge:
+		s.counts.tooLarge++
+	case noMemory:
+		s.counts.noMemory++
+	default:
+		return
+	}
+	if w.meta || w.mode == modeSet {
+		s.store.remove(w.key)
+	}
+}
+
+// permit returns done if w's condition holds for old, which may be nil.
+func (s *Server) permit(w write, old *item) outcome {
+	switch {
+	case w.mode == modeSet, w.mode == modeAdd && old == nil:
+		return done
+	case w.mode == modeAdd:
+		old.accessed = s.store.now
+		return notStored
+	case w.mode == modeCAS && old == nil:
+		return notFound
+	case old == nil:
+		return notStored
+	case w.mode == modeCAS && (s.settings.noCAS || old.cas != w.cas):
+		return exists
+	case w.cas != 0 && !s.settings.noCAS && old.cas != w.cas:
+		// An append reads a CAS of 0 as "do not compare", and under -C it has
+		// nowhere to keep the one that was sent.
+		return exists
+	default:
+		return done
+	}
 }
 
 // A step is an increment or a decrement. A cas of 0 is not compared.
@@ -99,7 +135,7 @@ func (s *Server) count(st step) (outcome, *item, uint64) {
 	switch {
 	case old == nil:
 		return notFound, nil, 0
-	case len(old.value) == 0:
+	case len(old.value) == 0, old.room.chain != nil:
 		return notANumber, nil, 0
 	case st.cas != 0 && st.cas != old.cas:
 		return exists, nil, 0
@@ -113,15 +149,20 @@ func (s *Server) count(st step) (outcome, *item, uint64) {
 	} else {
 		n += st.delta // wraps around, as in memcached
 	}
-	// memcached rewrites the value in place, so a shorter number is padded.
 	value := strconv.AppendUint(nil, n, 10)
-	value = append(value, bytes.Repeat([]byte(" "), max(len(old.value)-len(value), 0))...)
-	it := &item{key: st.key, value: value, flags: old.flags, expires: old.expires, fetched: old.fetched}
-	s.store.put(it)
-	if len(value) == len(old.value) {
-		s.store.stored-- // no new item was needed
+	if padding := len(old.value) - len(value); padding >= 0 {
+		// A number that fits is written in place, so it needs no memory.
+		old.value = append(value, bytes.Repeat([]byte(" "), padding)...)
+		old.cas, old.accessed = s.store.nextCAS(), s.store.now
+		return done, old, n
 	}
-	return done, it, n
+	it := s.store.rewrite(old, value, nil)
+	if it == nil {
+		return noMemoryToCount, nil, 0
+	}
+	// 1.6.18 goes on with the item that it has replaced, so ma's T is lost.
+	old.cas = it.cas
+	return done, old, n
 }
 
 // parseCounter reads the first word of value, as strtoull does for memcached.
