@@ -59,10 +59,12 @@ func TLS() Option {
 // Args adds memcached arguments for every server. They follow the default,
 // "-t 1 -m 64", and so override it.
 //
-// In-process servers know -A, -C, -F, -I, -m, -X and -Y, ignore -t, and fail to
-// start on anything else. Real ones take any but -d, -l, -p, -s and -U, as long
-// as they still answer the text protocol; for -Z use [TLS]. Under root they run
-// as nobody, who must be able to read any file named here.
+// In-process servers know -A, -C, -f, -F, -I, -m, -M, -n, -X and -Y. They ignore
+// -t, only report -e, and fail to start on anything else.
+//
+// Real ones take any but -d, -l, -p, -s and -U, as long as they still answer
+// the text protocol; for -Z use [TLS]. Under root they run as nobody, who must
+// be able to read any file named here.
 func Args(args ...string) Option {
 	return func(o *options) { o.args = append(o.args, args...) }
 }
