@@ -47,13 +47,20 @@ func (f *Fleet) newClient(configure []func(*highread.Config)) (*Client, error) {
 	}
 	c := &Client{Client: inner, links: links}
 
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.closed {
+	if !f.adopt(c) {
 		return c, c.Close()
 	}
-	f.clients = append(f.clients, c)
 	return c, nil
+}
+
+// adopt has c closed with the fleet, and reports false if it is too late for that.
+func (f *Fleet) adopt(c *Client) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.closed {
+		f.clients = append(f.clients, c)
+	}
+	return !f.closed
 }
 
 // Cut breaks the client's connections to the servers and refuses its dials, like

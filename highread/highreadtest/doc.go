@@ -13,7 +13,8 @@
 //
 // The servers listen on loopback. By default they run in this process and
 // behave like memcached 1.6.18, so nothing needs installing. [Real] and
-// [RealIfInstalled] run memcached itself.
+// [RealIfInstalled] run memcached itself. [InMemory] does without sockets, so
+// that a test can run in the virtual time of [testing/synctest].
 //
 // # Failures of the harness
 //

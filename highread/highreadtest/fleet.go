@@ -10,6 +10,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/testbed/cert"
+	"github.com/highread-go/memcache/internal/testbed/faultnet"
 	"github.com/highread-go/memcache/internal/testbed/memproc"
 )
 
@@ -18,9 +19,10 @@ type Fleet struct {
 	options     options
 	real        bool
 	cert        *cert.Certificate // nil without TLS
+	memory      *memory           // nil on loopback
 	alpha, beta []*Server
 	reporter    reporter
-	closeOnce   sync.Once
+	closing     lock
 
 	mu      sync.Mutex
 	servers []*Server
@@ -52,7 +54,7 @@ func New(t testing.TB, opts ...Option) (*Fleet, *Client) {
 func Start(opts ...Option) (*Fleet, error) { return start(nil, opts) }
 
 func start(t testing.TB, opts []Option) (*Fleet, error) {
-	f := &Fleet{options: options{alpha: 2, beta: 2}, reporter: reporter{t: t}}
+	f := &Fleet{options: options{alpha: 2, beta: 2}, reporter: reporter{t: t}, closing: newLock()}
 	for _, opt := range opts {
 		opt(&f.options)
 	}
@@ -70,6 +72,9 @@ func (f *Fleet) startClusters() (err error) {
 	}
 	if f.real, err = f.options.useReal(); err != nil {
 		return err
+	}
+	if f.options.kind == inMemory {
+		f.memory = new(memory)
 	}
 	if f.options.tls {
 		if f.cert, err = cert.New(); err != nil {
@@ -114,7 +119,7 @@ func (f *Fleet) AddServer() *Server {
 func (f *Fleet) addServer() (*Server, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	s := &Server{fleet: f}
+	s := &Server{fleet: f, mu: newLock()}
 	if f.closed {
 		return s, nil
 	}
@@ -129,12 +134,22 @@ func (f *Fleet) addServer() (*Server, error) {
 // Config returns a new configuration with the fleet's addresses and every
 // [Configure] applied, for code that makes its own client. Such a client sees
 // the faults of servers but has no links to break, and the caller must close it.
+//
+// It also has the TLS that a [TLS] fleet needs, and the Dial that an [InMemory] one does.
 func (f *Fleet) Config() highread.Config {
-	config := highread.Config{Alpha: addrs(f.alpha), Beta: addrs(f.beta), TLS: f.clientTLS()}
+	config := highread.Config{Alpha: addrs(f.alpha), Beta: addrs(f.beta), Dial: f.dial(), TLS: f.clientTLS()}
 	for _, edit := range f.options.configure {
 		edit(&config)
 	}
 	return config
+}
+
+// dial returns the way to the servers, or nil if they are on loopback.
+func (f *Fleet) dial() faultnet.DialFunc {
+	if f.memory == nil {
+		return nil
+	}
+	return f.memory.dial
 }
 
 // clientTLS returns a new configuration that trusts the servers, or nil without TLS.
@@ -183,20 +198,21 @@ func (f *Fleet) locate(key string) ([]*Server, error) {
 //
 // Further calls return the same. After Close nothing more is started or reported.
 func (f *Fleet) Close() error {
-	f.closeOnce.Do(func() {
-		f.mu.Lock()
-		f.closed = true
-		clients, servers := f.clients, f.servers
-		f.mu.Unlock()
-		for _, c := range clients {
-			// A drill may well end with faults in place. What the client then
-			// makes of closing is no failure of the harness.
-			_ = c.Close()
-		}
-		for _, s := range servers {
-			s.close()
-		}
-	})
+	f.closing.Lock()
+	defer f.closing.Unlock()
+	f.mu.Lock()
+	f.closed = true
+	clients, servers := f.clients, f.servers
+	f.clients = nil
+	f.mu.Unlock()
+	for _, c := range clients {
+		// A drill may well end with faults in place. What the client then
+		// makes of closing is no failure of the harness.
+		_ = c.Close()
+	}
+	for _, s := range servers {
+		s.close()
+	}
 	return f.reporter.close()
 }
 

@@ -3,6 +3,7 @@ package highreadtest_test
 import (
 	"fmt"
 	"runtime"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -15,10 +16,15 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// onBoth runs a test against in-process servers and against memcached.
-func onBoth(t *testing.T, test func(*testing.T, *highreadtest.Fleet, *highreadtest.Client), opts ...highreadtest.Option) {
+// onEveryKind runs a test against in-process servers, on loopback and in memory, and against memcached.
+func onEveryKind(t *testing.T, test func(*testing.T, *highreadtest.Fleet, *highreadtest.Client), opts ...highreadtest.Option) {
 	t.Run("in-process", func(t *testing.T) {
 		fleet, client := highreadtest.New(t, opts...)
+		require.False(t, fleet.Real())
+		test(t, fleet, client)
+	})
+	t.Run("in memory", func(t *testing.T) {
+		fleet, client := highreadtest.New(t, append(opts, highreadtest.InMemory())...)
 		require.False(t, fleet.Real())
 		test(t, fleet, client)
 	})
@@ -59,7 +65,7 @@ func verdictsOf(t *testing.T, test func(testing.TB)) []string {
 }
 
 func TestAWriteLandsOnExactlyTheCopies(t *testing.T) {
-	onBoth(t, func(t *testing.T, fleet *highreadtest.Fleet, client *highreadtest.Client) {
+	onEveryKind(t, func(t *testing.T, fleet *highreadtest.Fleet, client *highreadtest.Client) {
 		require.Len(t, fleet.Alpha(), 3)
 		require.Len(t, fleet.Beta(), 4)
 		require.NoError(t, client.Set(t.Context(), "key", []byte("value"), 0))
@@ -83,7 +89,7 @@ func TestAWriteLandsOnExactlyTheCopies(t *testing.T) {
 }
 
 func TestAnAddedServerRunsOutsideTheClusters(t *testing.T) {
-	onBoth(t, func(t *testing.T, fleet *highreadtest.Fleet, _ *highreadtest.Client) {
+	onEveryKind(t, func(t *testing.T, fleet *highreadtest.Fleet, _ *highreadtest.Client) {
 		spare := fleet.AddServer()
 		assert.Contains(t, spare.Command("stats settings"), "STAT item_size_max 2097152\r\n")
 		assert.Same(t, spare, fleet.Servers()[4])
@@ -91,7 +97,7 @@ func TestAnAddedServerRunsOutsideTheClusters(t *testing.T) {
 		config := fleet.Config()
 		assert.Equal(t, []string{fleet.Alpha()[0].Addr(), fleet.Alpha()[1].Addr()}, config.Alpha)
 		assert.Equal(t, []string{fleet.Beta()[0].Addr(), fleet.Beta()[1].Addr()}, config.Beta)
-		assert.Nil(t, config.Dial)
+		assert.Equal(t, strings.HasPrefix(spare.Addr(), "127.0.0.1:"), config.Dial == nil, "only a fleet in memory needs a Dial")
 	}, highreadtest.Args("-I", "2m"))
 }
 

@@ -23,6 +23,7 @@ type kind int
 
 const (
 	inProcess kind = iota
+	inMemory
 	realOnly
 	realIfInstalled
 )
@@ -48,6 +49,17 @@ func Real() Option {
 // environment. [Fleet.Real] tells which was used.
 func RealIfInstalled() Option {
 	return func(o *options) { o.kind = realIfInstalled }
+}
+
+// InMemory runs in-process servers on a network in memory, with no sockets. Such
+// a fleet also works inside [testing/synctest.Test], if it is made there. Timeouts,
+// backoff and TTLs then pass in virtual time, so time.Sleep(time.Hour) expires
+// an item at once.
+//
+// Only the Dial in [Fleet.Config] reaches the servers, so a Dial of your own must
+// call that one. Of InMemory, [Real] and [RealIfInstalled], the last given applies.
+func InMemory() Option {
+	return func(o *options) { o.kind = inMemory }
 }
 
 // TLS makes every server speak only TLS, with a certificate made for the fleet.
@@ -79,7 +91,7 @@ func Configure(edit func(*highread.Config)) Option {
 // useReal settles which kind of server to run.
 func (o *options) useReal() (bool, error) {
 	switch {
-	case o.kind == inProcess:
+	case o.kind == inProcess, o.kind == inMemory:
 		return false, nil
 	case memproc.Installed():
 		return true, nil

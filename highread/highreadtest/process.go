@@ -1,11 +1,7 @@
 package highreadtest
 
 import (
-	"errors"
-	"net"
 	"net/netip"
-	"syscall"
-	"time"
 
 	"github.com/highread-go/memcache/internal/testbed/memproc"
 	"github.com/highread-go/memcache/internal/testbed/memserver"
@@ -18,15 +14,19 @@ type process interface {
 	Close()
 }
 
-// launch starts a process on addr and returns once it answers.
-func (f *Fleet) launch(addr netip.AddrPort) (process, error) {
+// launch starts a process at a site and returns once it answers.
+func (f *Fleet) launch(at site) (process, error) {
 	if f.real {
-		return f.launchReal(addr)
+		return f.launchReal(at)
 	}
-	return f.launchFake(addr)
+	return f.launchFake(at)
 }
 
-func (f *Fleet) launchReal(addr netip.AddrPort) (_ process, err error) {
+func (f *Fleet) launchReal(at site) (process, error) {
+	addr, err := netip.ParseAddrPort(at.addr())
+	if err != nil {
+		return nil, err
+	}
 	var p *memproc.Process
 	if f.cert != nil {
 		p, err = memproc.StartTLS(addr, f.cert, f.options.args...)
@@ -39,33 +39,19 @@ func (f *Fleet) launchReal(addr netip.AddrPort) (_ process, err error) {
 	return p, nil
 }
 
-func (f *Fleet) launchFake(addr netip.AddrPort) (process, error) {
-	listener, err := listen(addr)
+func (f *Fleet) launchFake(at site) (process, error) {
+	listener, err := at.listen()
 	if err != nil {
 		return nil, err
 	}
 	if f.cert != nil {
-		listener = tlsListener{listener, f.cert.Server()}
+		listener = secure(listener, f.cert.Server())
 	}
 	server, err := memserver.Serve(listener, f.options.args...)
 	if err != nil {
-		listener.Close()
 		return nil, err
 	}
 	return fake{server}, nil
-}
-
-func listen(addr netip.AddrPort) (net.Listener, error) {
-	// A child that another goroutine is starting holds a copy of the last run's
-	// listener between its fork and its exec, so the port may be busy briefly.
-	deadline := time.Now().Add(5 * time.Second)
-	for {
-		listener, err := net.Listen("tcp", addr.String())
-		if !errors.Is(err, syscall.EADDRINUSE) || time.Now().After(deadline) {
-			return listener, err
-		}
-		time.Sleep(time.Millisecond)
-	}
 }
 
 // fake is an in-process server, whose faults cannot fail.

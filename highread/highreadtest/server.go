@@ -2,9 +2,7 @@ package highreadtest
 
 import (
 	"errors"
-	"sync"
 
-	"github.com/highread-go/memcache/internal/testbed/port"
 	"github.com/highread-go/memcache/internal/testbed/rawcmd"
 )
 
@@ -19,22 +17,22 @@ type Server struct {
 	fleet  *Fleet
 	target rawcmd.Target
 
-	mu      sync.Mutex
-	port    *port.Reservation // nil once closed
-	process process           // nil while killed
+	mu      lock
+	site    site    // nil once closed
+	process process // nil while killed
 	frozen  bool
 }
 
-// open reserves a port and starts the first run, before s is shared.
+// open reserves an address and starts the first run, before s is shared.
 func (s *Server) open() (err error) {
-	if s.port, err = port.Reserve(); err != nil {
+	if s.site, err = s.fleet.newSite(); err != nil {
 		return err
 	}
-	if s.target, err = rawcmd.NewTarget(s.port.Addr().String(), s.fleet.options.args); err != nil {
+	if s.target, err = rawcmd.NewTarget(s.site.addr(), s.fleet.options.args); err != nil {
 		return err
 	}
-	s.target.TLS = s.fleet.clientTLS()
-	s.process, err = s.fleet.launch(s.port.Addr())
+	s.target.Dial, s.target.TLS = s.fleet.dial(), s.fleet.clientTLS()
+	s.process, err = s.fleet.launch(s.site)
 	return err
 }
 
@@ -42,9 +40,9 @@ func (s *Server) close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.kill()
-	if s.port != nil {
-		s.port.Release()
-		s.port = nil
+	if s.site != nil {
+		s.site.release()
+		s.site = nil
 	}
 }
 
@@ -71,12 +69,12 @@ func (s *Server) kill() {
 func (s *Server) Restart() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.port == nil {
+	if s.site == nil {
 		return
 	}
 	s.kill()
 	var err error
-	s.process, err = s.fleet.launch(s.port.Addr())
+	s.process, err = s.fleet.launch(s.site)
 	s.report("restart", err)
 }
 

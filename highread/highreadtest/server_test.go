@@ -15,9 +15,17 @@ import (
 )
 
 func onOneServer(t *testing.T, test func(*testing.T, *highreadtest.Server)) {
-	onBoth(t, func(t *testing.T, fleet *highreadtest.Fleet, _ *highreadtest.Client) {
+	onEveryKind(t, func(t *testing.T, fleet *highreadtest.Fleet, _ *highreadtest.Client) {
 		test(t, fleet.Alpha()[0])
 	}, highreadtest.Servers(1, 1))
+}
+
+// dial connects as a client of the fleet would.
+func dial(t *testing.T, fleet *highreadtest.Fleet, server *highreadtest.Server) (net.Conn, error) {
+	if dial := fleet.Config().Dial; dial != nil {
+		return dial(t.Context(), "tcp", server.Addr())
+	}
+	return net.Dial("tcp", server.Addr())
 }
 
 func holds(server *highreadtest.Server, key string) bool {
@@ -40,22 +48,24 @@ func TestRestartGivesANewEmptyServerFromAnyState(t *testing.T) {
 }
 
 func TestAKilledServerRefusesDialsAndHoldsNothing(t *testing.T) {
-	onOneServer(t, func(t *testing.T, server *highreadtest.Server) {
+	onEveryKind(t, func(t *testing.T, fleet *highreadtest.Fleet, _ *highreadtest.Client) {
+		server := fleet.Alpha()[0]
 		server.Command("ms key 1\r\nx")
 		server.Kill()
 		server.Freeze()
 		server.Thaw()
-		_, err := net.Dial("tcp", server.Addr())
+		_, err := dial(t, fleet, server)
 		assert.ErrorContains(t, err, "refused")
 		assert.False(t, holds(server, "key"))
 	})
 }
 
 func TestAFrozenServerKeepsItsItemsAndRunsRequestsLate(t *testing.T) {
-	onOneServer(t, func(t *testing.T, server *highreadtest.Server) {
+	onEveryKind(t, func(t *testing.T, fleet *highreadtest.Fleet, _ *highreadtest.Client) {
+		server := fleet.Alpha()[0]
 		server.Command("ms early 1\r\nx")
 		server.Freeze()
-		conn, err := net.Dial("tcp", server.Addr())
+		conn, err := dial(t, fleet, server)
 		require.NoError(t, err)
 		_, err = io.WriteString(conn, "ms late 1\r\nx\r\n")
 		require.NoError(t, err)

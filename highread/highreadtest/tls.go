@@ -5,18 +5,9 @@ import (
 	"net"
 )
 
-// A tlsListener secures the connections of an in-process server.
-type tlsListener struct {
-	net.Listener
-	config *tls.Config
-}
-
-func (l tlsListener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	return abruptConn{tls.Server(conn, l.config)}, nil
+// secure makes an in-process server speak TLS.
+func secure(listener net.Listener, config *tls.Config) net.Listener {
+	return wrappingListener{listener, func(conn net.Conn) net.Conn { return abruptConn{tls.Server(conn, config)} }}
 }
 
 // An abruptConn closes without TLS's last alert. A killed server sends none,

@@ -12,7 +12,7 @@ import (
 )
 
 func TestATLSFleetServesOnlyClientsThatTrustIt(t *testing.T) {
-	onBoth(t, func(t *testing.T, fleet *highreadtest.Fleet, client *highreadtest.Client) {
+	onEveryKind(t, func(t *testing.T, fleet *highreadtest.Fleet, client *highreadtest.Client) {
 		require.NoError(t, client.Set(t.Context(), "key", []byte("value"), 0))
 		value, _ := fleet.Alpha()[0].Peek("key")
 		assert.Equal(t, "value", string(value))
@@ -26,7 +26,7 @@ func TestATLSFleetServesOnlyClientsThatTrustIt(t *testing.T) {
 }
 
 func TestATLSServerRestartsAndRunsALongScript(t *testing.T) {
-	onBoth(t, func(t *testing.T, fleet *highreadtest.Fleet, _ *highreadtest.Client) {
+	onEveryKind(t, func(t *testing.T, fleet *highreadtest.Fleet, _ *highreadtest.Client) {
 		server := fleet.Alpha()[0]
 		server.Freeze()
 		server.Restart()

@@ -14,7 +14,10 @@ import (
 	"time"
 )
 
-// A Certificate is self-signed, and good for localhost and its addresses.
+// Domain is for the names of servers that are on no real network.
+const Domain = "highread.invalid"
+
+// A Certificate is self-signed, and good for localhost, its addresses and the hosts of Domain.
 type Certificate struct {
 	pair tls.Certificate
 	pem  []byte
@@ -36,7 +39,7 @@ func generate() (*Certificate, error) {
 	}
 	template := &x509.Certificate{
 		Subject:     pkix.Name{CommonName: "highread test server"},
-		DNSNames:    []string{"localhost"},
+		DNSNames:    []string{"localhost", "*." + Domain},
 		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1), net.IPv6loopback},
 		// Virtual time starts in 2000, and a test may sleep for years.
 		NotBefore: time.Unix(0, 0),

@@ -121,7 +121,13 @@ func (t Target) connect() (stream, error) {
 	}
 	config := t.TLS.Clone()
 	config.ServerName, _, _ = net.SplitHostPort(t.Addr) // it has just been dialled
-	return secured{tls.Client(raw, config), raw}, nil
+	s := secured{tls.Client(raw, config), raw}
+	// Left to the first read and write, one would wait for the other on a mutex, and stop virtual time.
+	if err := s.Handshake(); err != nil {
+		raw.Close()
+		return nil, err
+	}
+	return s, nil
 }
 
 // secured is TLS over raw.
