@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"testing"
@@ -171,7 +172,9 @@ func (f *Fleet) Copies(key string) []*Server {
 
 func (f *Fleet) locate(key string) ([]*Server, error) {
 	// A client of its own, since a drill may close or reconfigure the others.
-	client, err := highread.New(f.Config())
+	config := f.Config()
+	config.Logger = slog.New(slog.DiscardHandler) // they give any warning already
+	client, err := highread.New(config)
 	if err != nil {
 		return nil, err
 	}
