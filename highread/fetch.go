@@ -2,13 +2,11 @@ package highread
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"runtime/debug"
 	"time"
 
-	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
 )
@@ -16,10 +14,11 @@ import (
 // Fetch returns the value of key. On a miss, one caller in the whole fleet runs
 // load and stores the result, while the others wait for it.
 //
-//   - If load fails, its own caller gets the error and another caller takes over.
-//     A panic in load is an error too. If its process dies, another takes over in about 3 s.
-//   - If load returns ErrMiss, so does Fetch, to all who waited on this client.
-//     See CacheMisses.
+//   - The callers on one client share the outcome of a load, be it a value, an
+//     error or ErrMiss (see CacheMisses). A panic in load is an error too.
+//   - If load fails after its own caller's context has ended, another caller takes
+//     over. If its process dies, another takes over in about 3 s.
+//   - A caller who has waited for two loads that left no value loads for itself.
 //   - A Set, Delete or Invalidate during the load wins: the result is not stored.
 //   - If the cache is down, Fetch still loads, once per key and process at a
 //     time. The cache's error goes to Hooks.OnError.
@@ -46,6 +45,11 @@ type fetch struct {
 	settings *settings
 	// valid, if set, rejects cached values that must be loaded again.
 	valid func(payload) error
+	load  multiLoader
+	// many is set for FetchMulti, whose flight ends with the call.
+	many bool
+	// began is the epoch of flights in which the call began.
+	began uint64
 	// refreshing is set in a flight that no caller is waiting for.
 	refreshing bool
 }
@@ -72,10 +76,21 @@ func answer(it *model.Item) (payload, error) {
 	return payload{it.Value, it.Flags}, nil
 }
 
-// loadError is a loader's own error, which its caller gets as it is.
+// loadError is a loader's own error, which callers get as it is.
 type loadError struct{ error }
 
 type loader func(context.Context, *settings) (payload, error)
+
+// forKeys returns load as the loader of a list of one key.
+func (load loader) forKeys() multiLoader {
+	return func(ctx context.Context, keys []string, s *settings) (map[string]payload, error) {
+		p, err := load(ctx, s)
+		if errors.Is(err, ErrMiss) {
+			return map[string]payload{}, nil
+		}
+		return map[string]payload{keys[0]: p}, err
+	}
+}
 
 func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, options []Option, valid func(payload) error, load loader) (payload, error) {
 	ctx, span := c.start(ctx, "Fetch", userKey)
@@ -89,125 +104,96 @@ func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, o
 	if err != nil {
 		return payload{}, span.finishRead(false, err)
 	}
-	f := fetch{client: c, op: span.op, ttl: ttl, settings: s, valid: valid}
-	found, hit, err := f.one(ctx, userKey, key, load)
+	f := fetch{client: c, op: span.op, ttl: ttl, settings: s, valid: valid, began: c.flights.epoch.Load()}
+	found, hit, err := f.one(ctx, target{userKey, key}, load)
 	if own, ok := errors.AsType[loadError](err); ok {
 		return payload{}, span.report([]bool{false}, own.error)
 	}
 	return found, span.finishRead(hit, err)
 }
 
-func (f fetch) one(ctx context.Context, userKey string, key keys.Key, load loader) (found payload, hit bool, err error) {
+func (f fetch) one(ctx context.Context, t target, load loader) (found payload, hit bool, err error) {
 	c, want := f.client, meta.WantValue
 	if f.settings.refresh > 0 {
 		want |= meta.WantTTL
 	}
-	for hit = true; ; hit = false {
-		var it model.Item
-		if err = c.open(); err == nil {
-			err = c.readThroughLocal(ctx, key, want, &it)
-		}
-		outage := err != nil && isOutage(err)
-		if err != nil && !errors.Is(err, ErrMiss) && !outage {
-			return found, false, err
-		}
-		stale, isStale := it.UnwrapStale()
-		if isStale = isStale && f.settings.serveStale; isStale {
-			it = stale
-		}
-		if err == nil && f.accepts(&it) {
-			if (isStale || f.due(&it)) && !c.readOnly {
-				c.flights.refresh(ctx, f, userKey, key, load)
-			}
-			found, err = answer(&it)
-			return found, hit, err
-		}
-
-		result, own, err := c.flights.join(ctx, f, userKey, key, outage, load)
-		if err != nil {
-			return found, false, err
-		}
-		if own && result.err != nil {
-			return found, false, result.err
-		}
-		if result.err == nil && (own || !result.item.IsValue() || f.accepts(&result.item)) {
-			result.item.Value = bytes.Clone(result.item.Value) // every caller gets its own
-			found, err = answer(&result.item)
-			return found, false, err
-		}
+	var it model.Item
+	if err = c.open(); err == nil {
+		err = c.readThroughLocal(ctx, t.key, want, &it)
 	}
+	outage := err != nil && isOutage(err)
+	if err != nil && !errors.Is(err, ErrMiss) && !outage {
+		return found, false, err
+	}
+	stale, isStale := it.UnwrapStale()
+	if isStale = isStale && f.settings.serveStale; isStale {
+		it = stale
+	}
+	if err == nil && f.accepts(&it) {
+		if (isStale || f.due(&it)) && !c.readOnly {
+			f.load = load.forKeys()
+			c.flights.refresh(ctx, f, t)
+		}
+		found, err = answer(&it)
+		return found, true, err
+	}
+
+	f.load = load.forKeys()
+	values := map[string]payload{}
+	err = f.await(ctx, []miss{{target: t, cacheDown: outage}}, values)
+	found, ok := values[t.userKey]
+	if ok {
+		return found, false, nil
+	}
+	return found, false, cmp.Or(err, ErrMiss)
 }
 
-// resolve finds or loads the value, for all the callers of a flight.
-func (f *fetch) resolve(ctx context.Context, fl *flight, userKey string, key keys.Key, load loader) (it model.Item, err error) {
-	var lease *lease
-	for w := (waiter{}); ; {
-		fl.admitted = fl.joined.Load()
-		var found *model.Item
-		if found, lease, err = f.claim(ctx, userKey, key); found != nil {
-			return *found, nil
-		} else if lease != nil || err != nil {
-			break
-		} else if err := w.wait(ctx); err != nil {
-			return it, err
-		}
-	}
-	if lease != nil {
-		defer lease.release(ctx)
-	} else if fatal := f.withoutCache(userKey, err); fatal != nil || f.refreshing {
-		return it, err // a refresh that cannot be stored is of use to nobody
-	}
-	if err := ctx.Err(); err != nil {
-		return it, err
-	}
+// miss is a key that a call did not find in the cache.
+type miss struct {
+	target
+	cacheDown bool
+	waited    int32 // loads that have ended with nothing for this call
+}
 
-	var loaded *payload
-	it.Flags = model.NotFound
-	err = protect(func() error {
-		p, err := load(ctx, f.settings)
-		if err == nil {
-			loaded, it = &p, model.Item{Value: append([]byte{}, p.value...), Flags: p.flags}
-		} else if !errors.Is(err, ErrMiss) {
+// await gets the keys from flights, and adds those that exist to found. With an
+// error it still adds what it can.
+func (f fetch) await(ctx context.Context, missing []miss, found map[string]payload) error {
+	for attempt := 0; len(missing) > 0; attempt++ {
+		seats, own, err := f.client.flights.join(ctx, f, missing, attempt)
+		var again []miss
+		for i, s := range seats {
+			if !s.isDone() {
+				continue
+			}
+			m, result := missing[i], s.result
+			result.item.Value = bytes.Clone(result.item.Value) // every caller gets its own
+			switch {
+			case !f.canUse(&result, m) || s.flight != own && f.codecsDiffer(&result, s.flight):
+				m.waited = s.waited.Load() + 1
+				again = append(again, m)
+			case result.err != nil:
+				err = cmp.Or(err, result.err)
+			case result.item.IsValue():
+				found[m.userKey] = payload{result.item.Value, result.item.Flags}
+			}
+		}
+		if err != nil && f.client.closed.Load() {
+			return ErrClosed
+		} else if err != nil {
 			return err
 		}
-		return nil
-	})
-	if err != nil {
-		return it, loadError{err}
-	}
-	if lease == nil {
-		fl.uncached = true
-		return it, nil
-	}
-	// The value is as new as the start of the load. It is right for callers who
-	// have joined since only if the store proves that nothing was written meanwhile.
-	joined := fl.joined.Load()
-	winner, err := lease.store(ctx, loaded)
-	if err == nil {
-		fl.admitted = joined
-	} else if errors.Is(err, ErrConflict) && winner.IsValue() && f.accepts(&winner) {
-		fl.admitted, it = joined, winner
-	}
-	return it, nil
-}
-
-// withoutCache returns nil if a load should go ahead despite the cache's error.
-func (f *fetch) withoutCache(userKey string, err error) error {
-	if errors.Is(err, ErrClosed) {
-		return err
-	} else if !errors.Is(err, ErrReadOnly) {
-		f.client.hide(f.op, userKey, err)
+		missing = again
 	}
 	return nil
 }
 
-// protect turns a panic in a user's function into an error. On a goroutine of
-// ours it would end the process, with no caller able to recover.
-func protect(f func() error) (err error) {
-	defer func() {
-		if r := recover(); r != nil {
-			err = fmt.Errorf("the loader panicked: %v\n%s", r, debug.Stack())
-		}
-	}()
-	return f()
+// canUse reports whether an outcome is new enough for this call. While the
+// cache is down no write succeeds, so no load is too old.
+func (f *fetch) canUse(result *outcome, m miss) bool {
+	return result.asOf > f.began || result.cacheDown && m.cacheDown
+}
+
+// codecsDiffer reports whether a flight has a value that its owner can read and this call cannot.
+func (f *fetch) codecsDiffer(result *outcome, fl *flight) bool {
+	return result.err == nil && result.item.IsValue() && !f.accepts(&result.item) && fl.accepts(&result.item)
 }

@@ -147,7 +147,7 @@ func TestFetchGivesEachCallerItsOwnSlice(t *testing.T) {
 	assert.Equal(t, "value", string(second))
 }
 
-func TestFetchIsTakenOverWhenTheLoaderFails(t *testing.T) {
+func TestFetchSharesAFailureOnItsClientAndIsTakenOverByAnother(t *testing.T) {
 	t.Parallel()
 	failures := map[string]func() error{
 		"the source is down":             func() error { return errSourceDown },
@@ -169,7 +169,7 @@ func TestFetchIsTakenOverWhenTheLoaderFails(t *testing.T) {
 			held.finish()
 
 			assert.ErrorContains(t, patternReceive(t, owner).err, message)
-			assert.Equal(t, fetchOutcome{value: "second"}, patternReceive(t, near))
+			assert.ErrorContains(t, patternReceive(t, near).err, message)
 			assert.Equal(t, fetchOutcome{value: "second"}, patternReceive(t, far))
 			assert.EqualValues(t, 1, second.calls.Load())
 		})

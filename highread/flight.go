@@ -2,7 +2,7 @@ package highread
 
 import (
 	"context"
-	"errors"
+	"iter"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,154 +20,255 @@ const (
 	orphanLimit = time.Minute
 )
 
-var (
-	errLoaderExited = loadError{errors.New("the loader ended its goroutine")}
-	errUnusable     = errors.New("the flight has no result for this caller")
-)
-
-// flights lets the callers in this process that miss one key share one load.
+// flights lets the callers on one client that miss a key share one load.
 type flights struct {
+	// epoch orders calls and outcomes. A call reads it as it begins, and a flight
+	// advances it before it looks at the cache or the source.
+	epoch atomic.Uint64
+	// batched counts the keys in the flights of FetchMulti.
+	batched atomic.Int64
+
 	mu        sync.Mutex
-	byKey     map[string]*flight
+	seats     map[seatID]*seat
 	refreshes int
 }
 
+// A flight finds or loads some keys, with the loader of the call that began it: its owner.
 type flight struct {
-	cancel    context.CancelFunc
-	done      chan struct{}
-	abandoned chan struct{} // closed if it is given up before it is done
-	refresh   bool          // it goes on with nobody waiting
+	fetch
+	owner  context.Context
+	cancel context.CancelFunc
+	seats  map[string]*seat // by the user's key
 
 	waiting  int         // guarded by flights.mu
 	orphaned *time.Timer // likewise
-
-	// Callers are numbered as they join. One who joins after the result was last
-	// checked against the cache may have seen a later write, and cannot use it.
-	joined   atomic.Int64
-	admitted int64
-	// uncached means that the load had no lease. Callers who find the cache down
-	// as well share it whenever they joined, since no write can succeed.
-	uncached bool
-	result   flightResult
 }
 
-type flightResult struct {
+// target is a key to fetch.
+type target struct {
+	userKey string
+	key     keys.Key
+}
+
+// A seat is one key of a flight, which any caller may wait for.
+type seat struct {
+	target
+	id     seatID
+	flight *flight
+	done   chan struct{}
+	result outcome // set before done is closed
+
+	// waited is the most loads that have ended while one of its callers waited.
+	waited atomic.Int32
+	lease  atomic.Pointer[lease]
+	watch  watch
+}
+
+// seatID keeps callers who have been let down twice apart from newer ones, so
+// that a stream of owners who leave early cannot hold them up for good.
+type seatID struct {
+	name    string
+	attempt int
+}
+
+// outcome is how a seat ended. The zero value is of use to nobody.
+type outcome struct {
 	item model.Item
 	err  error
+	// asOf is an epoch. A call that began in it or later may have seen a newer
+	// write, and cannot use the outcome.
+	asOf uint64
+	// cacheDown means that the load began while no write could succeed.
+	cacheDown bool
 }
 
-// refresh starts a flight for key, unless there is one.
-func (fs *flights) refresh(ctx context.Context, f fetch, userKey string, key keys.Key, load loader) {
+// refresh starts a flight for a key, unless there is one.
+func (fs *flights) refresh(ctx context.Context, f fetch, t target) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	if fs.byKey[key.Name] == nil && fs.refreshes < maxRefreshes {
+	if id := (seatID{name: t.key.Name}); fs.seats[id] == nil && fs.refreshes < maxRefreshes {
 		fs.refreshes++
 		f.refreshing = true
-		fl := &flight{refresh: true}
-		fs.launch(ctx, fl, f, userKey, key, load)
-		fs.orphan(key, fl)
+		fl := &flight{fetch: f}
+		fs.add(fl, id, t)
+		fs.launch(ctx, fl)
+		fs.orphan(fl)
 	}
 }
 
-// join waits for the key's flight, and starts it if need be, which own reports.
-// A caller that does not own the flight tries again if the result is an error.
-func (fs *flights) join(ctx context.Context, f fetch, userKey string, key keys.Key, outage bool, load loader) (result flightResult, own bool, err error) {
+// join returns a seat for each key, and waits until they are done or its own
+// loader fails. The keys that have no flight yet get one, which it also returns.
+func (fs *flights) join(ctx context.Context, f fetch, missing []miss, attempt int) (seats []*seat, own *flight, err error) {
 	if err := ctx.Err(); err != nil {
-		return result, false, err
+		return nil, nil, err
 	}
-	fs.mu.Lock()
-	fl := fs.byKey[key.Name]
-	if own = fl == nil; own {
-		fl = new(flight)
-	}
-	fl.waiting++
-	number := fl.joined.Add(1)
-	if own {
-		fs.launch(ctx, fl, f, userKey, key, load)
-	}
-	fs.mu.Unlock()
-
-	select {
-	case <-fl.done:
-		if f.client.closed.Load() && fl.result.err != nil {
-			return result, own, ErrClosed
-		} else if own || number <= fl.admitted || outage && fl.uncached {
-			return fl.result, own, nil
+	seats, own = fs.enter(ctx, f, missing, attempt)
+	defer fs.leave(seats, own)
+	for _, owned := range [...]bool{true, false} {
+		for _, s := range seats {
+			if (s.flight == own) != owned {
+				continue
+			}
+			select {
+			case <-s.done:
+			case <-f.client.closing.Done():
+				return seats, own, ErrClosed
+			case <-ctx.Done():
+				return seats, own, ctx.Err()
+			}
+			if owned && s.result.err != nil {
+				return seats, own, s.result.err
+			}
 		}
-		return flightResult{err: errUnusable}, false, nil
-	case <-fl.abandoned:
-		return flightResult{err: errUnusable}, false, nil
-	case <-f.client.closing.Done():
-		return result, own, ErrClosed
-	case <-ctx.Done():
 	}
+	return seats, own, nil
+}
+
+func (fs *flights) enter(ctx context.Context, f fetch, missing []miss, attempt int) (seats []*seat, own *flight) {
+	if attempt < patience {
+		attempt = 0
+	}
+	seats = make([]*seat, len(missing))
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	if fl.waiting--; fl.waiting == 0 && !fl.refresh {
-		fs.abandon(key, fl)
-	} else if own {
-		fs.orphan(key, fl)
+	for i, m := range missing {
+		id := seatID{m.key.Name, attempt}
+		s := fs.seats[id]
+		if s == nil {
+			if own == nil {
+				own = &flight{fetch: f}
+			}
+			s = fs.add(own, id, m.target)
+		}
+		if m.waited > s.waited.Load() {
+			s.waited.Store(m.waited)
+		}
+		s.flight.waiting++
+		seats[i] = s
 	}
-	return result, own, ctx.Err()
+	if own != nil {
+		fs.launch(ctx, own)
+	}
+	return seats, own
 }
 
-// launch needs fs.mu, as do orphan, abandon and remove.
-func (fs *flights) launch(ctx context.Context, fl *flight, f fetch, userKey string, key keys.Key, load loader) {
-	ctx, fl.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	fl.done, fl.abandoned, fl.result.err = make(chan struct{}), make(chan struct{}), errLoaderExited
-	if fs.byKey == nil {
-		fs.byKey = map[string]*flight{}
+func (fs *flights) leave(seats []*seat, own *flight) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	for _, s := range seats {
+		if s.flight.waiting--; s.flight.waiting == 0 && !s.flight.refreshing {
+			fs.abandon(s.flight)
+		}
 	}
-	fs.byKey[key.Name] = fl
+	switch {
+	case own == nil || own.waiting == 0:
+	case own.many:
+		fs.abandon(own)
+	case !seats[0].isDone():
+		fs.orphan(own)
+	}
+}
+
+// add needs fs.mu, as do launch, orphan, abandon, finish and unlist.
+func (fs *flights) add(fl *flight, id seatID, t target) *seat {
+	if fs.seats == nil {
+		fs.seats = map[seatID]*seat{}
+	}
+	if fl.seats == nil {
+		fl.seats = map[string]*seat{}
+	}
+	s := &seat{target: t, id: id, flight: fl, done: make(chan struct{})}
+	fs.seats[id], fl.seats[t.userKey] = s, s
+	return s
+}
+
+func (fs *flights) launch(ctx context.Context, fl *flight) {
+	if fl.owner = ctx; !fl.many {
+		ctx = context.WithoutCancel(ctx)
+	}
+	ctx, fl.cancel = context.WithCancel(ctx)
 	go func() {
-		defer fs.land(fl, &f, userKey, key)
-		defer context.AfterFunc(f.client.closing, fl.cancel)()
-		fl.result.item, fl.result.err = f.resolve(ctx, fl, userKey, key, load)
+		defer fs.land(fl)
+		defer context.AfterFunc(fl.client.closing, fl.cancel)()
+		fl.resolve(ctx)
 	}()
 }
 
-// orphan starts the clock on a flight whose own caller has gone.
-func (fs *flights) orphan(key keys.Key, fl *flight) {
-	if fs.byKey[key.Name] == fl {
-		fl.orphaned = time.AfterFunc(orphanLimit, func() {
-			fs.mu.Lock()
-			defer fs.mu.Unlock()
-			fs.abandon(key, fl)
-		})
-	}
+// orphan starts the clock on a flight whose owner has gone.
+func (fs *flights) orphan(fl *flight) {
+	fl.orphaned = time.AfterFunc(orphanLimit, func() {
+		fs.mu.Lock()
+		defer fs.mu.Unlock()
+		fs.abandon(fl)
+	})
 }
 
-func (fs *flights) abandon(key keys.Key, fl *flight) {
-	if fs.remove(key, fl) {
-		fl.cancel()
-		close(fl.abandoned)
-	}
-}
-
-func (fs *flights) remove(key keys.Key, fl *flight) bool {
-	if fs.byKey[key.Name] != fl {
-		return false
-	}
-	delete(fs.byKey, key.Name)
+// abandon ends a flight. Callers who still wait for it try again.
+func (fs *flights) abandon(fl *flight) {
+	fl.cancel()
 	if fl.orphaned != nil {
 		fl.orphaned.Stop()
 	}
-	return true
+	for _, s := range fl.seats {
+		fs.finish(s, outcome{})
+	}
 }
 
-func (fs *flights) land(fl *flight, f *fetch, userKey string, key keys.Key) {
+func (fs *flights) finish(s *seat, result outcome) {
+	if !s.isDone() {
+		fs.unlist(s)
+		s.result = result
+		close(s.done)
+	}
+}
+
+func (fs *flights) unlist(s *seat) {
+	if fs.seats[s.id] == s {
+		delete(fs.seats, s.id)
+	}
+}
+
+// setAside keeps new callers from some of a flight's keys, which it will not
+// look at while it loads the others.
+func (fs *flights) setAside(fl *flight, keys iter.Seq[string]) {
 	fs.mu.Lock()
-	fs.remove(key, fl)
-	if fl.refresh {
+	defer fs.mu.Unlock()
+	for key := range keys {
+		fs.unlist(fl.seats[key])
+	}
+}
+
+func (s *seat) isDone() bool {
+	select {
+	case <-s.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// settle gives some seats their outcomes, all at once.
+func (fs *flights) settle(results map[*seat]outcome) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	for s, result := range results {
+		fs.finish(s, result)
+	}
+}
+
+func (fs *flights) land(fl *flight) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	fs.abandon(fl)
+	if fl.refreshing {
 		fs.refreshes--
 	}
-	// The loader's error is for its own caller. It is news only if that one has
-	// gone, and if it is not just the answer to everyone's having gone.
-	unheard := fl.refresh || fl.orphaned != nil && fl.waiting > 0
-	fs.mu.Unlock()
-	fl.cancel()
-	close(fl.done)
-	if own, ok := errors.AsType[loadError](fl.result.err); ok && unheard && !f.client.closed.Load() {
-		f.client.hide(f.op, userKey, own.error)
-	}
+}
+
+// unheard reports whether a loader's error is news: its owner has gone, and it
+// is not just the answer to everyone's having gone.
+func (fs *flights) unheard(fl *flight) bool {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return fl.refreshing || fl.orphaned != nil && fl.waiting > 0
 }

@@ -1,45 +1,60 @@
 package highread
 
 import (
+	"bytes"
 	"context"
 	"errors"
-	"sync"
 	"time"
 
-	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
-	"github.com/highread-go/memcache/internal/random"
+	"github.com/highread-go/memcache/replica"
 )
 
 // A lease is short, so that a dead loader is soon replaced, and is renewed
-// while its loader runs, so that a slow one is not.
+// while its loader runs, so that a slow one is not. A client that fetches very
+// many keys at once takes longer leases, or renewing would be all that it did.
 const (
-	leaseExpiry meta.Expiry = 3
-	renewEvery              = 700 * time.Millisecond
+	shortestTerm    = 3 * time.Second
+	longestTerm     = 2 * time.Minute
+	termPerKey      = 200 * time.Microsecond
+	renewalsPerTerm = 4.3 // every 0.7 s, for the shortest
 )
+
+// leaseTerm returns how long each lease lasts, out of so many.
+func leaseTerm(leases int64) time.Duration {
+	return min(max(time.Duration(leases)*termPerKey, shortestTerm), longestTerm)
+}
 
 // lease is the right to load one key. It is a marker on the leader: in the
 // key's place if that is empty, and otherwise under a key beside it.
 type lease struct {
 	*fetch
-	userKey string
-	key     keys.Key    // the one to load
-	marked  keys.Key    // the one with the marker
-	guard   model.Token // of the item to replace, unless that is the marker
+	target
+	marked keys.Key   // the one with the marker
+	old    model.Item // the item to replace, unless that is the marker
+	expiry meta.Expiry
+	first  model.Token // of the marker when it was placed
 
-	mu    sync.Mutex
-	token model.Token // of the marker; zero once the lease is over
-	timer *time.Timer
+	// turn holds the marker's token, which is zero once the lease is over. Whoever
+	// writes the marker takes it out meanwhile.
+	turn chan model.Token
 }
 
+// leasedError means that another caller got to the key first.
+type leasedError struct {
+	holder model.Token // of its lease; zero if it has already finished
+}
+
+func (leasedError) Error() string { return "another caller is loading the key" }
+
 // claim looks at the key's leader. It returns an item that the caller can use,
-// or a lease, or neither if another caller is loading. It ignores
-// cancellation, since a lease won by a caller who had left would block others.
-func (f *fetch) claim(wanted context.Context, userKey string, key keys.Key) (*model.Item, *lease, error) {
-	ctx := context.WithoutCancel(wanted)
-	current, err := f.client.lead(ctx, key, true)
+// or a lease, or an error. It ignores cancellation, since a lease won by a
+// caller who had left would block others.
+func (f *fetch) claim(ctx context.Context, t target, term time.Duration) (*model.Item, *lease, error) {
+	ctx = context.WithoutCancel(ctx)
+	current, err := f.client.lead(ctx, t.key, true)
 	switch {
 	case err != nil && !errors.Is(err, ErrMiss):
 		return nil, nil, err
@@ -48,46 +63,51 @@ func (f *fetch) claim(wanted context.Context, userKey string, key keys.Key) (*mo
 	case f.client.readOnly:
 		return nil, nil, ErrReadOnly
 	case current.Flags == model.Lease:
-		return nil, nil, nil
+		return nil, nil, leasedError{current.Token}
 	}
-	l := &lease{fetch: f, userKey: userKey, key: key, marked: key}
+	l := &lease{fetch: f, target: t, marked: t.key, expiry: meta.ExpiryIn(term), turn: make(chan model.Token, 1)}
 	if !model.IsTransient(current.Flags) {
-		l.marked, l.guard = key.Lease(), current.Token
+		l.marked, l.old = t.key.Lease(), current
 	}
-	l.token, err = l.mark(ctx, model.Lease, func(current *model.Item) error {
-		if current.Flags != model.Claim && current.Flags != model.Tombstone {
-			return ErrConflict
-		}
-		return nil
-	})
-	if errors.Is(err, ErrConflict) {
-		return nil, nil, nil
+	if l.first, err = l.mark(ctx, model.Lease, ifUnleased); errors.Is(err, ErrConflict) {
+		return nil, nil, leasedError{}
 	} else if err != nil {
 		return nil, nil, err
 	}
-	if l.marked != key {
-		// The last holder may have finished between our look and our lease.
-		if current, err = f.client.lead(ctx, key, true); err != nil || current.Token != l.guard {
-			l.release(ctx)
-			return nil, nil, nil
-		}
-		if current.IsValue() && f.valid != nil {
-			f.client.hide(f.op, userKey, f.valid(payload{current.Value, current.Flags}))
-		}
+	l.turn <- l.first
+	if l.inPlace() {
+		return nil, l, nil
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.timer = time.AfterFunc(renewEvery, func() { l.renew(wanted) })
+	// The last holder may have finished between our look and our lease.
+	if l.checkOld(ctx) != nil {
+		_ = l.release(ctx)
+		return nil, nil, leasedError{}
+	}
+	if current.IsValue() && f.valid != nil {
+		f.client.hide(f.op, t.userKey, f.valid(payload{current.Value, current.Flags}))
+	}
 	return nil, l, nil
 }
 
+func (l *lease) inPlace() bool { return l.marked == l.key }
+
 // mark writes a marker, if check accepts what is there, and returns its token.
 func (l *lease) mark(ctx context.Context, marker uint32, check func(*model.Item) error) (model.Token, error) {
-	j := &job{op: l.op, userKey: l.userKey, key: l.marked, edit: storing(nil, marker, leaseExpiry), gutter: true}
+	j := &job{op: l.op, userKey: l.userKey, key: l.marked, edit: storing(nil, marker, l.expiry), gutter: true}
 	j.when(check)
 	j.change.Unhinted = true
 	out, err := l.client.submit(ctx, j)
 	return out.Item.Token, err
+}
+
+func ifUnleased(current *model.Item) error {
+	switch current.Flags {
+	case model.Claim, model.Tombstone:
+		return nil
+	case model.Lease:
+		return leasedError{current.Token}
+	}
+	return ErrConflict
 }
 
 func ifToken(token model.Token) func(*model.Item) error {
@@ -99,71 +119,120 @@ func ifToken(token model.Token) func(*model.Item) error {
 	}
 }
 
-// renew stops when ctx ends, so that a loader that ignores its context and hangs
-// does not keep the whole fleet waiting.
-func (l *lease) renew(ctx context.Context) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.token == (model.Token{}) || ctx.Err() != nil {
-		return
+// checkOld returns ErrConflict if the item to replace is no longer there.
+func (l *lease) checkOld(ctx context.Context) error {
+	current, err := l.client.lead(ctx, l.key, true)
+	if err != nil && !errors.Is(err, ErrMiss) {
+		return err
 	}
-	token, err := l.mark(context.WithoutCancel(ctx), model.Lease, ifToken(l.token))
-	if err == nil {
-		l.token = token
-	}
-	if !errors.Is(err, ErrConflict) && !errors.Is(err, ErrClosed) {
-		l.timer.Reset(renewEvery)
-	}
+	return ifToken(l.old.Token)(&current)
 }
 
-// release ends the lease, if it has not ended.
-func (l *lease) release(ctx context.Context) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.timer != nil {
-		l.timer.Stop()
+// fleetOf returns the fleet that issued a token for key.
+func (c *Client) fleetOf(key keys.Key, token model.Token) *replica.Fleet {
+	if c.gutter != nil && !c.fleet.HasCopy(key, token) {
+		return c.gutter.fleet
 	}
-	if l.token != (model.Token{}) {
-		_, _ = l.mark(context.WithoutCancel(ctx), model.Tombstone, ifToken(l.token)) // failing that, it expires
-		l.token = model.Token{}
-	}
+	return c.fleet
 }
 
-// store caches what was loaded, which is nil if the loader found nothing. It
-// returns ErrConflict if the key was written meanwhile, with the item that won.
-func (l *lease) store(ctx context.Context, loaded *payload) (model.Item, error) {
-	j := &job{op: l.op, userKey: l.userKey, key: l.key, gutter: true}
-	switch {
-	case loaded != nil:
-		j.edit = storing(loaded.value, loaded.flags, l.settings.expiry(l.ttl))
-	case l.settings.missTTL > 0:
-		j.edit = storing(nil, model.NotFound, l.settings.expiry(l.settings.missTTL))
+// renew does nothing to a lease that is over, or is being ended.
+func (l *lease) renew() {
+	select {
+	case token := <-l.turn:
+		if token != (model.Token{}) {
+			if renewed, err := l.client.fleetOf(l.key, token).RenewLease(l.marked, token, l.expiry); err == nil {
+				token = renewed
+			}
+		}
+		l.turn <- token
 	default:
-		j.edit = model.Deletion
 	}
-	l.mu.Lock()
-	guard := l.guard
-	if l.marked == l.key {
-		guard = l.token
-	}
-	j.when(ifToken(guard))
-	j.change.NeedsValue = true
-	j.change.Unhinted = j.edit.Flags == model.Tombstone && l.marked == l.key // nothing changes
-	out, err := l.client.submit(context.WithoutCancel(ctx), j)
-	if l.marked == l.key && (err == nil || errors.Is(err, ErrConflict)) {
-		l.token = model.Token{}
-	}
-	l.mu.Unlock()
-	if err != nil && !errors.Is(err, ErrConflict) {
-		l.client.hide(l.op, l.userKey, err)
-	}
-	return out.Item, err
 }
 
-// waiter paces the looks of a caller who waits for another's load.
-type waiter struct{ pause time.Duration }
+// release removes the marker, if that has not been tried. Failing that, it expires.
+func (l *lease) release(ctx context.Context) (err error) {
+	if token := <-l.turn; token != (model.Token{}) {
+		_, err = l.mark(ctx, model.Tombstone, ifToken(token))
+	}
+	l.turn <- model.Token{}
+	return err
+}
 
-func (w *waiter) wait(ctx context.Context) error {
-	w.pause = min(max(w.pause*3/2, 2*time.Millisecond), 100*time.Millisecond)
-	return clock.Sleep(ctx, w.pause/2+random.N(w.pause/2))
+// finish stores what was loaded, which is nil if the loader failed, and ends the
+// lease. It returns nil only if the key was not written during the load, and
+// ErrConflict if it was, with the item that won if that is known.
+func (l *lease) finish(ctx context.Context, loaded *model.Item) (winner model.Item, err error) {
+	ctx = context.WithoutCancel(ctx)
+	defer l.client.endWatch(l.key, l.first)
+	defer func() { _ = l.release(ctx) }()
+	if loaded != nil {
+		edit := l.editFor(loaded)
+		if winner, err = l.replace(ctx, edit); settles(err) {
+			return winner, err
+		}
+		l.client.hide(l.op, l.userKey, err)
+		if errors.Is(err, ErrTooLarge) && !l.inPlace() {
+			return l.removeOld(ctx, l.client.fleet.CheckSize(l.key, len(edit.Value), edit.Flags) == nil)
+		}
+	}
+	if l.inPlace() {
+		return model.Item{Flags: model.Claim}, l.release(ctx)
+	}
+	return model.Item{Flags: model.Claim}, l.checkOld(ctx)
+}
+
+// settles reports whether a write by token got its answer.
+func settles(err error) bool { return err == nil || errors.Is(err, ErrConflict) }
+
+func (l *lease) editFor(loaded *model.Item) model.Edit {
+	switch {
+	case loaded.IsValue():
+		return storing(loaded.Value, loaded.Flags, l.settings.expiry(l.ttl))
+	case l.settings.missTTL > 0:
+		return storing(nil, model.NotFound, l.settings.expiry(l.settings.missTTL))
+	}
+	return model.Deletion
+}
+
+// replace makes an edit if the key is as it was when the lease was won.
+func (l *lease) replace(ctx context.Context, edit model.Edit) (model.Item, error) {
+	if !l.inPlace() {
+		return l.write(ctx, edit, ifToken(l.old.Token))
+	}
+	token := <-l.turn
+	winner, err := l.write(ctx, edit, ifToken(token))
+	if settles(err) {
+		token = model.Token{}
+	}
+	l.turn <- token
+	return winner, err
+}
+
+// removeOld deletes the item that a value too large should have replaced. If
+// that value was sent, the leader has dropped the item as it refused, and gets
+// it back from a follower under another token.
+func (l *lease) removeOld(ctx context.Context, sent bool) (model.Item, error) {
+	var changed error
+	winner, err := l.write(ctx, model.Deletion, func(current *model.Item) error {
+		changed = ifToken(l.old.Token)(current)
+		if sent && current.Flags == l.old.Flags && bytes.Equal(current.Value, l.old.Value) {
+			return nil
+		}
+		return changed
+	})
+	if !settles(err) {
+		l.client.hide(l.op, l.userKey, err)
+		return winner, err
+	}
+	return winner, changed
+}
+
+func (l *lease) write(ctx context.Context, edit model.Edit, check func(*model.Item) error) (model.Item, error) {
+	j := &job{op: l.op, userKey: l.userKey, key: l.key, edit: edit, gutter: true}
+	j.when(check)
+	j.change.NeedsValue = true
+	j.change.Unhinted = edit.Deletes() && l.inPlace() // nothing changes
+	out, err := l.client.submit(ctx, j)
+	return out.Item, err
 }
