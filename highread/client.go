@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -30,10 +29,10 @@ type Client struct {
 	gutter  *gutter // nil if there is none
 	local   *local  // likewise
 
-	closed    atomic.Bool
-	closing   context.Context // ends when Close begins
-	cancel    context.CancelFunc
-	closeOnce sync.Once
+	closed   atomic.Bool
+	closing  context.Context // ends when Close begins
+	cancel   context.CancelFunc
+	finished chan struct{} // closed when Close ends
 }
 
 // New returns a client. It opens no connection.
@@ -60,6 +59,7 @@ func New(config Config) (*Client, error) {
 	}
 	c.keys, c.fleet = options.Keys, replica.New(options)
 	c.closing, c.cancel = context.WithCancel(context.Background())
+	c.finished = make(chan struct{})
 	c.writes.init()
 	if spares := c.roster.members(Gutter); len(spares) > 0 {
 		c.gutter = newGutter(options, spares, cmp.Or(config.GutterTTL, 10*time.Second))
@@ -92,20 +92,23 @@ func (c *Client) named(logger *slog.Logger) *slog.Logger {
 // then closes every connection. Calls that are still waiting, and all later
 // ones, fail with ErrClosed. Closing again does nothing.
 func (c *Client) Close() error {
-	c.closeOnce.Do(func() {
-		c.roster.mu.Lock() // no change of servers is under way, or will be
-		c.closed.Store(true)
-		c.roster.mu.Unlock()
-		c.cancel()
-		c.writes.drain(func() {
-			for _, f := range c.fleets() {
-				f.Shed()
-			}
-		})
+	c.roster.mu.Lock() // no change of servers is under way, or will be
+	again := c.closed.Swap(true)
+	c.roster.mu.Unlock()
+	if again {
+		<-c.finished
+		return nil
+	}
+	defer close(c.finished)
+	c.cancel()
+	c.writes.drain(func() {
 		for _, f := range c.fleets() {
-			f.Close()
+			f.Shed()
 		}
 	})
+	for _, f := range c.fleets() {
+		f.Close()
+	}
 	return nil
 }
 
