@@ -3,8 +3,6 @@ package hint
 import (
 	"slices"
 	"time"
-
-	"github.com/highread-go/memcache/internal/clock"
 )
 
 // Round is the delivery of the hints that a table had at one instant. Hints
@@ -23,7 +21,7 @@ func (t *Table) BeginRound() *Round {
 	if t.fresh != nil {
 		t.ripe, t.fresh = t.ripe.Union(t.fresh), nil
 	}
-	return &Round{table: t, began: clock.Now(), CoarseAt: t.coarseAt}
+	return &Round{table: t, began: t.stamp(), CoarseAt: t.coarseAt}
 }
 
 // Keys returns the keys to delete from the server. They include those that have

@@ -51,6 +51,7 @@ type Table struct {
 	fences          []fence
 	holds           int
 	orphaned        time.Duration // when hints were last found to be in no journal
+	stamped         time.Duration // the latest result of stamp
 }
 
 type entry struct {
@@ -68,6 +69,14 @@ type fence struct {
 
 // NewTable returns an empty table.
 func NewTable(budget *Budget) *Table { return &Table{budget: budget} }
+
+// stamp returns the current instant, made later than the last even if the clock
+// has not moved. A round must tell the hints that came before it from those that
+// came after. The caller holds t.mu.
+func (t *Table) stamp() time.Duration {
+	t.stamped = max(clock.Now(), t.stamped+1)
+	return t.stamped
+}
 
 // Active reports whether there may be anything to deliver or trim.
 func (t *Table) Active() bool { return t.active.Load() }
@@ -128,7 +137,7 @@ func (t *Table) Learn(r *Record) { t.add(r, Lead) }
 func (t *Table) add(r *Record, lead time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	now := clock.Now()
+	now := t.stamp()
 	if r.Ranges != nil {
 		t.fresh = t.fresh.Union(r.Ranges)
 	} else {
@@ -171,7 +180,7 @@ func (t *Table) Fence(covers func(key string) bool) {
 	if len(t.fences) == maxFences {
 		t.fences, covers = nil, func(string) bool { return true }
 	}
-	t.markCoarse(clock.Now(), 0)
+	t.markCoarse(t.stamp(), 0)
 	t.fences = append(t.fences, fence{t.coarseAt, covers})
 	t.active.Store(true)
 }
@@ -207,7 +216,7 @@ func (t *Table) Release(lost bool) {
 	defer t.mu.Unlock()
 	t.holds--
 	if lost {
-		t.orphaned = clock.Now()
+		t.orphaned = t.stamp()
 	} else if t.Passive && t.holds == 0 {
 		t.orphaned = 0
 	}

@@ -4,6 +4,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -177,4 +178,22 @@ func TestPastTheSharedBudgetHintsBecomeRanges(t *testing.T) {
 	greedy.Discard()
 	assert.Zero(t, greedy.budget.used.Load())
 	assert.True(t, greedy.Has("any"), "a discarded server is not trusted")
+}
+
+func TestARoundCoversWhatWasHintedAtItsVeryInstant(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) { // where the clock stands still, as a coarse one does
+		table := NewTable(new(Budget))
+		table.Hold()
+		table.Learn(&Record{Key: "before"})
+		table.Fence(func(key string) bool { return key == "fenced" })
+		round := table.BeginRound()
+		table.Learn(&Record{Key: "after"})
+
+		assert.Equal(t, []string{"before"}, round.Keys())
+		require.NotNil(t, round.Coarse())
+		round.KeysDone()
+		round.Done()
+		assert.False(t, table.Has("before") || table.Has("fenced"))
+		assert.True(t, table.Has("after"))
+	})
 }
