@@ -119,8 +119,10 @@ func (c *session) delete(args []string) {
 	case len(key) > maxKeyLen:
 		c.reply(replyBadFormat)
 	case c.store.find(key) == nil:
+		c.counts.deleteMisses++
 		c.reply("NOT_FOUND")
 	default:
+		c.counts.deleteHits++
 		c.store.remove(key)
 		c.reply("DELETED")
 	}

@@ -227,7 +227,7 @@ func TestRandomCommandsUnderMemoryPressureGetMemcachedsReplies(t *testing.T) {
 		seen[strings.TrimSpace(reply)] = true
 	}
 	assert.Equal(t, slabs(t, memcached), slabs(t, fake))
-	const counts = `^(cmd_[gs]et|cmd_touch|get_hits|bytes|curr_items|total_items|store_no_memory|store_too_large)$`
+	const counts = `^(cmd_[gs]et|cmd_touch|(get|delete|incr|decr)_hits|delete_misses|bytes|curr_items|total_items|store_no_memory|store_too_large)$`
 	assert.Equal(t, statsLike(t, memcached, "stats", counts), statsLike(t, fake, "stats", counts))
 	for _, reply := range []string{"storing object", "during read", "allocating new item"} {
 		assert.Contains(t, strings.ToLower(fmt.Sprint(seen)), "out of memory "+reply, "the commands never met this refusal")

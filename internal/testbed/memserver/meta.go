@@ -144,9 +144,12 @@ func (c *session) metaDelete(args []string) {
 	switch it := c.store.find(key); {
 	case it == nil:
 		result = notFound
+		c.counts.deleteMisses++
 	case f.has('C') && f.cas != it.cas:
 		result = exists
+		c.counts.deleteMisses++
 	default:
+		c.counts.deleteHits++
 		c.store.remove(key)
 	}
 	if result != done || !f.has('q') {

@@ -12,6 +12,7 @@ const version = "1.6.18"
 // counts are the statistics that "stats reset" clears.
 type counts struct {
 	connections, hits, misses, sets, touches, flushes, tooLarge, noMemory uint64
+	deleteHits, deleteMisses, increments, decrements                      uint64
 }
 
 func (n *counts) read(hit bool) {
@@ -69,6 +70,10 @@ func (c *session) generalStats() {
 	c.stat("cmd_touch", c.counts.touches)
 	c.stat("get_hits", c.counts.hits)
 	c.stat("get_misses", c.counts.misses)
+	c.stat("delete_hits", c.counts.deleteHits)
+	c.stat("delete_misses", c.counts.deleteMisses)
+	c.stat("incr_hits", c.counts.increments)
+	c.stat("decr_hits", c.counts.decrements)
 	c.stat("store_too_large", c.counts.tooLarge)
 	c.stat("store_no_memory", c.counts.noMemory)
 	c.stat("limit_maxbytes", c.store.limit)

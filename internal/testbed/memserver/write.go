@@ -146,8 +146,10 @@ func (s *Server) count(st step) (outcome, *item, uint64) {
 	}
 	if st.down {
 		n -= min(n, st.delta)
+		s.counts.decrements++
 	} else {
 		n += st.delta // wraps around, as in memcached
+		s.counts.increments++
 	}
 	value := strconv.AppendUint(nil, n, 10)
 	if padding := len(old.value) - len(value); padding >= 0 {
