@@ -214,7 +214,7 @@ func TestADoubtfulAddressKeepsItsNameAndIsLoggedOnce(t *testing.T) {
 		"ALPHA=a:1": "ALPHA", "MEMCACHED_SERVERS=a:1": "MEMCACHED_SERVERS", "--SERVER=a:1": "--SERVER", `"one"=a:1`: `"one"`,
 		"z:1;one=a:1": "z:1;one", "/run/a /run/b": "/run/a /run/b", "/run/a.sock:0": "/run/a.sock:0", "undefined": "undefined:11211",
 		// Config.Dial may know hosts that no resolver could.
-		"-a-": "-a-:11211", "a..b:1": "a..b:1", "1:1": "1:1", strings.Repeat("f", 64) + ":1": strings.Repeat("f", 64) + ":1",
+		"-a-": "-a-:11211", "a..b:1": "a..b:1", "1": "1:11211", strings.Repeat("f", 64) + ":1": strings.Repeat("f", 64) + ":1",
 	} {
 		c, log := offlineClient(t, highread.Config{Alpha: []string{address}, Beta: []string{"b"}})
 		assert.Equal(t, 1, log.lines(), address)

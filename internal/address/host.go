@@ -28,7 +28,7 @@ func (p Parser) CheckHost(host string, hasPort bool) error {
 	}
 	letters, digits := strings.ContainsFunc(host, unicode.IsLetter), strings.ContainsFunc(host, unicode.IsDigit)
 	switch number := strings.TrimFunc(host, unicode.IsDigit) == ""; {
-	case number && p.MadeUpHosts && hasPort && len(host) <= 3: // too short for a port
+	case number && p.MadeUpHosts && len(host) <= 3: // too short for a port
 		return nil
 	case number:
 		return errors.New("a number alone is not a host: want host:port")
@@ -45,7 +45,7 @@ func (p Parser) CheckHost(host string, hasPort bool) error {
 }
 
 func (p Parser) checkIP(ip netip.Addr) error {
-	if strings.ContainsAny(ip.Zone(), ":;") {
+	if strings.ContainsAny(ip.Zone(), ":;]") {
 		return errors.New("want [IPv6 address]:port")
 	}
 	if !p.MadeUpHosts && (ip.IsMulticast() || ip == netip.AddrFrom4([4]byte{255, 255, 255, 255})) {

@@ -67,11 +67,22 @@ func (p Parser) pasted(list string) ([]Server, error) {
 		server, err := p.pastedEntry(bare)
 		if err == nil {
 			return []Server{server}, nil
-		} else if servers, ok := p.several(bare); ok {
-			return servers, nil
+		} else if words, ok := several(bare); ok {
+			return each(words, func(word string) ([]Server, error) {
+				server, err := p.pastedEntry(word)
+				return []Server{server}, p.explain(word, word, err)
+			})
 		}
-		return nil, fmt.Errorf("bad server address %.300q: %w%s", entry, err, p.advice(bare))
+		return nil, p.explain(entry, bare, err)
 	})
+}
+
+// explain adds to an entry's error what was written, and what to write.
+func (p Parser) explain(written, bare string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("bad server address %.300q: %w%s", written, err, p.advice(bare))
 }
 
 // pastedEntry refuses a doubtful name, which would misplace keys if it were
@@ -86,24 +97,24 @@ func (p Parser) pastedEntry(entry string) (Server, error) {
 	return server, err
 }
 
-// several reads addresses with semicolons or spaces between them. A bare word
-// beside a space might be a name, a port or a remark, so it is not taken for a host.
-func (p Parser) several(text string) (servers []Server, ok bool) {
+// several splits addresses that have semicolons or spaces between them. A bare
+// word beside a space might be a name, a port or a remark, so then it does not.
+func several(text string) (all []string, ok bool) {
+	if !strings.Contains(text, ";") && len(strings.Fields(text)) < 2 || strings.HasPrefix(text, "--") {
+		return nil, text == ""
+	}
 	for _, part := range split(text, ";") {
-		if twemproxy.MatchString(part) {
-			return nil, false
-		}
 		words := strings.Fields(part)
 		for _, word := range words {
 			word = unwrap(word)
-			server, err := p.pastedEntry(word)
-			if err != nil || len(words) > 1 && !strings.ContainsAny(word, ":/") && !isIP(word) {
+			vague := len(words) > 1 && !strings.ContainsAny(word, ":/") && !isIP(word)
+			if vague || option.MatchString(word) || twemproxy.MatchString(part) {
 				return nil, false
 			}
-			servers = append(servers, server)
+			all = append(all, word)
 		}
 	}
-	return servers, true
+	return all, true
 }
 
 // unwrap removes the spaces, invisible marks, quotes and brackets around text.
