@@ -11,7 +11,7 @@ import (
 
 var (
 	// assignment matches a flag or an environment variable that was pasted along with its value.
-	assignment = regexp.MustCompile(`^(-|export\s|([A-Z0-9_]*_)?(ALPHA|BETA|GUTTER|SERVERS?|HOSTS?|ADDRS?|ADDRESS(ES)?|URLS?|NODES)$)`)
+	assignment = regexp.MustCompile(`^(-|export\s|([A-Z0-9_]*_)?(ALPHA|BETA|GUTTER|SERVERS?|HOSTS?|ADDRS?|ADDRESS(ES)?|URLS?|NODES|MEMCACHED?)$)`)
 	// afterPath matches a second path, or another client's port, weight or options.
 	afterPath = regexp.MustCompile(`[\s;](unix:)?/|\.sock(et)?[\s;]|:\d+$|\?\w+=|["']$`)
 )
