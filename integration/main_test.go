@@ -15,6 +15,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/drill"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -30,14 +31,23 @@ var ctx = context.Background()
 // othersLearnWithin is the bound in promise 3.
 const othersLearnWithin = time.Second
 
-// start returns a fleet of real servers and a client. Backoff is capped, so that
-// drills which fail one server again and again stay short.
+// fleets holds the fleet of each server that start made.
+var fleets sync.Map
+
+// start returns a fleet and a client. The servers are real if memcached is
+// installed, and otherwise in memory. Backoff is capped, so that drills which
+// fail one server again and again stay short.
 func start(t *testing.T, options ...highreadtest.Option) (*fleet, *client) {
 	t.Helper()
-	defaults := []highreadtest.Option{highreadtest.Real(), highreadtest.Configure(func(c *highread.Config) {
+	defaults := []highreadtest.Option{drill.Servers(), highreadtest.Configure(func(c *highread.Config) {
 		c.Timeout, c.Backoff.Max = time.Second, 400*time.Millisecond
 	})}
-	return highreadtest.New(t, append(defaults, options...)...)
+	f, c := highreadtest.New(t, append(defaults, options...)...)
+	for _, s := range f.Servers() {
+		fleets.Store(s, f)
+		t.Cleanup(func() { fleets.Delete(s) })
+	}
+	return f, c
 }
 
 // patient is for drills in which a timeout could only be the machine's fault.
@@ -175,10 +185,22 @@ func jittery(f *fleet, n int) []*client {
 	return clients
 }
 
+type dialFunc = func(ctx context.Context, network, addr string) (net.Conn, error)
+
+// dialOf returns the way to a fleet's servers, wherever they are.
+func dialOf(f *fleet) dialFunc {
+	if dial := f.Config().Dial; dial != nil {
+		return dial
+	}
+	return new(net.Dialer).DialContext
+}
+
 // dialWrapping returns a Dial that wraps the connections to one server.
-func dialWrapping(s *server, wrap func(net.Conn) net.Conn) func(context.Context, string, string) (net.Conn, error) {
+func dialWrapping(s *server, wrap func(net.Conn) net.Conn) dialFunc {
+	f, _ := fleets.Load(s)
+	dial := dialOf(f.(*fleet))
 	return func(ctx context.Context, network, addr string) (net.Conn, error) {
-		conn, err := new(net.Dialer).DialContext(ctx, network, addr)
+		conn, err := dial(ctx, network, addr)
 		if err == nil && addr == s.Addr() {
 			conn = wrap(conn)
 		}

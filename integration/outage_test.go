@@ -12,6 +12,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/drill"
 )
 
 func heapInUse() int64 {
@@ -22,17 +23,17 @@ func heapInUse() int64 {
 	return int64(stats.HeapAlloc)
 }
 
-// longOutage makes one server miss a million writes, or under the race detector
-// enough to overflow every precise record of them. It returns keys that the
-// server has old values for.
+// longOutage makes one server miss a million writes. Under the race detector or
+// in memory, it is just enough to overflow every precise record of them. It
+// returns keys that the server has old values for.
 func longOutage(t *testing.T, args ...string) (f *fleet, writer *client, away *server, stale []string) {
 	t.Helper()
-	total := 1_000_000
-	if raceDetector {
-		total = 70_000
-	}
 	f, writer = start(t, patient, highreadtest.Args(append(args, "-m", "256")...),
 		highreadtest.Configure(func(c *highread.Config) { c.Namespace = "app:" }))
+	total := 1_000_000
+	if raceDetector || !f.Real() {
+		total = 70_000
+	}
 	away = f.Servers()[0]
 	for i := 0; i < total; i += total / 500 {
 		stale = append(stale, fmt.Sprint("key", i))
@@ -53,9 +54,11 @@ func longOutage(t *testing.T, args ...string) (f *fleet, writer *client, away *s
 			}
 		}
 	})
-	took, grown := time.Since(began), heapInUse()-before
-	t.Logf("%d missed writes in %v; the client grew by %.1f MiB", total, took.Round(time.Second), float64(grown)/(1<<20))
-	assert.Less(t, grown, int64(16<<20))
+	if f.Real() { // servers in memory share the heap
+		took, grown := time.Since(began), heapInUse()-before
+		t.Logf("%d missed writes in %v; the client grew by %.1f MiB", total, took.Round(time.Second), float64(grown)/(1<<20))
+		assert.Less(t, grown, int64(16<<20))
+	}
 	require.True(t, healthOf(writer, away).NeedsCleaning)
 	return f, writer, away, stale
 }
@@ -69,47 +72,53 @@ func requireNeighbourUntouched(t *testing.T, s *server) {
 }
 
 func TestPromise2And3AMillionWritesDuringOneOutage(t *testing.T) {
-	f, writer, away, stale := longOutage(t)
-	writer.Heal(away)
-	healed := time.Now()
-	requireAll(t, f.NewClient(), stale, "new")
-	requireUntilSettled(t, writer, stale, "new")
-	t.Logf("clean %v after the heal", time.Since(healed).Round(100*time.Millisecond))
-	eventually(t, "reads have refilled the server", func() bool {
-		requireAll(t, writer, stale, "new")
-		return !slices.ContainsFunc(stale, func(key string) bool { return !holds(away, "app:"+key, "new") })
+	drill.Run(t, func(t *testing.T) {
+		f, writer, away, stale := longOutage(t)
+		writer.Heal(away)
+		healed := time.Now()
+		requireAll(t, f.NewClient(), stale, "new")
+		requireUntilSettled(t, writer, stale, "new")
+		t.Logf("clean %v after the heal", time.Since(healed).Round(100*time.Millisecond))
+		eventually(t, "reads have refilled the server", func() bool {
+			requireAll(t, writer, stale, "new")
+			return !slices.ContainsFunc(stale, func(key string) bool { return !holds(away, "app:"+key, "new") })
+		})
+		requireNeighbourUntouched(t, away)
 	})
-	requireNeighbourUntouched(t, away)
 }
 
 func TestPromise2And3AMillionWritesToAServerThatCannotBeWalked(t *testing.T) {
-	f, writer, away, stale := longOutage(t, "-X")
-	writer.Heal(away)
-	other := f.NewClient()
-	for _, c := range []*client{writer, other} {
-		eventually(t, "the health report says why it is not clean", func() bool {
-			requireAll(t, c, stale, "new")
-			return healthOf(c, away).CleaningErr != nil
-		})
-		assert.ErrorContains(t, healthOf(c, away).CleaningErr, "-X")
-		assert.ErrorContains(t, healthOf(c, away).CleaningErr, "restarted")
-	}
-	require.True(t, holds(away, "app:"+stale[len(stale)*9/10], "old"), "it still has old values, and they are not read")
-	requireNeighbourUntouched(t, away)
+	drill.Run(t, func(t *testing.T) {
+		f, writer, away, stale := longOutage(t, "-X")
+		writer.Heal(away)
+		other := f.NewClient()
+		for _, c := range []*client{writer, other} {
+			eventually(t, "the health report says why it is not clean", func() bool {
+				requireAll(t, c, stale, "new")
+				return healthOf(c, away).CleaningErr != nil
+			})
+			assert.ErrorContains(t, healthOf(c, away).CleaningErr, "-X")
+			assert.ErrorContains(t, healthOf(c, away).CleaningErr, "restarted")
+		}
+		require.True(t, holds(away, "app:"+stale[len(stale)*9/10], "old"), "it still has old values, and they are not read")
+		requireNeighbourUntouched(t, away)
 
-	away.Restart()
-	requireUntilSettled(t, writer, stale, "new")
-	requireUntilSettled(t, other, stale, "new")
+		away.Restart()
+		requireUntilSettled(t, writer, stale, "new")
+		requireUntilSettled(t, other, stale, "new")
+	})
 }
 
 func TestPromise3AShortOutageHealsWithoutAWalk(t *testing.T) {
 	t.Parallel()
-	f, writer := start(t, highreadtest.Args("-X"))
-	keys, away := named("key", 1000), f.Servers()[0]
-	setAll(t, writer, keys, "old")
-	writer.Cut(away)
-	setAll(t, writer, keys, "new")
-	require.NoError(t, writer.Close())
-	requireUntilSettled(t, f.NewClient(), keys[:100], "new")
-	assert.False(t, holds(away, keys[999], "old"))
+	drill.Run(t, func(t *testing.T) {
+		f, writer := start(t, highreadtest.Args("-X"))
+		keys, away := named("key", 1000), f.Servers()[0]
+		setAll(t, writer, keys, "old")
+		writer.Cut(away)
+		setAll(t, writer, keys, "new")
+		require.NoError(t, writer.Close())
+		requireUntilSettled(t, f.NewClient(), keys[:100], "new")
+		assert.False(t, holds(away, keys[999], "old"))
+	})
 }

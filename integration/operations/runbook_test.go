@@ -10,11 +10,12 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/drill"
 )
 
 func startFleet(t *testing.T, options ...highreadtest.Option) (*highreadtest.Fleet, *highreadtest.Client) {
 	t.Helper()
-	return highreadtest.New(t, append(options, highreadtest.Real(),
+	return highreadtest.New(t, append(options, drill.Servers(),
 		highreadtest.Configure(func(c *highread.Config) { c.Namespace, c.Timeout = "app:", 10*time.Second }))...)
 }
 
@@ -74,28 +75,32 @@ func kill(servers ...*highreadtest.Server) func() {
 
 func TestReplacingBothClustersUnderTrafficLosesNothingAndServesNothingStale(t *testing.T) {
 	t.Parallel()
-	fleet, tr := startThreeClients(t)
+	drill.Run(t, func(t *testing.T) {
+		fleet, tr := startThreeClients(t)
 
-	changeList(t, tr, highread.Beta, highread.Alpha, fleet.AddServer(), fleet.AddServer())
-	tr.step("stop the old beta", kill(fleet.Beta()...))
-	changeList(t, tr, highread.Alpha, highread.Beta, fleet.AddServer(), fleet.AddServer())
-	tr.step("stop the old alpha", kill(fleet.Alpha()...))
-	tr.readColdKeys()
+		changeList(t, tr, highread.Beta, highread.Alpha, fleet.AddServer(), fleet.AddServer())
+		tr.step("stop the old beta", kill(fleet.Beta()...))
+		changeList(t, tr, highread.Alpha, highread.Beta, fleet.AddServer(), fleet.AddServer())
+		tr.step("stop the old alpha", kill(fleet.Alpha()...))
+		tr.readColdKeys()
+	})
 }
 
 func TestRollingAListOutOneClientAtATimeServesNothingStale(t *testing.T) {
 	t.Parallel()
-	fleet, tr := startThreeClients(t, highreadtest.Servers(2, 3))
-	beta, added := fleet.Beta(), fleet.AddServer()
-	// The added server has been in the fleet before, and still has what it held.
-	for i := range len(tr.keys) / 6 {
-		require.Equal(t, "STORED\r\n", added.Command("set app:"+keyName(6*i)+" 0 0 2\r\n-1"))
-	}
+	drill.Run(t, func(t *testing.T) {
+		fleet, tr := startThreeClients(t, highreadtest.Servers(2, 3))
+		beta, added := fleet.Beta(), fleet.AddServer()
+		// The added server has been in the fleet before, and still has what it held.
+		for i := range len(tr.keys) / 6 {
+			require.Equal(t, "STORED\r\n", added.Command("set app:"+keyName(6*i)+" 0 0 2\r\n-1"))
+		}
 
-	changeList(t, tr, highread.Beta, highread.Alpha, beta[1], beta[2], added)
-	tr.step("stop the removed server", kill(beta[0]))
-	tr.onEachClient("read beta alone", func(c *highreadtest.Client) error {
-		return c.SetClusterType(highread.Alpha, highread.ClusterWriteOnly)
+		changeList(t, tr, highread.Beta, highread.Alpha, beta[1], beta[2], added)
+		tr.step("stop the removed server", kill(beta[0]))
+		tr.onEachClient("read beta alone", func(c *highreadtest.Client) error {
+			return c.SetClusterType(highread.Alpha, highread.ClusterWriteOnly)
+		})
+		tr.readColdKeys()
 	})
-	tr.readColdKeys()
 }

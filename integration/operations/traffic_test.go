@@ -34,8 +34,8 @@ type traffic struct {
 	t       *testing.T
 	clients []*highreadtest.Client
 	keys    [hotKeys + coldKeys]struct {
-		writing sync.Mutex   // so that versions reach the cache in order
-		acked   atomic.Int64 // the last version whose write has returned
+		writing chan struct{} // a lock, so that versions reach the cache in order
+		acked   atomic.Int64  // the last version whose write has returned
 	}
 
 	mu   sync.Mutex
@@ -52,6 +52,7 @@ func startTraffic(t *testing.T, clients []*highreadtest.Client) *traffic {
 	tr := &traffic{t: t, clients: clients}
 	values := map[string][]byte{}
 	for i := range tr.keys {
+		tr.keys[i].writing = make(chan struct{}, 1)
 		values[keyName(i)] = []byte("0")
 	}
 	require.NoError(t, clients[0].SetMulti(t.Context(), values, time.Hour))
@@ -77,8 +78,8 @@ func startTraffic(t *testing.T, clients []*highreadtest.Client) *traffic {
 
 func (tr *traffic) write(client *highreadtest.Client, i int) {
 	key := &tr.keys[i]
-	key.writing.Lock()
-	defer key.writing.Unlock()
+	key.writing <- struct{}{}
+	defer func() { <-key.writing }()
 	version := key.acked.Load() + 1
 	err := client.Set(context.Background(), keyName(i), strconv.AppendInt(nil, version, 10), time.Hour)
 	if err == nil {
