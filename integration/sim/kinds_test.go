@@ -1,0 +1,284 @@
+package sim_test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/highread-go/memcache/highread"
+)
+
+// A kind is one way for things to go wrong.
+type kind struct {
+	name string
+	// strike makes one fault, and returns when it is over. It is chosen by weight.
+	strike func(*run, dice)
+	weight int
+	// habit, in place of strike, goes on until the fleet has recovered.
+	habit func(*run, dice) (stop func())
+	// rarity is one in how many seeds have the kind. The default is 2.
+	rarity int
+	args   []string // for the servers
+	// breaks says what the client gets wrong under it. Such a kind is left out of
+	// CI, and runs only if -kinds asks for it. symptom is how that shows.
+	breaks, symptom string
+}
+
+var allKinds = []*kind{
+	{name: "kill", weight: 4, strike: onProcess((*server).kill)},
+	{name: "warm-restart", weight: 2, strike: onProcess((*server).killWarm)},
+	{name: "freeze", weight: 4, strike: onProcess((*server).freeze)},
+	{name: "cut", weight: 4, strike: onLinks(links.cut)},
+	{name: "black-hole", weight: 4, strike: onLinks(links.blackHole)},
+	{name: "drop-requests", weight: 2, strike: onLinks(links.dropRequests)},
+	{name: "drop-replies", weight: 2, strike: onLinks(links.dropReplies)},
+	{name: "flap", weight: 1, strike: flap},
+	{name: "delay", weight: 3, strike: func(r *run, d dice) { lasting(d, r.someLinks(d, r.servers).delay(d.between(ms, 9*ms))) }},
+	// Longer, and a lost packet would be held for more than the second that the promises allow.
+	{name: "slow", weight: 2, strike: func(r *run, d dice) { lasting(d, r.someLinks(d, r.victims).delay(d.between(20*ms, 700*ms))) }},
+	{name: "loss", weight: 1, strike: func(r *run, d dice) { lasting(d, r.someLinks(d, r.victims).lose(pick(d, 0.02, 0.2))) }},
+	{name: "bandwidth", weight: 2, strike: func(r *run, d dice) { lasting(d, r.someLinks(d, r.victims).throttle(pick(d, 2<<10, 100<<10))) }},
+	{name: "zone-split", weight: 1, rarity: 5, strike: splitZones},
+	{name: "lose-copy", weight: 4, strike: loseCopy},
+	{name: "idle", weight: 2, strike: idle},
+	{name: "exit", weight: 2, strike: func(r *run, d dice) { r.replace(pick(d, r.machines...)).exit() }},
+	{name: "crash", weight: 2, strike: crash},
+	{name: "flush", weight: 1, rarity: 8, strike: flush},
+
+	{name: "neighbour", weight: 3, strike: neighbour, args: []string{"-m", "2"},
+		symptom: "stale read", breaks: "a journal that is evicted takes its hints with it, and the stale copy is believed"},
+	{name: "rolling-restart", weight: 1, strike: restartInTurn,
+		symptom: "stale read", breaks: "a writer that is idle does not store its hints again when their holders restart"},
+	{name: "short-lived", habit: liveBriefly,
+		symptom: "still down or hinted", breaks: "no client lives long enough to deliver a hint, or to store one again"},
+	{name: "flood", weight: 1, rarity: 8, strike: flood,
+		symptom: "a miss", breaks: "hints that overflow mark ranges, and cleaning those removes keys that nobody wrote"},
+	{name: "new-list", weight: 1, strike: changeList,
+		symptom: "stale read", breaks: "clients with different lists do not protect each other"},
+}
+
+// parseKinds reads a list of names. "ci" stands for the kinds that break nothing, and "all" for all.
+func parseKinds(list string) ([]*kind, error) {
+	names := strings.Split(list, ",")
+	for _, name := range names {
+		if name != "ci" && name != "all" && !slices.ContainsFunc(allKinds, func(k *kind) bool { return k.name == name }) {
+			return nil, fmt.Errorf("no kind of fault is called %q", name)
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(allKinds), func(k *kind) bool {
+		return !slices.Contains(names, k.name) && !slices.Contains(names, "all") && (k.breaks != "" || !slices.Contains(names, "ci"))
+	}), nil
+}
+
+// chooseKinds leaves some kinds out of each seed, since one fault can hide what
+// another would show. A short list is kept whole.
+func chooseKinds(d dice, from []*kind) (chosen []*kind) {
+	for _, k := range from {
+		if d.oneIn(max(k.rarity, 2)) || len(from) <= 4 {
+			chosen = append(chosen, k)
+		}
+	}
+	return chosen
+}
+
+// storm makes faults, which overlap, and returns when all are over.
+func (r *run) storm(d dice) {
+	var menu []*kind
+	for _, k := range r.kinds {
+		menu = append(menu, slices.Repeat([]*kind{k}, k.weight)...)
+	}
+	var faults sync.WaitGroup
+	gap := pick(d, 150*ms, 400*ms, second)
+	for end := r.now() + stormLength; r.now() < end; time.Sleep(d.around(gap)) {
+		if len(menu) > 0 {
+			k, own := pick(d, menu...), d.fork()
+			faults.Go(func() { k.strike(r, own) })
+		}
+	}
+	faults.Wait()
+}
+
+func (r *run) habits(d dice) (stop func()) {
+	var stops []func()
+	for _, k := range r.kinds {
+		if k.habit != nil {
+			stops = append(stops, k.habit(r, d.fork()))
+		}
+	}
+	return func() {
+		for _, stop := range stops {
+			stop()
+		}
+	}
+}
+
+// lasting ends a fault after a while: within a timeout, or after several.
+func lasting(d dice, end func()) {
+	time.Sleep(d.between(ms, pick(d, 100*ms, 700*ms, 2*second, 4*second)))
+	end()
+}
+
+// engage runs do, unless another fault has the server's process.
+func (r *run) engage(s *server, do func()) {
+	set := func(engaged bool) (was bool) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		was, r.engaged[s] = r.engaged[s], engaged
+		return was
+	}
+	if !set(true) {
+		do()
+		set(false)
+	}
+}
+
+func onProcess(begin func(*server) func()) func(*run, dice) {
+	return func(r *run, d dice) {
+		s := pick(d, r.victims...)
+		r.engage(s, func() { lasting(d, begin(s)) })
+	}
+}
+
+func onLinks(begin func(links) func()) func(*run, dice) {
+	return func(r *run, d dice) { lasting(d, begin(r.someLinks(d, r.victims))) }
+}
+
+// someLinks returns those from one machine, several or all to one or two servers.
+func (r *run) someLinks(d dice, servers []*server) links {
+	l := r.links(some(d, servers, pick(d, 1, 1, 2))...)
+	if !d.oneIn(3) {
+		l.machines = names(some(d, r.machines, pick(d, 1, 1, 1+len(r.machines)/2)))
+	}
+	return l
+}
+
+func names(machines []*machine) (list []string) {
+	for _, m := range machines {
+		list = append(list, m.name)
+	}
+	return list
+}
+
+func flap(r *run, d dice) {
+	l, begin := r.someLinks(d, r.victims), pick(d, links.cut, links.blackHole)
+	for range 3 + d.IntN(4) {
+		heal := begin(l)
+		time.Sleep(d.between(ms, 600*ms))
+		heal()
+		time.Sleep(d.between(ms, 300*ms))
+	}
+}
+
+// splitZones leaves each client with one cluster.
+func splitZones(r *run, d dice) {
+	all, begin := names(some(d, r.machines, len(r.machines))), pick(d, links.cut, links.blackHole)
+	healOne, healOther := begin(links{r.world, all[:len(all)/2], r.a}), begin(links{r.world, all[len(all)/2:], r.b})
+	lasting(d, healOne)
+	healOther()
+}
+
+// loseCopy evicts one copy of a key, and has its repair race with writes.
+func loseCopy(r *run, d dice) {
+	k := pick(d, r.byUse[pick(d, "cold", "cold", "atom", "kept")]...)
+	c, _ := r.clientOn(r.machines[0])
+	pick(d, r.copiesOf(c, k)...).evict(k.name)
+	for n := range 6 {
+		r.start(d, pick(d, r.machines...), k, n < 2, d.between(0, 4*ms))
+	}
+}
+
+func idle(r *run, d dice) {
+	m, length := pick(d, r.machines...), d.between(second, 8*second)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	m.idleUntil = r.now() + length
+	r.struck++
+}
+
+// crash stops a client in the middle of some writes.
+func crash(r *run, d dice) {
+	m := pick(d, r.machines...)
+	for _, group := range []string{"cold", "cold", "atom"} {
+		r.start(d, m, pick(d, r.byUse[group]...), true, d.between(0, ms))
+	}
+	time.Sleep(d.between(0, 3*ms))
+	r.replace(m).crash()
+}
+
+func flush(r *run, d dice) {
+	c, _ := r.clientOn(r.machines[d.IntN(2)]) // these are never read-only
+	r.tasks.Go(r.newTurn(d, c, r.keys[0]).flush)
+}
+
+// neighbour fills a few slab classes of most servers with another program's values.
+func neighbour(r *run, d dice) {
+	size := 40 + d.IntN(400)
+	for _, s := range some(d, r.servers, len(r.servers)-1) {
+		r.engage(s, func() {
+			for _, percent := range []int{100, 125, 156} {
+				s.churn(size*percent/100, 3<<20)
+			}
+		})
+	}
+}
+
+// restartInTurn restarts every server empty, as an upgrade does.
+func restartInTurn(r *run, d dice) {
+	for _, s := range some(d, r.servers, len(r.servers)) {
+		r.engage(s, func() {
+			restart := s.kill()
+			time.Sleep(d.between(10*ms, 200*ms))
+			restart()
+		})
+		time.Sleep(d.between(second, 2*second))
+	}
+}
+
+// liveBriefly replaces every client within a second of its start.
+func liveBriefly(r *run, d dice) (stop func()) {
+	life, next := d.between(300*ms, 950*ms), 0
+	return r.repeat(life/time.Duration(len(r.machines)), func() {
+		r.tasks.Go(r.replace(r.machines[next%len(r.machines)]).exit)
+		next++
+	})
+}
+
+// flood has a job delete more keys without one cluster than a journal can list.
+func flood(r *run, d dice) {
+	job := fmt.Sprint("job", d.IntN(1e6))
+	defer links{r.world, []string{job}, pick(d, r.a, r.b)}.cut()()
+	c := r.client(job)
+	defer c.exit()
+	keys := make([]string, 8000)
+	for n := range keys {
+		keys[n] = fmt.Sprint(job, ":", n)
+	}
+	_ = c.DeleteMulti(ctx, keys) // other faults may fail it
+}
+
+// changeList takes a server out of beta or puts it back, on one client after
+// another, by a restart or while it runs.
+func changeList(r *run, d dice) {
+	r.engage(nil, func() {
+		r.mu.Lock()
+		list := r.b
+		if len(r.lists[1]) == len(r.b) {
+			list = some(d, r.b, len(r.b)-1)
+		}
+		r.lists[1] = list
+		r.mu.Unlock()
+		defer r.begin(&fault{name: fmt.Sprint("change to ", list, " of"), harm: moves, servers: r.b})()
+		for _, m := range r.machines {
+			time.Sleep(d.around(3 * second / time.Duration(len(r.machines))))
+			if c, _ := r.clientOn(m); m.readOnly || d.oneIn(2) {
+				r.tasks.Go(r.replace(m).exit)
+			} else if c.SetServers(highread.Beta, addrs(list)...) == nil {
+				r.mu.Lock()
+				delete(r.located, c)
+				r.mu.Unlock()
+			}
+		}
+	})
+}

@@ -1,0 +1,176 @@
+package sim_test
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/highread-go/memcache/highread"
+)
+
+// This file is "Where they end" in docs/promises.md. It judges by the faults
+// that were made, and knows nothing of how the client keeps its promises.
+
+// The limits that can excuse a call. -deny takes them away.
+const (
+	holdersLost       = "holders-lost"         // every holder of a hint was lost together with the writer
+	holdersOutOfReach = "holders-out-of-reach" // the reader reaches none of the holders
+	disputedLeader    = "disputed-leader"      // simultaneous conditional writes, by clients that may disagree on the leader
+	failedWrite       = "failed-write"         // some copies may have it, and some not
+	lostKey           = "lost-key"             // every copy was evicted, emptied, hinted or out of reach
+)
+
+var allLimits = []string{holdersLost, holdersOutOfReach, disputedLeader, failedWrite, lostKey}
+
+// allow reports whether a limit applies, and counts it if so.
+func (r *run) allow(limit string, applies bool) bool {
+	if applies = applies && !slices.Contains(strings.Split(*denyFlag, ","), limit); applies {
+		r.allowed[limit]++
+	}
+	return applies
+}
+
+const (
+	// grace is how long other clients may take to learn of a missed write. It is
+	// also the longest that the network holds a request.
+	grace = second
+	// watchEvery is how often the clients' Health is read.
+	watchEvery = 200*ms + 1
+)
+
+// watch notes which servers are shaky. A server is so from a fault that hinders
+// it until no client has it down or hinted. One that no fault has hindered never
+// is, whatever the clients think.
+func (r *run) watch() {
+	doubted := map[string]bool{}
+	for _, c := range r.running() {
+		for _, h := range c.Health() {
+			if doubtful(h) {
+				doubted[h.Server.Addr] = true
+			}
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	now := r.now()
+	for _, s := range r.servers {
+		if doubted[s.addr()] && s.suffered(hinders|moves, nil, span{0, now}) {
+			r.shaky[s] = append(r.shaky[s], span{now - watchEvery, now + watchEvery})
+		}
+	}
+}
+
+func doubtful(h highread.ServerHealth) bool { return !h.Up || h.PendingHints > 0 || h.NeedsCleaning }
+
+// shakyNow returns the servers that have been shaky within the last second.
+func (r *run) shakyNow() []*server {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(r.servers), func(s *server) bool { return r.steady(s, span{r.now() - grace, r.now()}) })
+}
+
+// suffered reports whether a fault with some of this harm struck the server, for
+// one client or, if that is nil, for any. It counts until its last request has landed.
+func (s *server) suffered(h harm, c *client, during span) bool {
+	return slices.ContainsFunc(s.faults, func(f *fault) bool {
+		return f.harm&h != 0 && during.overlaps(span{f.from, f.to + grace}) && (c == nil || f.strikes(c))
+	})
+}
+
+// lost reports whether the server may have lost its copy of a key.
+func (s *server) lost(k *key, during span) bool {
+	return slices.ContainsFunc(s.faults, func(f *fault) bool {
+		return f.harm&(empties|evicts|moves) != 0 && during.overlaps(f.span) && (f.key == "" || f.key == k.name)
+	})
+}
+
+// steady reports whether every client could use the server, and believed it.
+func (r *run) steady(s *server, during span) bool {
+	return !s.suffered(hinders|moves, nil, during) && !slices.ContainsFunc(r.shaky[s], during.overlaps)
+}
+
+// reaches reports whether nothing came between the client and the server, and
+// the client was not still waiting out its backoff.
+func (c *client) reaches(s *server, during span) bool {
+	return !s.suffered(hinders, c, during) &&
+		!slices.ContainsFunc(c.outages, func(o outage) bool { return o.server == s && o.overlaps(during) })
+}
+
+// troubled reports whether a fault came between a call and a copy of its key.
+func (c *call) troubled() bool {
+	return len(c.missed) > 0 || slices.ContainsFunc(c.copies, func(s *server) bool {
+		return !c.client.reaches(s, c.span) || s.suffered(moves, nil, c.span)
+	})
+}
+
+// over returns when a write can no longer take effect. For one that failed, that
+// is when the last of its requests has landed.
+func (c *call) over() time.Duration {
+	if !c.failed() {
+		return c.to
+	}
+	over := c.to + 10*ms
+	for range 2 { // a request that has left a slow link may then wait in a frozen server
+		for _, s := range c.copies {
+			for _, f := range s.faults {
+				if f.harm&hinders != 0 && f.strikes(c.client) && f.overlaps(span{c.from, over}) {
+					over = max(over, f.to+grace)
+				}
+			}
+		}
+	}
+	return over
+}
+
+// holders returns the copies that took a write, which are those that must hold
+// its hints. A Flush does not say which copies each of its deletes missed.
+func (c *call) holders() []*server {
+	return slices.DeleteFunc(slices.Clone(c.copies), func(s *server) bool {
+		return slices.Contains(c.missed, s) || c.isFlush() && !c.client.reaches(s, c.span)
+	})
+}
+
+func (c *call) isFlush() bool { return strings.HasPrefix(c.op, "Flush") }
+
+// unaware reports whether a client may not know of a write that missed a copy,
+// although its second has passed.
+func (r *run) unaware(reader, write *call) bool {
+	if reader.client == write.client || !write.troubled() {
+		return false
+	}
+	lost, unreached := 0, 0
+	holders := write.holders()
+	for _, s := range holders {
+		if write.client.ended <= reader.to && s.suffered(empties, nil, span{write.from + grace, reader.to}) {
+			lost++
+		} else if !reader.client.reaches(s, span{reader.from - grace, reader.to}) {
+			unreached++
+		}
+	}
+	return r.allow(holdersLost, lost == len(holders)) || r.allow(holdersOutOfReach, unreached > 0 && lost+unreached == len(holders))
+}
+
+// covered reports whether some copy of a call's key was steady, and kept its items.
+func (r *run) covered(c *call, during span) bool {
+	return slices.ContainsFunc(c.copies, func(s *server) bool { return r.steady(s, during) && !s.lost(c.key, during) })
+}
+
+// agreed reports whether all clients had the same leader for a call's key.
+func (r *run) agreed(c *call, during span) bool {
+	for _, s := range c.copies {
+		dead := slices.ContainsFunc(s.faults, func(f *fault) bool { return f.harm&stops != 0 && f.from < during.from-grace && during.to < f.to })
+		if !dead {
+			return r.steady(s, during)
+		}
+	}
+	return false
+}
+
+// disputed reports whether a conditional write raced with another client's write
+// while the two may have had different leaders.
+func (r *run) disputed(c *call) bool {
+	return c.is(onLeader) && c.changes() && slices.ContainsFunc(c.key.calls, func(other *call) bool {
+		return other.client != c.client && other.overlaps(c.span) && other.changes() &&
+			!r.agreed(c, span{min(c.from, other.from), max(c.to, other.to)})
+	})
+}

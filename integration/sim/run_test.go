@@ -1,0 +1,386 @@
+package sim_test
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/testbed/memnet"
+	"github.com/highread-go/memcache/internal/testbed/memserver"
+)
+
+const (
+	// stormLength is how long faults keep beginning.
+	stormLength = 10 * second
+	// Hot keys are few enough for writers to race. Cold ones are many enough for
+	// a stale copy to last until its server is back.
+	hotKeys, coldKeys, atomicKeys, keptKeys = 4, 60, 6, 30
+
+	keptFlags, keptTTL = 7, time.Hour
+	neighboursKey      = "other:key"
+)
+
+// dice are a stream of choices. Each part of a run has its own, so that none
+// depends on what the client did.
+type dice struct{ *rand.Rand }
+
+func newDice(seed uint64) dice { return dice{rand.New(rand.NewPCG(seed, 0))} }
+
+func (d dice) fork() dice { return newDice(d.Uint64()) }
+
+func (d dice) oneIn(n int) bool { return d.IntN(n) == 0 }
+
+// between is to the nanosecond, so that no two events share an instant.
+func (d dice) between(low, high time.Duration) time.Duration {
+	return low + time.Duration(d.Int64N(int64(high-low)))
+}
+
+func (d dice) around(mean time.Duration) time.Duration {
+	return time.Duration(d.ExpFloat64()*float64(mean)) + 1
+}
+
+func pick[T any](d dice, from ...T) T { return from[d.IntN(len(from))] }
+
+// some returns n of all, in any order.
+func some[T any](d dice, all []T, n int) []T {
+	all = slices.Clone(all)
+	d.Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
+	return all[:min(n, len(all))]
+}
+
+// A run is one seed's world, workload and history.
+type run struct {
+	*world
+	kinds   []*kind
+	victims []*server // of the faults that pick their servers
+	keys    []*key
+	byName  map[string]*key
+	byUse   map[string][]*key
+	tasks   sync.WaitGroup // calls, and clients on their way out
+
+	// These need world.mu.
+	machines []*machine
+	lists    [2][]*server // that a new client gets
+	located  map[*client]map[*key][]*server
+	engaged  map[*server]bool // by a fault of its process
+	shaky    map[*server][]span
+	turns    int
+	struck   int // faults
+	problems []problem
+
+	messages []message
+	allowed  map[string]int // how often each limit was needed
+}
+
+// A machine runs one client after another.
+type machine struct {
+	name      string
+	client    *client
+	prefer    highread.Cluster
+	readOnly  bool
+	idleUntil time.Duration
+}
+
+// runSeed simulates a seed with some of the given kinds of fault, and judges the history.
+func runSeed(t *testing.T, seed uint64, kinds []*kind) *run {
+	d := newDice(seed)
+	r := &run{
+		byName: map[string]*key{}, byUse: map[string][]*key{}, located: map[*client]map[*key][]*server{},
+		engaged: map[*server]bool{}, shaky: map[*server][]span{}, allowed: map[string]int{},
+		kinds: chooseKinds(d.fork(), kinds),
+	}
+	s := setup{seed: seed, alpha: pick(d, 2, 2, 2, 3, 3, 4), beta: pick(d, 2, 2, 2, 3, 3, 4), args: []string{"-m", "64"}}
+	for _, k := range r.kinds {
+		s.args = append(s.args, k.args...)
+	}
+	s.healthy = func(machine string, s *server) memnet.Link {
+		distance := time.Duration(xxhash.Sum64String(fmt.Sprint(seed, machine, s)) % uint64(600*us))
+		return memnet.Link{Delay: 30*us + distance, Jitter: 300 * us}
+	}
+	simulate(t, s, func(w *world) {
+		r.world = w
+		stop := w.record()
+		r.play(d)
+		r.messages = stop()
+	})
+	r.judge()
+	return r
+}
+
+func (r *run) play(d dice) {
+	r.populate(d.fork())
+	// Three victims leave every key a copy. More reach the limits of the promises.
+	r.victims = some(d, r.servers, pick(d, 1, 2, 2, 3, 3, 3, len(r.servers)))
+	stopWatching := r.repeat(watchEvery, r.watch)
+	stopWork := r.work(d.fork())
+	stopHabits := r.habits(d.fork())
+	r.storm(d.fork())
+	time.Sleep(3 * second) // hints are delivered under traffic
+	stopWork()
+	recovered := r.awaitRecovery()
+	stopHabits()
+	r.tasks.Wait()
+	if recovered && r.awaitRecovery() {
+		r.checkHealing()
+		r.checkBackground()
+	}
+	stopWatching()
+	r.checkNeighbour()
+}
+
+// populate makes the keys and the clients, and gives most keys a value.
+func (r *run) populate(d dice) {
+	add := func(group string, count int, u use) {
+		for n := range count {
+			k := &key{name: fmt.Sprintf("%s%02d", group, n), use: u}
+			if u != atomic {
+				k.padding = pick(d, 0, 0, 0, 0, 0, 0, 200, 3000)
+			}
+			r.keys, r.byName[k.name], r.byUse[group] = append(r.keys, k), k, append(r.byUse[group], k)
+		}
+	}
+	add("hot", hotKeys, plain)
+	add("cold", coldKeys, plain)
+	add("atom", atomicKeys, atomic)
+	add("kept", keptKeys, kept)
+	r.byUse["cold"][0].padding = 70_000 // large values have a connection of their own
+
+	count := 2 + d.IntN(7)
+	if d.oneIn(20) {
+		count = pick(d, 20, 20, 20, 40, 40, 200)
+	}
+	count = cmp.Or(*clientsFlag, count)
+	r.lists = [2][]*server{r.a, r.b}
+	for n := range count {
+		m := &machine{name: fmt.Sprint("c", n+1), prefer: pick(d, "", "", "", "", highread.Alpha, highread.Beta), readOnly: n > 1 && d.oneIn(10)}
+		r.machines = append(r.machines, m)
+		r.replace(m)
+	}
+	for _, s := range r.servers {
+		_, err := s.process().Plant(memserver.Item{Key: neighboursKey, Value: []byte("theirs")})
+		r.must(err)
+	}
+	for _, k := range r.keys {
+		if t := r.newTurn(d, r.machines[0].client, k); k.use == kept {
+			t.set("Set", stores, keptTTL, highread.WithFlags(keptFlags))
+		} else if k.use == plain {
+			t.set("Set", stores, 0)
+		}
+	}
+}
+
+// replace starts a new client on a machine, and returns the one before it.
+func (r *run) replace(m *machine) (old *client) {
+	var c *client
+	c = r.client(m.name, func(config *highread.Config) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		config.Alpha, config.Beta = addrs(r.lists[0]), addrs(r.lists[1])
+		config.Prefer, config.ReadOnly = m.prefer, m.readOnly
+		config.Hooks.OnMissedWrite = func(missed highread.MissedWrite) { r.noteMissed(c, missed) }
+		config.Hooks.OnError = func(hidden highread.HiddenError) { r.noteHidden(c, hidden) }
+	})
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	old, m.client = m.client, c
+	return old
+}
+
+// clientOn returns the machine's client, and whether it is in use.
+func (r *run) clientOn(m *machine) (*client, bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return m.client, r.now() >= m.idleUntil
+}
+
+// inFlight calls visit, with world.mu held, for a client's unfinished writes to
+// a key, or to all if the name is empty. A hook does not say which one it means.
+func (r *run) inFlight(c *client, name string, visit func(*call)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, k := range r.keys {
+		if name != "" && name != k.name {
+			continue
+		}
+		for _, one := range k.calls {
+			if one.client == c && one.to == forever && one.is(writes) {
+				visit(one)
+			}
+		}
+	}
+}
+
+func (r *run) noteMissed(c *client, missed highread.MissedWrite) {
+	r.inFlight(c, missed.Key, func(one *call) {
+		for _, id := range missed.Servers {
+			if s := r.serverOf(id); !slices.Contains(one.missed, s) {
+				one.missed = append(one.missed, s)
+			}
+		}
+	})
+}
+
+func (r *run) noteHidden(c *client, hidden highread.HiddenError) {
+	r.inFlight(c, hidden.Key, func(one *call) { one.err = hidden.Err })
+}
+
+// copiesOf is client.copies, remembered until the client's list changes.
+func (r *run) copiesOf(c *client, k *key) []*server {
+	r.mu.Lock()
+	copies := r.located[c][k]
+	r.mu.Unlock()
+	if copies == nil {
+		copies = c.copies(k.name)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if r.located[c] == nil {
+			r.located[c] = map[*key][]*server{}
+		}
+		r.located[c][k] = copies
+	}
+	return copies
+}
+
+func (r *run) newTurn(d dice, c *client, k *key) *turn {
+	t := &turn{run: r, client: c, key: k, chance: time.Duration(d.Int64())}
+	for range 3 {
+		t.others = append(t.others, pick(d, r.byUse["cold"]...))
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.turns++
+	t.number = 10 * r.turns // counters step by one
+	return t
+}
+
+// start begins a command on a key after a delay, unless the machine is idle.
+func (r *run) start(d dice, m *machine, k *key, write bool, delay time.Duration) {
+	menu := readCommands
+	if write && !m.readOnly && k.use == plain {
+		menu = plainCommands
+	} else if write && !m.readOnly && k.use == atomic {
+		menu = atomicCommands
+	}
+	total := 0
+	for _, c := range menu {
+		total += c.weight
+	}
+	for n := d.IntN(total); n >= menu[0].weight; menu = menu[1:] {
+		n -= menu[0].weight
+	}
+	t := r.newTurn(d, nil, k)
+	r.tasks.Go(func() {
+		time.Sleep(delay)
+		var inUse bool
+		if t.client, inUse = r.clientOn(m); inUse {
+			menu[0].do(t)
+		}
+	})
+}
+
+// repeat calls step after each pause, until it is stopped.
+func (r *run) repeat(pause time.Duration, step func()) (stop func()) {
+	return r.repeatAfter(func() time.Duration { return pause }, step)
+}
+
+func (r *run) repeatAfter(pause func() time.Duration, step func()) (stop func()) {
+	quit, done := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(done)
+		for {
+			select {
+			case <-time.After(pause()):
+				step()
+			case <-quit:
+				return
+			}
+		}
+	}()
+	return func() {
+		close(quit)
+		<-done
+	}
+}
+
+// work starts calls on a schedule, whether or not earlier ones have returned.
+// Now and then several clients go for one key within a few round trips.
+func (r *run) work(d dice) (stop func()) {
+	gap := pick(d, 6*ms, 15*ms, 15*ms, 40*ms)
+	if len(r.machines) > 10 {
+		gap = 40 * ms // a crowd is costly enough with its polls
+	}
+	gap /= time.Duration(*loadFlag)
+	writes := pick(d, 0.1, 0.3, 0.3, 0.5)
+	return r.repeatAfter(func() time.Duration { return d.around(gap) }, func() {
+		k := pick(d, r.byUse[pick(d, "hot", "hot", "cold", "cold", "cold", "atom", "kept")]...)
+		if !d.oneIn(12) {
+			r.start(d, pick(d, r.machines...), k, d.Float64() < writes, 0)
+			return
+		}
+		for range 2 + d.IntN(5) {
+			r.start(d, pick(d, r.machines...), k, d.oneIn(2), d.between(0, 3*ms))
+		}
+	})
+}
+
+// awaitRecovery keeps every client in use until no server is shaky.
+func (r *run) awaitRecovery() bool {
+	const patience = time.Minute // twice the longest backoff
+	d := newDice(r.seed)
+	for deadline := r.now() + patience; r.now() < deadline; {
+		for _, m := range r.machines {
+			r.start(d, m, pick(d, r.byUse["kept"]...), false, d.between(0, 400*ms))
+		}
+		if time.Sleep(500*ms + 1); len(r.shakyNow()) == 0 {
+			return true
+		} else if deadline-r.now() < 10*second {
+			r.restartStuckReaders()
+		}
+	}
+	r.report(problem{promise: 6, text: fmt.Sprintf("%v are still down or hinted, a minute after the last fault: %s", r.shakyNow(), r.doubts())})
+	return false
+}
+
+// doubts says what a few clients have against the servers.
+func (r *run) doubts() string {
+	var doubts []string
+	for _, c := range r.running() {
+		for _, h := range c.Health() {
+			if doubtful(h) && len(doubts) < 4 {
+				doubts = append(doubts, fmt.Sprintf("%v (read-only: %t) has %v with Up %t, PendingHints %d, NeedsCleaning %t",
+					c, c.readOnly, r.serverOf(h.Server), h.Up, h.PendingHints, h.NeedsCleaning))
+			}
+		}
+	}
+	return strings.Join(doubts, "; ")
+}
+
+func (r *run) report(p problem) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.problems = append(r.problems, p)
+}
+
+// judge checks the history, once the world has ended.
+func (r *run) judge() {
+	for _, k := range r.keys {
+		r.checkAnswers(k)
+		r.checkConverged(k)
+		if k.use == atomic {
+			r.checkAtomic(k)
+		} else {
+			r.checkFresh(k)
+			r.checkMisses(k)
+		}
+	}
+	r.checkOutages()
+	slices.SortStableFunc(r.problems, func(a, b problem) int { return a.promise - b.promise })
+}

@@ -1,0 +1,166 @@
+package sim_test
+
+import (
+	"cmp"
+	"flag"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/highread"
+)
+
+var updateFlag = flag.Bool("update", false, "rewrite the scenarios' golden files")
+
+// A story is a scenario whose messages are kept in testdata, to be read.
+type story struct {
+	*world
+	mu    sync.Mutex
+	lines []line
+}
+
+const storyKey = "user:1"
+
+const legend = `# Milliseconds, client > server, the request, and after "<" the reply.
+# Greetings are left out, and so are polls that fetch nothing.
+
+`
+
+// tell runs a script on 2+2 servers, and compares its messages with testdata/name.txt.
+func tell(t *testing.T, name string, script func(*story)) {
+	s := new(story)
+	simulate(t, setup{}, func(w *world) {
+		s.world = w
+		stop := w.record()
+		script(s)
+		for _, m := range stop() {
+			if poll := strings.HasPrefix(m.request, "mg "+namespace+"~hr~") && !strings.HasPrefix(m.reply, "VA "); !poll && strings.Contains(m.request, namespace) {
+				s.lines = append(s.lines, line{m.at, "  " + m.String()})
+			}
+		}
+	})
+	slices.SortStableFunc(s.lines, func(a, b line) int { return cmp.Compare(a.at, b.at) })
+	text := legend
+	for _, l := range s.lines {
+		text += fmt.Sprintf("%7.1f  %s\n", l.at.Seconds()*1000, l.text)
+	}
+	file := filepath.Join("testdata", name+".txt")
+	if *updateFlag {
+		require.NoError(t, os.WriteFile(file, []byte(text), 0o644))
+	}
+	golden, err := os.ReadFile(file)
+	require.NoError(t, err)
+	require.Equal(t, string(golden), text, "if the protocol has changed on purpose, run this test with -update")
+}
+
+func (s *story) say(format string, args ...any) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.lines = append(s.lines, line{s.now(), fmt.Sprintf(format, args...)})
+}
+
+func (s *story) set(c *client, value string) {
+	s.say("%v calls Set(%q).", c, value)
+	s.say("%v's Set returns %v.", c, c.Set(ctx, storyKey, []byte(value), 0))
+}
+
+func (s *story) get(c *client, want string) {
+	value, err := c.Get(ctx, storyKey)
+	s.say("%v's Get returns %q, %v.", c, value, err)
+	require.Equal(s.t, want, string(value))
+}
+
+// expect says what the copies hold, the leader first.
+func (s *story) expect(c *client, want ...string) {
+	copies := c.copies(storyKey)
+	got := valuesOf(&key{name: storyKey}, copies)
+	s.say("%v hold %q.", copies, got)
+	require.Equal(s.t, want, got)
+}
+
+func TestOneSet(t *testing.T) {
+	tell(t, "set", func(s *story) {
+		ann := s.client("ann")
+		s.set(ann, "one")
+		s.expect(ann, "one", "one", "one", "one")
+		s.get(ann, "one")
+	})
+}
+
+func TestOneRace(t *testing.T) {
+	tell(t, "race", func(s *story) {
+		ann, bob := s.client("ann"), s.client("bob")
+		s.say("ann is far from beta and bob from alpha, so the clusters see their Sets in opposite orders.")
+		ann.links(s.b...).delay(2 * ms)
+		bob.links(s.a...).delay(2 * ms)
+		var racers sync.WaitGroup
+		racers.Go(func() { s.set(ann, "ann") })
+		time.Sleep(500 * us)
+		s.set(bob, "bob")
+		racers.Wait()
+		winner := valuesOf(&key{name: storyKey}, ann.copies(storyKey))[0]
+		require.NotEmpty(t, winner)
+		s.expect(ann, winner, winner, winner, winner)
+	})
+}
+
+func TestOneMissedWrite(t *testing.T) {
+	tell(t, "missed-write", func(s *story) {
+		ann := s.client("ann")
+		s.set(ann, "old")
+		stale := ann.copies(storyKey)[0]
+		s.say("ann loses its link to %v.", stale)
+		ann.links(stale).cut()
+		s.set(ann, "new")
+		s.expect(ann, "old", "new", "new", "new")
+		ann.exit()
+		s.say("ann exits. bob starts, and reaches every server.")
+		bob := s.client("bob")
+		s.get(bob, "new")
+		time.Sleep(2 * second)
+		s.expect(bob, "", "new", "new", "new")
+		for range 4 {
+			s.get(bob, "new")
+			time.Sleep(10 * ms)
+		}
+		s.expect(bob, "new", "new", "new", "new")
+	})
+}
+
+// This is the table "What they cost" in docs/promises.md.
+func TestRequestsPerCall(t *testing.T) {
+	simulate(t, setup{alpha: 3, beta: 3}, func(w *world) {
+		c := w.client("c")
+		w.must(c.Set(ctx, "k", []byte("1"), 0))
+		requests := func(call func()) int {
+			used := w.meter(c)
+			call()
+			return used().requests
+		}
+		require.Equal(t, 1, requests(func() { _, _ = c.Get(ctx, "k") }))
+		require.Equal(t, 4, requests(func() { _, _ = c.Get(ctx, "absent") }))
+		require.Equal(t, 8, requests(func() { _ = c.Set(ctx, "k", []byte("2"), 0) }))
+		require.Equal(t, 17, requests(func() { _, _ = c.Increment(ctx, "k", 1) }))
+		require.Equal(t, 12, requests(func() { _, _ = c.Delete(ctx, "k") }))
+	})
+}
+
+func TestTwoHundredClientsDialADeadServerAFewTimesEach(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		w.a[0].kill()
+		used := w.meter(nil, w.a[0])
+		for n := range 200 {
+			_, err := w.client(fmt.Sprint("c", n)).Get(ctx, "k")
+			require.ErrorIs(t, err, highread.ErrMiss)
+		}
+		time.Sleep(time.Minute)
+		require.InDelta(t, 10, float64(used().dials)/200, 3)
+	})
+}

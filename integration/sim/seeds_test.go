@@ -1,0 +1,228 @@
+package sim_test
+
+import (
+	"bytes"
+	"encoding/json"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+var (
+	seedFlag     = flag.Uint64("seed", 0, "replay this seed alone, with a full timeline")
+	keyFlag      = flag.String("key", "", "with -seed, print this key's whole timeline")
+	firstFlag    = flag.Uint64("first", 1, "the first seed")
+	seedsFlag    = flag.Int("seeds", 0, "how many seeds to run; the default is CI's set")
+	durationFlag = flag.Duration("duration", 0, "run seeds for this long, in real time")
+	workersFlag  = flag.Int("workers", 1, "how many processes share the seeds")
+	kindsFlag    = flag.String("kinds", "ci", `kinds of fault, with commas between; "ci" and "all" stand for many`)
+	denyFlag     = flag.String("deny", "", "limits of the promises and known bugs that excuse nothing, with commas between")
+	clientsFlag  = flag.Int("clients", 0, "how many clients, from 2 up; by default the seed decides")
+	loadFlag     = flag.Int("load", 1, "multiplies the rate of calls")
+	failuresFlag = flag.Int("failures", 3, "stop each worker after this many failing seeds")
+	againFlag    = flag.Int("again", 0, "rerun each failing seed this many times, and count how often it fails again")
+	patienceFlag = flag.Duration("patience", 3*time.Minute, "the real time after which a seed counts as hung")
+
+	strideFlag = flag.Uint64("worker.stride", 1, "for a worker: the step between its seeds")
+	tallyFlag  = flag.String("worker.tally", "", "for a worker: the file for its results")
+)
+
+// A tally sums up some seeds.
+type tally struct {
+	Counts   map[string]int
+	Allowed  map[string]int
+	Failures []failure
+}
+
+type failure struct {
+	Seed   uint64
+	Report string
+}
+
+func newTally() *tally { return &tally{Counts: map[string]int{}, Allowed: map[string]int{}} }
+
+func (sum *tally) add(other *tally) {
+	for name, n := range other.Counts {
+		sum.Counts[name] += n
+	}
+	for name, n := range other.Allowed {
+		sum.Allowed[name] += n
+	}
+	sum.Failures = append(sum.Failures, other.Failures...)
+}
+
+func TestSeeds(t *testing.T) {
+	kinds, err := parseKinds(*kindsFlag)
+	require.NoError(t, err)
+	for limit := range strings.FieldsFuncSeq(*denyFlag, func(r rune) bool { return r == ',' }) {
+		require.Contains(t, slices.Concat(allLimits, allBugs), limit)
+	}
+	defer debug.SetGCPercent(debug.SetGCPercent(400))
+	if *seedFlag != 0 {
+		replay(t, runSeed(t, *seedFlag, kinds))
+		return
+	}
+	var sum *tally
+	if *workersFlag > 1 {
+		sum = runWorkers(t)
+	} else {
+		sum = runSeeds(t, kinds)
+	}
+	if *tallyFlag != "" {
+		encoded, err := json.Marshal(sum)
+		require.NoError(t, err)
+		require.NoError(t, os.WriteFile(*tallyFlag, encoded, 0o600))
+		return
+	}
+	slices.SortFunc(sum.Failures, func(a, b failure) int { return int(a.Seed - b.Seed) })
+	for _, f := range sum.Failures {
+		t.Error(f.Report)
+	}
+	t.Logf("counts: %v\nexcused: %v", sum.Counts, sum.Allowed)
+}
+
+func seedCount() int {
+	switch {
+	case *seedsFlag > 0:
+		return *seedsFlag
+	case *durationFlag > 0:
+		return 1 << 40
+	}
+	return ciSeeds
+}
+
+func runSeeds(t *testing.T, kinds []*kind) *tally {
+	sum, began := newTally(), time.Now()
+	for seed := *firstFlag; seed < *firstFlag+uint64(seedCount()); seed += *strideFlag {
+		if len(sum.Failures) >= *failuresFlag || *durationFlag > 0 && time.Since(began) > *durationFlag {
+			break
+		}
+		r := runWatched(t, seed, kinds)
+		sum.add(r.tally())
+		for n := 0; n < *againFlag && len(r.problems) > 0; n++ {
+			sum.Counts["reruns"]++
+			if len(runWatched(t, seed, kinds).problems) > 0 {
+				sum.Counts["reruns that failed"]++
+			}
+		}
+	}
+	return sum
+}
+
+// runWatched names the seed if it panics or hangs. Virtual time stops for good
+// while a goroutine waits for a mutex whose holder is asleep.
+func runWatched(t *testing.T, seed uint64, kinds []*kind) *run {
+	patience := *patienceFlag
+	defer time.AfterFunc(patience, func() { panic(fmt.Sprintf("seed %d hangs; GOTRACEBACK=all shows where", seed)) }).Stop()
+	var r *run
+	defer func() {
+		if r == nil {
+			t.Logf("seed %d did not finish", seed)
+		}
+	}()
+	r = runSeed(t, seed, kinds)
+	return r
+}
+
+// runWorkers shares the seeds among copies of this process, since each can run one world at a time.
+func runWorkers(t *testing.T) *tally {
+	var workers sync.WaitGroup
+	dir, tallies := t.TempDir(), make([]tally, *workersFlag)
+	for n := range tallies {
+		file := filepath.Join(dir, fmt.Sprint(n))
+		cmd := exec.CommandContext(t.Context(), os.Args[0], append(setFlags("kinds", "deny", "clients", "load", "duration", "failures", "again", "patience"),
+			"-test.run=^TestSeeds$", fmt.Sprint("-first=", *firstFlag+uint64(n)), fmt.Sprint("-seeds=", seedCount()-n),
+			fmt.Sprint("-worker.stride=", len(tallies)), "-worker.tally="+file)...)
+		workers.Go(func() {
+			if n >= seedCount() {
+				return
+			} else if output, err := cmd.CombinedOutput(); err != nil {
+				t.Errorf("a worker failed: %v\n%s", err, output)
+			} else if encoded, err := os.ReadFile(file); err != nil {
+				t.Error(err)
+			} else if err := json.NewDecoder(bytes.NewReader(encoded)).Decode(&tallies[n]); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	workers.Wait()
+	sum := newTally()
+	for n := range tallies {
+		sum.add(&tallies[n])
+	}
+	return sum
+}
+
+// setFlags returns those of the named flags that were given.
+func setFlags(names ...string) (args []string) {
+	flag.Visit(func(f *flag.Flag) {
+		if slices.Contains(names, f.Name) {
+			args = append(args, fmt.Sprintf("-%s=%v", f.Name, f.Value))
+		}
+	})
+	return args
+}
+
+func (r *run) tally() *tally {
+	sum := newTally()
+	sum.Allowed = r.allowed
+	sum.Counts["seeds"], sum.Counts["requests"], sum.Counts["faults"] = 1, len(r.messages), len(r.faults)+r.struck
+	for _, k := range r.keys {
+		sum.Counts["operations"] += len(k.calls)
+		for _, c := range k.calls {
+			if c.failed() {
+				sum.Counts["errors"]++
+			} else if c.is(reads) && c.saw != "" {
+				sum.Counts["hits"]++
+			}
+			if c.is(onLeader) && k.use == atomic {
+				sum.Counts["conditional"]++
+			}
+		}
+	}
+	if len(r.problems) > 0 {
+		sum.Counts["failing seeds"] = 1
+		sum.Failures = []failure{{r.seed, r.explain(false)}}
+	}
+	return sum
+}
+
+// explain lists the run's problems, with a timeline of the first.
+func (r *run) explain(full bool) string {
+	var text strings.Builder
+	var kinds []string
+	for _, k := range r.kinds {
+		kinds = append(kinds, k.name)
+	}
+	fmt.Fprintf(&text, "seed %d: %d+%d servers, %d machines, %v: %d problems\n", r.seed, len(r.a), len(r.b), len(r.machines), kinds, len(r.problems))
+	for _, p := range r.problems[:min(len(r.problems), 4)] {
+		fmt.Fprintln(&text, " ", p)
+	}
+	if len(r.problems) > 0 && r.problems[0].key != nil {
+		text.WriteString(r.timeline(r.problems[0], full))
+	}
+	args := append(setFlags("kinds", "deny", "clients", "load"), fmt.Sprint("-seed=", r.seed))
+	fmt.Fprintln(&text, "  replay: go test ./integration/sim -v -run Seeds", strings.Join(args, " "))
+	return text.String()
+}
+
+func replay(t *testing.T, r *run) {
+	if *keyFlag != "" {
+		k := r.byName[*keyFlag]
+		require.NotNil(t, k, "no key is called %q", *keyFlag)
+		t.Log("\n" + r.timeline(problem{key: k, calls: k.calls[:1], span: span{0, forever}}, true))
+	}
+	if t.Log(r.explain(*keyFlag == "")); len(r.problems) > 0 {
+		t.Fail()
+	}
+}
