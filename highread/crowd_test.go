@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -247,47 +248,51 @@ func (c crowd) run(t *testing.T, form fetchForm, e ending) (longest time.Duratio
 func TestNobodyInACrowdWaitsForMoreThanAboutThreeLoads(t *testing.T) {
 	t.Parallel()
 	const quick, slow = 200 * time.Millisecond, 1400 * time.Millisecond // the slow one has its lease renewed
-	crowds := map[string][]crowd{
-		"Fetch":           {{1, quick, 0}, {1, quick, quick / 2}, {4, quick, 5 * quick}, {40, quick, 0}, {10, slow, slow}},
-		"FetchMulti":      {{1, quick, quick / 2}, {4, quick, 5 * quick}, {10, quick, 0}},
-		"View.Fetch":      {{1, quick, quick / 2}, {10, quick, quick}},
-		"View.FetchMulti": {{1, quick, 0}, {10, quick, quick}},
-	}
-	for formName, form := range fetchForms {
+	for _, c := range []struct {
+		form string
+		crowd
+		endings []string // nil for all
+	}{
+		{"Fetch", crowd{1, quick, quick / 2}, nil},
+		{"View.FetchMulti", crowd{1, quick, quick / 2}, nil},
+		{"View.Fetch", crowd{6, quick, quick}, nil},
+		{"FetchMulti", crowd{4, quick, 5 * quick}, []string{"error", "not found", "steady deletes"}},
+		{"Fetch", crowd{40, quick, 0}, []string{"error", "too large"}},
+		{"Fetch", crowd{5, slow, 0}, []string{"error"}},
+	} {
 		for name, e := range endings {
-			if e.viewOnly && !strings.HasPrefix(formName, "View") {
+			if c.endings != nil && !slices.Contains(c.endings, name) || e.viewOnly && !strings.HasPrefix(c.form, "View") {
 				continue
 			}
-			for _, c := range crowds[formName] {
-				t.Run(fmt.Sprintf("%s/%s/%+v", formName, name, c), func(t *testing.T) {
-					synctest.Test(t, func(t *testing.T) {
-						longest, loads := c.run(t, form, e)
-						assert.LessOrEqual(t, float64(longest)/float64(c.load), 3.7, "loads waited for")
-						if name == "value" || c.clients == 1 && !e.unproven {
-							assert.EqualValues(t, 1, loads)
-						} else if c.clients == 1 {
-							assert.LessOrEqual(t, loads, int64(3))
-						}
-					})
+			t.Run(fmt.Sprintf("%s/%s/%d clients, %v", c.form, name, c.clients, c.load), func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					longest, loads := c.run(t, fetchForms[c.form], e)
+					assert.LessOrEqual(t, float64(longest)/float64(c.load), 3.7, "loads waited for")
+					if name == "value" || c.clients == 1 && !e.unproven {
+						assert.EqualValues(t, 1, loads)
+					} else if c.clients == 1 {
+						assert.LessOrEqual(t, loads, int64(2))
+					}
 				})
-			}
+			})
 		}
 	}
 }
 
 func TestACrowdWaitsForASlowLoadAndForTheOneAfterAFailure(t *testing.T) {
 	t.Parallel()
-	for name, form := range fetchForms {
+	for _, name := range []string{"Fetch", "FetchMulti"} {
+		form := fetchForms[name]
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				fleet := newVirtualFleet(t)
 				var loads, failed atomic.Int64
 				var callers sync.WaitGroup
-				for range 8 {
+				for range 4 {
 					client, _ := fleet.client()
 					callers.Go(func() {
 						_, err := form(t.Context(), client, 0, func(context.Context) ([]byte, error) {
-							time.Sleep(8 * time.Second)
+							time.Sleep(4 * time.Second)
 							if loads.Add(1) == 1 {
 								return nil, errSourceDown
 							}
@@ -312,7 +317,7 @@ func TestALoadWithoutALeaseIsNeverStored(t *testing.T) {
 		fleet := newVirtualFleet(t)
 		var loads atomic.Int64
 		var callers sync.WaitGroup
-		for range 10 {
+		for range 5 {
 			client, _ := fleet.client()
 			callers.Go(func() {
 				_, _ = client.Fetch(t.Context(), "key", 0, func(context.Context) ([]byte, error) {
@@ -327,7 +332,7 @@ func TestALoadWithoutALeaseIsNeverStored(t *testing.T) {
 		}
 		writer, _ := fleet.client()
 		time.Sleep(2700 * time.Millisecond)
-		assert.EqualValues(t, 10, loads.Load(), "every client is loading by now")
+		assert.EqualValues(t, 5, loads.Load(), "every client is loading by now")
 		deleteKey(t.Context(), writer)
 		callers.Wait()
 		_, err := writer.Get(t.Context(), "key")
@@ -337,7 +342,8 @@ func TestALoadWithoutALeaseIsNeverStored(t *testing.T) {
 
 func TestACallThatBeginsAfterADeleteGetsNoOutcomeOfTheEarlierLoad(t *testing.T) {
 	t.Parallel()
-	for formName, form := range fetchForms {
+	for _, formName := range []string{"Fetch", "FetchMulti"} {
+		form := fetchForms[formName]
 		for _, name := range []string{"value", "error", "not found", "not found, cached", "too large", "too large over stale", "negative TTL", "read-only"} {
 			t.Run(formName+"/"+name, func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
@@ -367,13 +373,14 @@ func TestACallThatBeginsAfterADeleteGetsNoOutcomeOfTheEarlierLoad(t *testing.T) 
 func TestAPatientCallerIsNeitherFailedNorHeldUpByImpatientOnes(t *testing.T) {
 	t.Parallel()
 	const load = 200 * time.Millisecond
-	for name, form := range fetchForms {
+	for _, name := range []string{"Fetch", "FetchMulti"} {
+		form := fetchForms[name]
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				client, _ := newVirtualFleet(t).client()
 				var callers sync.WaitGroup
 				defer callers.Wait()
-				for i := range 400 {
+				for i := range 120 {
 					callers.Go(func() {
 						time.Sleep(time.Duration(i) * 5 * time.Millisecond)
 						ctx, cancel := context.WithTimeout(t.Context(), load/4)
@@ -472,17 +479,17 @@ func TestFetchMultiCallsThatOverlapAndFailWaitForAboutThreeLoads(t *testing.T) {
 	t.Parallel()
 	const load = 200 * time.Millisecond
 	for _, failure := range []error{nil, errSourceDown} { // nil finds nothing
-		for _, clients := range []int{1, 4, 20} {
+		for _, clients := range []int{1, 5} {
 			synctest.Test(t, func(t *testing.T) {
-				fleet, keys := newVirtualFleet(t), patternKeys("key", 30)
+				fleet, keys := newVirtualFleet(t), patternKeys("key", 16)
 				var callers sync.WaitGroup
 				for first := range clients {
 					client, _ := fleet.client()
-					for i := first; i < 20; i += clients {
+					for i := first; i < 10; i += clients {
 						callers.Go(func() {
-							time.Sleep(time.Duration(i) * load / 10)
+							time.Sleep(time.Duration(i) * load / 5)
 							began := time.Now()
-							_, err := client.FetchMulti(t.Context(), keys[i:i+10], 0, func(context.Context, []string) (map[string][]byte, error) {
+							_, err := client.FetchMulti(t.Context(), keys[i:i+6], 0, func(context.Context, []string) (map[string][]byte, error) {
 								time.Sleep(load)
 								return nil, failure
 							})

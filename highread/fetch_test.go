@@ -84,12 +84,15 @@ func awaitFlightWaiters(t *testing.T, n int) {
 	}, patternWait, 20*time.Millisecond)
 }
 
-func awaitCachedValue(t *testing.T, c *highreadtest.Client, want string) {
+// awaitCachedValue waits for every copy, since a write in flight may be on some and not others.
+func awaitCachedValue(t *testing.T, fleet *highreadtest.Fleet, want string) {
 	t.Helper()
-	require.Eventually(t, func() bool {
-		value, err := c.Get(t.Context(), "key")
-		return err == nil && string(value) == want
-	}, patternWait, patternPoll)
+	for _, server := range fleet.Copies("key") {
+		require.Eventually(t, func() bool {
+			value, _ := server.Peek("key")
+			return string(value) == want
+		}, patternWait, patternPoll)
+	}
 }
 
 func TestFetchStoresWhatItLoadsOnEveryCopy(t *testing.T) {
@@ -526,7 +529,7 @@ func TestFetchServesTheOldValueWhileOneCallerRefreshes(t *testing.T) {
 			}
 			assert.NoError(t, patternReceive(t, held.started).Err(), "a refresh outlives its caller")
 			held.finish()
-			awaitCachedValue(t, client, "new")
+			awaitCachedValue(t, fleet, "new")
 			assert.Equal(t, fetchOutcome{value: "new"}, fetchNow(t.Context(), client, held.load, option))
 			assert.EqualValues(t, 1, held.calls.Load())
 		})

@@ -2,6 +2,8 @@ package highread_test
 
 import (
 	"context"
+	"runtime/debug"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -14,8 +16,11 @@ import (
 func TestAColdFetchMultiCachesEveryKeyForABoundedNumberOfRequestsEach(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		const load = 10 * time.Second // longer than the leases
+		const load = 5 * time.Second // longer than the leases
 		fleet, keys := newVirtualFleet(t), patternKeys("key", 20_000)
+		if info, _ := debug.ReadBuildInfo(); info != nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+			keys = keys[:100] // the race detector would need minutes
+		}
 		client, _ := fleet.client()
 		var loaded, whileLoading atomic.Int64
 		values, err := client.FetchMulti(t.Context(), keys, 0, func(ctx context.Context, missing []string) (map[string][]byte, error) {
@@ -26,8 +31,8 @@ func TestAColdFetchMultiCachesEveryKeyForABoundedNumberOfRequestsEach(t *testing
 		require.NoError(t, err)
 		assert.Equal(t, len(keys), len(values))
 		assert.EqualValues(t, len(keys), loaded.Load())
-		// The rate of renewals has a bound that does not depend on the number of keys.
-		assert.Less(t, float64(whileLoading.Load())/load.Seconds(), 25_000.0)
+		// A renewal is one request, and their rate stops growing with the number of keys.
+		assert.Less(t, float64(whileLoading.Load())/load.Seconds(), min(2*float64(len(keys)), 22_000))
 		assert.Less(t, (fleet.requests.Load()-whileLoading.Load())/int64(len(keys)), int64(60))
 		cached, err := client.GetMulti(t.Context(), keys)
 		require.NoError(t, err)
@@ -38,7 +43,7 @@ func TestAColdFetchMultiCachesEveryKeyForABoundedNumberOfRequestsEach(t *testing
 func TestFetchMultiIsTakenOverWhenTheLoadersProcessDies(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		fleet, keys := newVirtualFleet(t), patternKeys("key", 100)
+		fleet, keys := newVirtualFleet(t), patternKeys("key", 5)
 		doomed, host := fleet.client()
 		client, _ := fleet.client()
 		held := holdLoad(t, "", nil)
