@@ -20,6 +20,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/internal/testbed/memnet"
 	"github.com/highread-go/memcache/internal/testbed/memserver"
 )
@@ -309,6 +310,30 @@ func TestACrowdWaitsForASlowLoadAndForTheOneAfterAFailure(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestFetchWaitsForAHolderThatOnlyRewritesItsLease(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		fleet := newVirtualFleet(t)
+		client, _ := fleet.client()
+		plant := func(it memserver.Item) {
+			for _, server := range fleet.servers {
+				_, err := server.Plant(it)
+				assert.NoError(t, err)
+			}
+		}
+		go func() { // as a client of the first release does
+			for range 6 {
+				plant(memserver.Item{Key: "key", Flags: model.Lease, TTL: 3 * time.Second})
+				time.Sleep(700 * time.Millisecond)
+			}
+			plant(memserver.Item{Key: "key", Value: []byte("value")})
+		}()
+		synctest.Wait()
+		value, err := client.Fetch(t.Context(), "key", 0, mustNotLoad)
+		assert.Equal(t, fetchOutcome{value: "value"}, fetchOutcome{string(value), err})
+	})
 }
 
 func TestALoadWithoutALeaseIsNeverStored(t *testing.T) {
