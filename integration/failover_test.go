@@ -148,6 +148,9 @@ func TestPromise7ATotalOutageFailsFastWithFewDials(t *testing.T) {
 		for _, s := range f.Servers() {
 			s.Kill()
 		}
+		if !f.Real() {
+			c.Delay(100 * time.Microsecond) // callers can share a dial only if it takes some time
+		}
 		before, began := c.Dials(), time.Now()
 		var calls atomic.Int64
 		together(32, func(worker int) {
@@ -160,7 +163,7 @@ func TestPromise7ATotalOutageFailsFastWithFewDials(t *testing.T) {
 					return
 				}
 				if !f.Real() {
-					time.Sleep(time.Millisecond) // these calls wait for nothing, so virtual time would stand still
+					time.Sleep(20 * time.Millisecond) // these calls wait for nothing, so virtual time would stand still
 				}
 			}
 		})
