@@ -149,13 +149,55 @@ func TestQuirksMatchTheCopiedRelease(t *testing.T) {
 	}
 }
 
-func TestCommandsWaitForALogin(t *testing.T) {
-	// Not t.TempDir: under root, memcached runs as a user who cannot enter it.
+// openDir is like t.TempDir, but lets in the user that memcached becomes under root.
+func openDir(t *testing.T) string {
 	dir, err := os.MkdirTemp("", "memserver")
 	require.NoError(t, err)
 	t.Cleanup(func() { os.RemoveAll(dir) })
-	require.NoError(t, os.Chmod(dir, 0o755))
-	file := filepath.Join(dir, "logins")
+	require.NoError(t, os.Chmod(dir, 0o777))
+	return dir
+}
+
+func TestAWarmRestartMatchesMemcacheds(t *testing.T) {
+	file := filepath.Join(openDir(t), "memory")
+	args := []string{"-A", "-e", file}
+	check := func(t *testing.T, first rawcmd.Target, restart func() rawcmd.Target) {
+		before := send(t, first, "ms a 1 F7 q|x|mg a f c v|")
+		send(t, first, "shutdown graceful|")
+		second := restart()
+		assert.Equal(t, before, send(t, second, "mg a f c v|"))
+		assert.NotEqual(t, before, send(t, second, "ms a 1 F7 q|x|mg a f c v|"), "a CAS came twice")
+		assert.Equal(t, file, statsLike(t, second, "stats settings", "memory_file")["memory_file"])
+	}
+	t.Run("in-process", func(t *testing.T) {
+		serve := func(options memserver.Options) *memserver.Server {
+			listener, err := net.Listen("tcp", "127.0.0.1:0")
+			require.NoError(t, err)
+			server, err := options.Serve(listener, args...)
+			require.NoError(t, err)
+			t.Cleanup(server.Close)
+			return server
+		}
+		first := serve(memserver.Options{})
+		check(t, rawcmd.Target{Addr: first.Addr()}, func() rawcmd.Target {
+			return rawcmd.Target{Addr: serve(memserver.Options{Resume: first}).Addr()}
+		})
+	})
+	t.Run("memcached", func(t *testing.T) {
+		check(t, startReal(t, args...), func() rawcmd.Target {
+			require.Eventually(t, func() bool {
+				saved, err := os.Stat(file + ".meta")
+				return err == nil && saved.Size() > 0
+			}, time.Minute, 10*time.Millisecond)
+			// memcached starts empty if it is restarted within the second in which it stopped.
+			time.Sleep(time.Until(time.Now().Truncate(time.Second).Add(time.Second)))
+			return startReal(t, args...)
+		})
+	})
+}
+
+func TestCommandsWaitForALogin(t *testing.T) {
+	file := filepath.Join(openDir(t), "logins")
 	require.NoError(t, os.WriteFile(file, []byte("ann:one\nbob:two\n"), 0o644))
 
 	onBoth(t, func(t *testing.T, start backend) {

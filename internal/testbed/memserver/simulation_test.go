@@ -3,7 +3,6 @@ package memserver_test
 import (
 	"bufio"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"net"
 	"regexp"
@@ -61,9 +60,12 @@ func servePiped(t testing.TB, options memserver.Options, args ...string) piped {
 	return piped{Server: server, t: t, conn: near, replies: bufio.NewReader(near)}
 }
 
+// write ignores a failure, which shows when the reply is read.
+func (p piped) write(request []byte) { _, _ = p.conn.Write(request) }
+
 // send is like the function of that name. It appends an mn to find the reply's end.
 func (p piped) send(text string) string {
-	go io.WriteString(p.conn, strings.ReplaceAll(text+"mn|", "|", "\r\n"))
+	go p.write([]byte(strings.ReplaceAll(text+"mn|", "|", "\r\n")))
 	var reply strings.Builder
 	for {
 		line, err := p.replies.ReadString('\n')
@@ -206,7 +208,7 @@ func BenchmarkAFullServer(b *testing.B) {
 	batch := []byte(strings.ReplaceAll(repeat("ms key%d 5 T100 c|value|ms key%[1]d 0 MA||mg key%[1]d v f t c|", keys)+"mn|", "|", "\r\n"))
 	b.ReportAllocs()
 	for b.Loop() {
-		go p.conn.Write(batch)
+		go p.write(batch)
 		for line := []byte(nil); string(line) != "MN\r\n"; {
 			var err error
 			if line, err = p.replies.ReadSlice('\n'); err != nil {

@@ -154,8 +154,8 @@ func (s *Server) count(st step) (outcome, *item, uint64) {
 	value := strconv.AppendUint(nil, n, 10)
 	if padding := len(old.value) - len(value); padding >= 0 {
 		// A number that fits is written in place, so it needs no memory.
-		old.value = append(value, bytes.Repeat([]byte(" "), padding)...)
-		old.cas, old.accessed = s.store.nextCAS(), s.store.now
+		value = append(value, bytes.Repeat([]byte(" "), padding)...)
+		old.value, old.cas, old.accessed = value, s.store.nextCAS(), s.store.now
 		return done, old, n
 	}
 	it := s.store.rewrite(old, value, nil)
