@@ -20,6 +20,8 @@ func TestReadsAreSteeredFromASlowServerAndComeBack(t *testing.T) {
 			requireAll(t, c, keys, "value")
 			return float64(slow.Stat("get_hits")-before) / float64(8*len(keys))
 		}
+		// If reads already avoided it, a poll would find the delay and no read be hedged.
+		eventually(t, "it has its share", func() bool { return share() > 0.2 })
 		c.Delay(200*time.Millisecond, slow)
 		eventually(t, "it is known to be slow", func() bool { return share() < 0.02 && healthOf(c, slow).Latency > 100*time.Millisecond })
 		assert.True(t, healthOf(c, slow).Up)
