@@ -1,6 +1,7 @@
 package faultnet
 
 import (
+	"bytes"
 	"errors"
 	"os"
 	"time"
@@ -47,7 +48,9 @@ func (c *conn) receive(p []byte) (int, error) {
 	if n, err = c.filterRead(n, err); n == 0 || !throttled && c.fault.throttle == nil {
 		return n, err
 	}
-	in.held, in.since = append(in.space()[:0], into[:n]...), time.Now()
+	if in.held, in.since = into[:n], time.Now(); !throttled { // it began during the read
+		in.held = bytes.Clone(in.held)
+	}
 	return 0, nil // an error that came with the bytes comes again after them
 }
 
