@@ -26,6 +26,9 @@ func NewBuffer(src io.Reader) *Buffer {
 	return &Buffer{src: src, buf: make([]byte, minBuffer)}
 }
 
+// SetSource makes later reads come from src.
+func (b *Buffer) SetSource(src io.Reader) { b.src = src }
+
 // Len returns the number of bytes that can be consumed without reading.
 func (b *Buffer) Len() int { return b.end - b.start }
 

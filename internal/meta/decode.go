@@ -13,6 +13,8 @@ type Expect struct {
 	Last   bool   // this GetShared is the last of its get
 	Key    string // of GetShared
 	Keys   []string
+	// Classic is set for a request that was sent as a classic storage command.
+	Classic ClassicStore
 }
 
 // Decoder reads replies and checks each against its request, so that one never
@@ -36,6 +38,8 @@ func (d *Decoder) Decode(e *Expect, r *Reply) error {
 		return err
 	case e.Op == Text:
 		return d.decodeText(line, r)
+	case e.Classic.sent:
+		return d.decodeClassicStore(line, e, r)
 	case len(line) > 2 && line[2] != ' ' && isError(line):
 		return decodeError(line, r)
 	case e.Op == GetMany:
@@ -45,13 +49,14 @@ func (d *Decoder) Decode(e *Expect, r *Reply) error {
 }
 
 // Complete reports whether the next reply is sure to be decoded without reading.
-// It cannot tell for GetMany and Text.
-func (d *Decoder) Complete(op Op) bool {
+// It cannot tell for GetMany, Text and classic stores.
+func (d *Decoder) Complete(e *Expect) bool {
+	op := e.Op
 	line, rest, found := bytes.Cut(d.Unread(), []byte{'\n'})
 	var field []byte
 	after := uint64(len("\r\n"))
 	switch {
-	case !found || op == GetMany || op == Text:
+	case !found || op == GetMany || op == Text || e.Classic.sent:
 		return false
 	case len(line) < 4 || line[0] != 'V':
 		return true

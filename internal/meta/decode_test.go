@@ -104,7 +104,7 @@ func TestATruncatedReplyIsNeitherCompleteNorDecoded(t *testing.T) {
 			d, whole := decoder(strings.NewReader(tc.stream[:n])), n == len(tc.stream)
 			require.NoError(t, d.Fill())
 			if tc.expect.Op != meta.GetMany && tc.expect.Op != meta.Text {
-				assert.Equal(t, whole, d.Complete(meta.Get), "%q", tc.stream[:n])
+				assert.Equal(t, whole, d.Complete(&meta.Expect{}), "%q", tc.stream[:n])
 			}
 			assert.Equal(t, whole, d.Decode(&tc.expect, new(meta.Reply)) == nil, "%q", tc.stream[:n])
 		}

@@ -17,7 +17,9 @@ var (
 	// ErrDumpBusy means that another walk is running, so this one can be tried again.
 	ErrDumpBusy = errors.New("the server is busy with another walk of its keys")
 	// ErrDumpRefused means that the server does not list its keys.
-	ErrDumpRefused = errors.New("the server does not allow lru_crawler metadump (is it run with -X?)")
+	ErrDumpRefused = errors.New("the server does not list its keys")
+	// ErrDumpDisabled is the ErrDumpRefused of a server that was told not to.
+	ErrDumpDisabled = fmt.Errorf("%w: it is run with -X, which forbids lru_crawler metadump", ErrDumpRefused)
 )
 
 // Entry is one item in a dump.
@@ -44,8 +46,10 @@ func (d *Decoder) NextEntry(progress func()) (Entry, error) {
 			return Entry{}, io.EOF
 		case bytes.HasPrefix(line, []byte("BUSY")) || bytes.HasPrefix(line, []byte("ERROR locked")):
 			return Entry{}, ErrDumpBusy
+		case bytes.Contains(line, []byte("metadump not allowed")):
+			return Entry{}, ErrDumpDisabled
 		case isError(line):
-			return Entry{}, fmt.Errorf("%w: %.120q", ErrDumpRefused, line)
+			return Entry{}, fmt.Errorf("%w: to lru_crawler metadump it answered %.120q", ErrDumpRefused, line)
 		}
 		entry, err := parseEntry(line)
 		if key, ours := strings.CutPrefix(entry.Key, d.Prefix); ours || err != nil {

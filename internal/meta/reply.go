@@ -69,7 +69,7 @@ func (r *Reply) Refusal() error {
 		return errs.ErrTooLarge
 	case strings.Contains(r.Line, "non-numeric"):
 		return errs.ErrNotNumber
-	case strings.Contains(r.Line, "out of memory"):
+	case strings.Contains(strings.ToLower(r.Line), "out of memory"):
 		return ErrNoMemory
 	}
 	return fmt.Errorf("the server refused: %.120q", r.Line)

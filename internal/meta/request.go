@@ -94,6 +94,9 @@ type Request struct {
 	Value  []byte
 	CAS    uint64 // if not zero, the item must have this CAS
 	Delta  uint64
+	// Spare keeps an Add, or a Set with a CAS, from costing the old item if the
+	// server has no room for the new one.
+	Spare bool
 }
 
 var verbs = [...]struct{ command, mode string }{
@@ -109,6 +112,13 @@ var verbs = [...]struct{ command, mode string }{
 
 // Shareable reports whether r could be a GetShared.
 func (r *Request) Shareable() bool { return r.Op == Get && r.Want&^Borrow == WantValue|WantFlags }
+
+// MaxGetKeys bounds the list in a classic get, so that its line has at most
+// 16,000 bytes. Managed services refuse longer ones.
+const MaxGetKeys = 16_000 - len("get\r\n")
+
+// SharedSize returns what a key adds to the list in a classic get.
+func SharedSize(prefix, key string) int { return len(" ") + len(prefix) + len(key) }
 
 // AppendShared adds a key to a list for AppendGet.
 func AppendShared(list []byte, prefix, key string) []byte {
@@ -131,6 +141,9 @@ func (r *Request) AppendTo(b []byte, prefix string, opaque uint16) []byte {
 			b = AppendShared(b, prefix, key)
 		}
 		return append(b, "\r\n"...)
+	}
+	if r.Classic() {
+		return r.appendClassicStore(b, prefix, opaque)
 	}
 	stores := r.Op >= Set && r.Op <= Prepend
 	b = append(append(append(b, verbs[r.Op].command...), prefix...), r.Key...)

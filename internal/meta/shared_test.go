@@ -55,7 +55,7 @@ func FuzzSharedGet(f *testing.F) {
 	f.Fuzz(func(t *testing.T, reply string) {
 		d := meta.Decoder{Buffer: meta.NewBuffer(strings.NewReader(reply))}
 		if d.Fill() == nil {
-			d.Complete(meta.GetShared)
+			d.Complete(&meta.Expect{Op: meta.GetShared})
 		}
 		values, _ := decodeShared(strings.NewReader(reply), "a", "b")
 		for i, value := range values {

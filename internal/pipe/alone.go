@@ -89,7 +89,7 @@ func (c *conn) readOwn(sent, wait time.Duration) {
 		return
 	}
 	if in.Len() > 0 {
-		c.deliver(clock.Now(), false)
+		c.deliver(false)
 	}
 }
 

@@ -17,32 +17,43 @@ import (
 type conn struct {
 	link       *Link
 	opened     time.Duration
-	stopDial   context.CancelFunc
+	life       context.Context // ends when it fails
+	end        context.CancelFunc
 	wakeWriter chan struct{}
 	wakeReader chan struct{}
 	boot       atomic.Uint64 // not zero while the connection works
+	backlog    atomic.Int64  // the bytes of the values in unanswered requests
 
 	// These belong to whoever holds the read side.
 	deadline time.Duration // of the socket, zero for none
 	shrunk   time.Duration
+	readAt   time.Duration // when bytes last came
+	sampled  time.Duration // the readAt of the last sample of the pace
+	midReply bool          // a read would be for the rest of a reply
+
+	// record is how much TLS is sure to send in one record. It belongs to the write side.
+	record int
 
 	mu sync.Mutex
 	queue
-	wire     *Wire         // nil until the greeting is over
-	borrower *Group        // the lone caller that holds both sides, until it has sent
-	holding  bool          // the writer waits for the replies to its last batch
-	heard    time.Duration // when the server last made progress
-	started  bool          // the dial has begun
-	writing  bool          // the writer or a lone caller holds the write side
-	reading  bool          // the reader or a lone caller holds the read side
-	decoding bool          // replies are being written into the calls
-	alone    bool          // the reader should let go when idle, for a lone caller
-	retired  bool
-	err      error
-	fate     Fate
-	watchdog *time.Timer
-	watching bool
-	due      time.Duration // when the watchdog should run
+	wire      *Wire         // nil until the greeting is over
+	borrower  *Group        // the lone caller that holds both sides, until it has sent
+	holding   bool          // the writer waits for the replies to its last batch
+	heard     time.Duration // when the server last made progress
+	started   bool          // the dial has begun
+	writing   bool          // the writer or a lone caller holds the write side
+	reading   bool          // the reader or a lone caller holds the read side
+	decoding  bool          // replies are being written into the calls
+	alone     bool          // the reader should let go when idle, for a lone caller
+	receiving bool          // part of a reply has come
+	answered  bool          // some request has been
+	trial     trial
+	retired   bool
+	err       error
+	fate      Fate
+	watchdog  *time.Timer
+	watching  bool
+	due       time.Duration // when the watchdog should run
 }
 
 func newConn(l *Link) *conn {
@@ -63,12 +74,21 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 		c.mu.Unlock()
 		return false
 	}
+	if call.Boot != 0 && c.wire != nil && c.wire.Info.Boot != call.Boot {
+		c.mu.Unlock()
+		call.finish(errRestarted)
+		return true
+	}
 	if c.full() {
 		c.mu.Unlock()
 		call.finish(ErrBusy)
 		return true
 	}
 	borrowed := c.lend(call.group)
+	call.transfer = time.Duration(c.link.pace.transfer.Load())
+	if call.backlog = int(c.backlog.Load()); call.size > 0 {
+		call.backlog = int(c.backlog.Add(int64(call.size)))
+	}
 	if c.push(call, req, c.link.options.Prefix); borrowed {
 		c.mu.Unlock()
 		return true
@@ -91,17 +111,21 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 
 // start dials in the background, where no caller's cancellation reaches. It needs c.mu.
 func (c *conn) start() {
-	ctx, cancel := context.WithCancel(context.Background())
-	c.started, c.stopDial, c.heard = true, cancel, clock.Now()
+	c.life, c.end = context.WithCancel(context.Background())
+	c.started, c.heard = true, clock.Now()
 	go func() {
-		defer cancel()
-		wire, err := open(ctx, c.link.options, c.progress)
+		wire, err := open(c.life, c.link.options, c.progress)
+		if err == nil {
+			if err = c.adopt(wire); err != nil {
+				wire.Close()
+			}
+		}
 		if err != nil {
 			c.fail(err)
-		} else if c.adopt(wire) {
-			go c.readLoop()
-			c.writeLoop()
+			return
 		}
+		go c.readLoop()
+		c.writeLoop()
 	}()
 }
 
@@ -113,22 +137,26 @@ func (c *conn) progress() {
 	c.link.pace.silentSince.Store(0)
 }
 
-// adopt puts a greeted wire into service, unless the connection failed meanwhile.
-func (c *conn) adopt(wire *Wire) bool {
+// adopt puts a greeted wire into service, unless the connection has failed
+// meanwhile, or has requests for another run of the server.
+func (c *conn) adopt(wire *Wire) error {
 	c.link.observer.Connected(wire.Info)
 	c.mu.Lock()
+	defer c.mu.Unlock()
 	if c.err != nil {
-		c.mu.Unlock()
-		wire.Close()
-		return false
+		return c.err
 	}
-	c.wire, c.heard = wire, clock.Now()
+	c.heard = clock.Now()
 	for call := c.head; call != nil; call = call.next {
+		if call.Boot != 0 && call.Boot != wire.Info.Boot {
+			return errRestarted
+		}
 		call.sent = c.heard // the dial has a timeout of its own
 	}
+	c.wire = wire
+	wire.decoder.SetSource(c)
 	c.boot.Store(wire.Info.Boot)
-	c.mu.Unlock()
-	return true
+	return nil
 }
 
 // retire stops new requests, and closes the connection after the last reply.
@@ -159,17 +187,19 @@ func (c *conn) fail(err error) {
 		// A connection that the server closed while idle breaks as soon as it is
 		// used. After a silence, though, the requests may be waiting somewhere.
 		c.fate = Sent
-		if !errors.Is(err, ErrBroken) || clock.Now()-c.head.sent >= SlowAfter {
+		if !errors.Is(err, ErrBroken) || errors.Is(err, ErrTimeout) || clock.Now()-c.head.sent >= SlowAfter {
 			c.fate = Lingering
 		}
 	}
 	if c.started {
-		c.stopDial()
+		c.end()
 	}
 	if c.watchdog != nil {
 		c.watchdog.Stop()
 	}
 	c.queue = queue{}
+	c.backlog.Store(0)
+	c.endReceiving()
 	c.link.pace.silentSince.Store(0)
 	c.mu.Unlock()
 

@@ -11,5 +11,6 @@
 //
 // There is no timer per request. One watchdog per connection closes it when
 // the oldest request times out, and before that wakes callers who asked to
-// hear that their request is slow.
+// hear that their request is slow. Time in which a reply's bytes are arriving
+// counts towards neither.
 package pipe

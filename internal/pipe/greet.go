@@ -18,7 +18,13 @@ import (
 // maxItem is the largest item that any memcached can be set to hold.
 const maxItem = 1 << 30
 
-var oldestVersion = []int{1, 6, 13}
+var (
+	oldestVersion   = []int{1, 6, 13}
+	leakyFlushSince = []int{1, 6, 25}
+)
+
+// uptimeLead is how far memcached's uptime can be ahead: it starts from two.
+const uptimeLead = 3 * time.Second
 
 // Info is what a server said of itself when it was greeted.
 type Info struct {
@@ -34,6 +40,18 @@ type Info struct {
 	Persistent bool
 	// NoDump is set if it will not list its keys.
 	NoDump bool
+	// NoFlush is set if it will not obey flush_all.
+	NoFlush bool
+	// LeakyFlush is set if flush_all with no delay spares some items.
+	LeakyFlush bool
+	// NoEvict is set if it refuses items when it is full.
+	NoEvict bool
+	// Proxy is set if it only passes requests on. Its figures then say nothing of the items.
+	Proxy bool
+	// StartedBy is an instant by which it was running, or zero if that is not known.
+	StartedBy time.Duration
+	// Remote is the address that the connection led to.
+	Remote string
 }
 
 // greet makes sure that the server is a memcached that we can work with.
@@ -60,18 +78,37 @@ func (w *Wire) greet(ctx context.Context, o *Options, progress func()) error {
 		return n
 	}
 	file := settings.Stats["memory_file"]
-	w.Info = &Info{
-		At:         at,
-		Boot:       xxhash.Sum64(fmt.Append(nil, number(&stats, "pid"), number(&stats, "time")-number(&stats, "uptime"))) | 1,
-		MaxItem:    int(min(max(number(&settings, "item_size_max"), 0), maxItem)),
-		Empty:      stats.Stats["curr_items"] == "0",
-		Persistent: file != "" && file != "(null)" || settings.Stats == nil,
-		NoDump:     settings.Stats["dump_enabled"] == "no",
+	info := &Info{At: at, Boot: xxhash.Sum64(fmt.Append(nil, number(&stats, "pid"), number(&stats, "time")-number(&stats, "uptime"))) | 1}
+	if remote := w.raw.RemoteAddr(); remote != nil {
+		info.Remote = remote.String()
 	}
+	if info.Proxy = settings.Stats["proxy_enabled"] == "yes" || hasPrefixedName(stats.Stats, "proxy_"); info.Proxy {
+		stats.Stats, settings.Stats = nil, nil
+	}
+	info.MaxItem = int(min(max(number(&settings, "item_size_max"), 0), maxItem))
+	info.Empty = stats.Stats["curr_items"] == "0"
+	info.Persistent = file != "" && file != "(null)" || settings.Stats == nil
+	info.NoDump = settings.Stats["dump_enabled"] == "no"
+	info.NoFlush = settings.Stats["flush_enabled"] == "no"
+	info.NoEvict = settings.Stats["evictions"] == "off"
+	info.LeakyFlush = slices.Compare(parseVersion(version), leakyFlushSince) >= 0
+	if uptime := number(&stats, "uptime"); !info.Persistent && uptime >= 0 && uptime < 1<<30 {
+		info.StartedBy = clock.Now() - time.Duration(uptime)*time.Second + uptimeLead
+	}
+	w.Info = info
 	if w.decoder.MaxValue = w.Info.MaxItem; w.Info.MaxItem == 0 {
 		w.decoder.MaxValue = 64 << 20
 	}
 	return nil
+}
+
+func hasPrefixedName(stats map[string]string, prefix string) bool {
+	for name := range stats {
+		if strings.HasPrefix(name, prefix) {
+			return true
+		}
+	}
+	return false
 }
 
 // hello returns the answer to "version", logging in if the server asks. It does
@@ -131,10 +168,18 @@ func checkVersion(line string) error {
 	} else if !ok {
 		return fmt.Errorf("the server is not memcached: it answered %.40q", line)
 	}
-	version := make([]int, 3)
 	// A version in another form belongs to a proxy or a fork, which gets its chance.
-	if n, _ := fmt.Sscanf(text, "%d.%d.%d", &version[0], &version[1], &version[2]); n >= 2 && slices.Compare(version, oldestVersion) < 0 {
+	if version := parseVersion(line); version != nil && slices.Compare(version, oldestVersion) < 0 {
 		return fmt.Errorf("memcached version %.20q is too old: 1.6.13 or later is needed", text)
 	}
 	return nil
+}
+
+// parseVersion returns the three numbers in the answer to "version", or nil.
+func parseVersion(line string) []int {
+	version := make([]int, 3)
+	if n, _ := fmt.Sscanf(line, "VERSION %d.%d.%d", &version[0], &version[1], &version[2]); n < 2 {
+		return nil
+	}
+	return version
 }

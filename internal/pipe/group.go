@@ -28,7 +28,8 @@ type Call struct {
 	Err error
 	// Fate qualifies Err.
 	Fate Fate
-	// Boot identifies the run of the server that answered.
+	// Boot identifies the run of the server that answered. Until then it is
+	// the run that must, or zero for any.
 	Boot uint64
 
 	expect meta.Expect
@@ -37,6 +38,10 @@ type Call struct {
 	sent   time.Duration
 	eager  bool
 	done   atomic.Bool
+
+	size     int           // of the value that it sends
+	backlog  int           // the sizes of the calls that it found unanswered, and its own
+	transfer time.Duration // the link's, when it was sent
 }
 
 // Done reports whether the call has been answered or has failed.
@@ -160,7 +165,11 @@ func (g *Group) add(req *meta.Request) *Call {
 	c := g.calls[g.used]
 	g.used++
 	c.expect = meta.Expect{Op: req.Op, Want: req.Want, Keys: append(c.expect.Keys[:0], req.Keys...)}
+	if req.Classic() {
+		c.expect.Classic = meta.ExpectClassic(req)
+	}
 	c.Err, c.Fate, c.next, c.sent, c.eager = nil, NotSent, nil, g.Now, g.Eager
+	c.Boot, c.size = 0, len(req.Value)
 	c.done.Store(false)
 	g.pending.Add(1)
 	return c

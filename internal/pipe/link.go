@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -21,6 +22,8 @@ var (
 	ErrBroken = errors.New("connection lost")
 	// ErrBusy means that the connection's queue is full.
 	ErrBusy = errors.New("too many requests are waiting for this server")
+
+	errRestarted = fmt.Errorf("%w: the server has restarted", ErrBroken)
 )
 
 // Options describe how to reach one server.
@@ -50,6 +53,8 @@ type Link struct {
 	observer Observer
 	current  atomic.Pointer[conn]
 	pace     pace
+	// excusedAt is when a timeout was last put down to the connection.
+	excusedAt atomic.Int64
 
 	mu     sync.Mutex // held while the connection is replaced
 	closed bool
@@ -61,8 +66,13 @@ func NewLink(options *Options, observer Observer) *Link {
 }
 
 // Send queues req, and returns its call without waiting.
-func (l *Link) Send(g *Group, req *meta.Request) *Call {
+func (l *Link) Send(g *Group, req *meta.Request) *Call { return l.SendTo(0, g, req) }
+
+// SendTo is Send for a request that holds a CAS, which means something only to
+// the run of the server that issued it. On any other it fails, unsent.
+func (l *Link) SendTo(boot uint64, g *Group, req *meta.Request) *Call {
 	call := g.add(req)
+	call.Boot = boot
 	for c := l.current.Load(); c == nil || !c.enqueue(call, req); {
 		if c = l.replace(c); c == nil {
 			call.finish(errs.ErrClosed)
@@ -72,20 +82,44 @@ func (l *Link) Send(g *Group, req *meta.Request) *Call {
 	return call
 }
 
-// SendTo is Send for a request that holds a CAS, which means something only to
-// the run of the server that issued it. On any other it fails, unsent.
-func (l *Link) SendTo(boot uint64, g *Group, req *meta.Request) *Call {
-	call := g.add(req)
-	if c := l.current.Load(); c == nil || c.boot.Load() != boot || !c.enqueue(call, req) {
-		call.finish(ErrBroken)
+// Backlog returns the bytes of the values that are on their way to the server.
+func (l *Link) Backlog() int {
+	if c := l.current.Load(); c != nil {
+		return int(c.backlog.Load())
 	}
-	return call
+	return 0
+}
+
+// Boot identifies the run of the server that the link is connected to. It is zero if there is none.
+func (l *Link) Boot() uint64 {
+	if c := l.current.Load(); c != nil {
+		return c.boot.Load()
+	}
+	return 0
 }
 
 // Connected reports whether the link has a working connection.
-func (l *Link) Connected() bool {
+func (l *Link) Connected() bool { return l.Boot() != 0 }
+
+// Idle returns how long the link's connection has been open and unused.
+func (l *Link) Idle(now time.Duration) time.Duration {
 	c := l.current.Load()
-	return c != nil && c.boot.Load() != 0
+	if c == nil {
+		return 0
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.wire == nil || c.err != nil || c.head != nil {
+		return 0
+	}
+	return now - c.heard
+}
+
+// Abort fails the connection's calls with err. The next request dials again.
+func (l *Link) Abort(err error) {
+	if c := l.current.Load(); c != nil {
+		c.fail(err)
+	}
 }
 
 // Reset closes the connection once it has answered what it was asked. The next

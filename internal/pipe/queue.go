@@ -20,6 +20,7 @@ const maxShared = 256
 type batch struct {
 	text   []byte
 	shared []byte // the keys of the get that ends it
+	ends   []int  // of the commands in text
 }
 
 // batches are pooled, so that an idle connection holds none.
@@ -54,7 +55,7 @@ func (q *queue) push(call *Call, req *meta.Request, prefix string) {
 	}
 	q.queued++
 	q.unsent++
-	if call.group.Share && q.shared < maxShared && req.Shareable() {
+	if call.group.Share && q.shared < maxShared && req.Shareable() && len(q.out.shared)+meta.SharedSize(prefix, req.Key) <= meta.MaxGetKeys {
 		call.expect.Op, call.expect.Key = meta.GetShared, req.Key
 		q.out.shared = meta.AppendShared(q.out.shared, prefix, req.Key)
 		q.shared++
@@ -64,6 +65,7 @@ func (q *queue) push(call *Call, req *meta.Request, prefix string) {
 	q.opaque++
 	call.expect.Opaque = q.opaque
 	q.out.text = req.AppendTo(q.out.text, prefix, q.opaque)
+	q.out.ends = append(q.out.ends, len(q.out.text))
 	q.insertAfter(q.unshared, call)
 	q.unshared = call
 }
@@ -85,6 +87,7 @@ func (q *queue) takeUnsent() *batch {
 	if q.shared > 0 {
 		q.tail.expect.Last = true
 		out.text, out.shared = meta.AppendGet(out.text, out.shared), out.shared[:0]
+		out.ends = append(out.ends, len(out.text))
 	}
 	q.out, q.unsent, q.shared, q.unshared = nil, 0, 0, q.tail
 	return out

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/meta"
 )
@@ -27,14 +26,13 @@ func (c *conn) readLoop() {
 				return
 			}
 		}
-		now := clock.Now()
 		for in.Len() > 0 {
-			if !c.deliver(now, true) {
+			if !c.deliver(true) {
 				return
 			}
 		}
-		if now-c.shrunk > shrinkEvery {
-			c.shrunk = now
+		if c.readAt-c.shrunk > shrinkEvery {
+			c.shrunk = c.readAt
 			in.Shrink()
 		}
 		if !c.releaseReadSide() {
@@ -49,7 +47,7 @@ func (c *conn) readLoop() {
 // deliver decodes the replies that are all there into the oldest calls, and
 // reports whether the connection still works. With block set it decodes one at
 // least, reading as needed. It locks twice, however many replies there are.
-func (c *conn) deliver(now time.Duration, block bool) bool {
+func (c *conn) deliver(block bool) bool {
 	c.mu.Lock()
 	first, due := c.head, c.unanswered()
 	c.decoding = first != nil
@@ -61,24 +59,26 @@ func (c *conn) deliver(now time.Duration, block bool) bool {
 		return false
 	}
 	var last *Call
-	decoded := 0
-	for in, call := c.wire.decoder, first; decoded < due && (block || in.Complete(call.expect.Op)); block = false {
+	decoded, size := 0, 0
+	c.midReply = true
+	for in, call := c.wire.decoder, first; decoded < due && (block || in.Complete(&call.expect)); block = false {
 		if err := in.Decode(&call.expect, &call.Reply); err != nil {
 			call.Reset()
 			c.fail(broken(err))
 			break
 		}
-		call.Boot, last = c.wire.Info.Boot, call
+		call.Boot, last, size = c.wire.Info.Boot, call, size+call.size
 		if decoded++; decoded < due { // the last call's successor may still be written
 			call = call.next
 		}
 	}
+	c.midReply = false
 
 	c.mu.Lock()
 	c.decoding = false
 	err := c.err
 	if err == nil && last != nil {
-		c.dequeue(last, decoded, now)
+		c.dequeue(last, decoded, size)
 	}
 	drained := c.retired && c.head == nil
 	c.mu.Unlock()
@@ -99,12 +99,17 @@ func (c *conn) deliver(now time.Duration, block bool) bool {
 	return err == nil && !drained
 }
 
-// dequeue removes n answered calls, up to last. It needs c.mu.
-func (c *conn) dequeue(last *Call, n int, now time.Duration) {
-	if now > c.heard { // one sample for each read
-		c.link.pace.record(now - c.head.sent)
+// dequeue removes n answered calls, up to last, whose values had size bytes. It needs c.mu.
+func (c *conn) dequeue(last *Call, n, size int) {
+	if c.readAt != c.sampled || c.link.pace.silentSince.Load() != 0 { // one sample for each read
+		c.sampled = c.readAt
+		c.link.pace.record(max(c.waited(c.head, c.readAt), 0))
 	}
-	c.heard = max(c.heard, now)
+	c.heard, c.answered, c.trial = max(c.heard, c.readAt), true, trialNone
+	c.endReceiving()
+	if size > 0 {
+		c.backlog.Add(-int64(size))
+	}
 	if c.pop(last, n); c.holding && c.unanswered() == 0 {
 		c.holding = false
 		signal(c.wakeWriter)

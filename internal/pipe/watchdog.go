@@ -2,7 +2,6 @@ package pipe
 
 import (
 	"fmt"
-	"sync/atomic"
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
@@ -56,19 +55,23 @@ func (c *conn) checkOldest() error {
 		c.heard = min(max(c.heard, c.head.sent)+now-c.due, now)
 	}
 	age, silentSince := now-c.head.sent, max(c.head.sent, c.heard)
-	left := min(o.Timeout-(now-silentSince), backlogFactor*o.Timeout-min(age, c.due-c.head.sent))
-	if c.wire == nil {
-		// The dial times itself out. This is for a Dial that ignores its context.
-		left = o.DialTimeout + o.Timeout - (now - c.heard)
-	}
-	if left <= 0 {
+	left := c.timeLeft(silentSince, now)
+	if left <= 0 && c.trial == trialPassed {
+		c.link.excusedAt.Store(int64(now))
+		return errForgotten
+	} else if left <= 0 {
 		return fmt.Errorf("%w after %v", ErrTimeout, age.Round(time.Millisecond))
+	}
+	if wait, planned := c.untilTrial(now-silentSince, now); planned && wait <= 0 {
+		c.startTrial()
+	} else if planned {
+		left = min(left, wait)
 	}
 	if age < SlowAfter {
 		c.setWatchdog(now, min(left, SlowAfter-age))
 		return nil
 	}
-	if now-silentSince >= SlowAfter {
+	if silence := now - silentSince; silence >= replyPatience || silence >= SlowAfter && !c.receiving {
 		c.link.pace.silentSince.Store(int64(silentSince))
 	}
 	for call := c.head; call != nil; call = call.next {
@@ -80,41 +83,17 @@ func (c *conn) checkOldest() error {
 	return nil
 }
 
-// pace is how quickly a link has been answering.
-type pace struct {
-	silentSince atomic.Int64    // zero unless a reply is overdue
-	best, worst atomic.Int64    // of the last three samples
-	samples     [2]atomic.Int64 // the two before the next
-}
-
-func (p *pace) record(latency time.Duration) {
-	a, b, c := int64(latency), p.samples[0].Load(), p.samples[1].Load()
-	p.samples[0].Store(a)
-	p.samples[1].Store(b)
-	p.best.Store(min(a, b, c))
-	p.worst.Store(max(a, b, c))
-	p.silentSince.Store(0)
-}
-
-// Silence returns how long the server has owed a reply and sent nothing, or
-// zero if that is under SlowAfter.
-func (l *Link) Silence(now time.Duration) time.Duration {
-	if since := l.pace.silentSince.Load(); since != 0 {
-		return now - time.Duration(since)
+// timeLeft returns how much longer the oldest call may wait. It needs c.mu.
+func (c *conn) timeLeft(silentSince, now time.Duration) time.Duration {
+	o, call := c.link.options, c.head
+	if c.wire == nil {
+		// The dial times itself out. This is for a Dial that ignores its context.
+		return o.DialTimeout + o.Timeout - (now - c.heard)
 	}
-	return 0
-}
-
-// Usual returns how long the server has lately taken to answer, at best.
-func (l *Link) Usual() time.Duration { return time.Duration(l.pace.best.Load()) }
-
-// AtLeast returns a low estimate of how long a request would take. One slow
-// reply does not raise it, and one quick reply lowers it.
-func (l *Link) AtLeast(now time.Duration) time.Duration {
-	return max(l.Usual(), l.Silence(now))
-}
-
-// AtMost returns a high estimate of how long a request would take.
-func (l *Link) AtMost(now time.Duration) time.Duration {
-	return max(time.Duration(l.pace.worst.Load()), l.Silence(now))
+	// Nothing shows how far a request has come on its way out, since the kernel
+	// takes megabytes at once. So its bytes buy their time in advance.
+	return min(
+		o.Timeout+o.allowance(call.size)-(now-silentSince),
+		backlogFactor*o.Timeout+o.allowance(call.backlog)-c.waited(call, min(now, c.due)),
+	)
 }

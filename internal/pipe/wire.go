@@ -126,6 +126,27 @@ func (w *Wire) Raw(ctx context.Context, line string) (reply []byte, err error) {
 	return reply, err
 }
 
+// Ask sends a text command, and returns the server's answer, which may be a refusal.
+func (w *Wire) Ask(ctx context.Context, command string) (reply meta.Reply, err error) {
+	err = w.talk(ctx, command+"\r\n", func(*time.Timer) error {
+		if err := w.awaitAnswer(); err != nil {
+			return err
+		}
+		return w.decoder.Decode(&meta.Expect{Op: meta.Text}, &reply)
+	})
+	return reply, err
+}
+
+// ErrHungUp means that the server closed the connection in place of any answer.
+var ErrHungUp = errors.New("the server hung up")
+
+func (w *Wire) awaitAnswer() error {
+	if w.decoder.Len() == 0 && w.decoder.Fill() != nil {
+		return ErrHungUp
+	}
+	return nil
+}
+
 // Dump calls visit with every key that has the prefix, in batches that it must not keep.
 func (w *Wire) Dump(ctx context.Context, visit func([]meta.Entry) error) error {
 	// The server can be silent for long while it passes over empty buckets.
@@ -137,7 +158,11 @@ func (w *Wire) Dump(ctx context.Context, visit func([]meta.Entry) error) error {
 			}
 		}
 		batch := make([]meta.Entry, 0, 256)
-		for timer.Reset(patience); ; {
+		timer.Reset(patience)
+		if err := w.awaitAnswer(); err != nil {
+			return err
+		}
+		for {
 			entry, err := w.decoder.NextEntry(progress)
 			if errors.Is(err, io.EOF) {
 				timer.Stop()

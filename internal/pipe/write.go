@@ -11,6 +11,11 @@ const (
 	// much larger.
 	deepPipeline = 3
 	nearLink     = time.Millisecond
+
+	// A TLS record holds up to maxRecord bytes. Package crypto/tls begins with
+	// less, and adds a little over recordGrowth for each record that it sends.
+	maxRecord    = 16 << 10
+	recordGrowth = 1 << 10
 )
 
 func (c *conn) writeLoop() {
@@ -40,12 +45,35 @@ func (c *conn) write(out *batch) {
 	if out == nil {
 		return
 	}
-	if _, err := c.wire.stream.Write(out.text); err != nil {
+	if err := c.writeCommands(out); err != nil {
 		c.fail(broken(err))
 		return
 	}
-	out.text = out.text[:0]
+	out.text, out.ends = out.text[:0], out.ends[:0]
 	batches.Put(out)
+}
+
+// writeCommands keeps TLS records from ending inside one command and going on
+// with the next, which memcached would leave unread while it waits on the
+// socket. So each write is one command, or whole commands that fit in one
+// record. Any connection but a plain socket may have TLS inside it.
+func (c *conn) writeCommands(out *batch) error {
+	if c.wire.plain {
+		_, err := c.wire.stream.Write(out.text)
+		return err
+	}
+	for start, ends := 0, out.ends; len(ends) > 0; {
+		c.record = min(c.record+recordGrowth, maxRecord)
+		n := 1
+		for n < len(ends) && ends[n]-start <= c.record {
+			n++
+		}
+		if _, err := c.wire.stream.Write(out.text[start:ends[n-1]]); err != nil {
+			return err
+		}
+		start, ends = ends[n-1], ends[n:]
+	}
+	return nil
 }
 
 // releaseWriteSide lets go, unless there is more to write, which it reports.
