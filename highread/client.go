@@ -60,7 +60,7 @@ func New(config Config) (*Client, error) {
 	c.keys, c.fleet = options.Keys, replica.New(options)
 	c.closing, c.cancel = context.WithCancel(context.Background())
 	c.finished = make(chan struct{})
-	c.writes.init()
+	c.writes.room.init()
 	if spares := c.roster.members(Gutter); len(spares) > 0 {
 		c.gutter = newGutter(options, spares, cmp.Or(config.GutterTTL, 10*time.Second))
 	}
@@ -101,7 +101,7 @@ func (c *Client) Close() error {
 	}
 	defer close(c.finished)
 	c.cancel()
-	c.writes.drain(func() {
+	c.writes.room.drain(func() {
 		for _, f := range c.fleets() {
 			f.Shed()
 		}

@@ -33,17 +33,17 @@ func (c *Client) Flush(ctx context.Context, options ...Option) error {
 }
 
 func (c *Client) flush(ctx context.Context, s *settings) error {
-	// It takes the whole queue, so that writes from before it are done first.
-	if err := c.writes.room.Acquire(ctx, queueBytes); err != nil {
+	// Writes from before it are done first.
+	kept, err := c.writes.room.takeAfterAll(ctx)
+	if err != nil {
 		return err
 	}
 	// Close waits for flush_all as for any write. A walk keeps no room: a second
 	// Flush would wait for all of it, and every later write behind that one.
-	walks, kept := !s.wholeServers && (c.keys.Namespace != "" || s.pause > 0), int64(jobBytes)
+	walks := !s.wholeServers && (c.keys.Namespace != "" || s.pause > 0)
 	if walks {
-		kept = 0
+		kept.release()
 	}
-	c.writes.room.Release(queueBytes - kept)
 	done := make(chan error, 1)
 	go func() {
 		out, err := c.flushFleet(ctx, c.fleet, walks, s.pause)
@@ -52,7 +52,9 @@ func (c *Client) flush(ctx context.Context, s *settings) error {
 			err = errors.Join(err, gutterErr)
 		}
 		c.local.clear()
-		c.writes.room.Release(kept)
+		if !walks {
+			kept.release()
+		}
 		c.reportMissed("Flush", "", &out)
 		done <- err
 	}()

@@ -38,8 +38,12 @@ type ServerHealth struct {
 	// NeedsCleaning is set while it may be wrong about whole ranges of keys.
 	// It is not read for those until its keys have been walked.
 	NeedsCleaning bool
-	// CleaningErr says why that walk is impossible, and what the operator can do.
+	// CleaningErr says why that walk is impossible or keeps failing, and what the operator can do.
 	CleaningErr error
+
+	// SameAs is an earlier server that is the same process under another name.
+	// The two count as one copy. It is zero if there is none.
+	SameAs ServerID
 }
 
 // Health returns a snapshot of every server: alpha's, beta's, then the gutter's.
@@ -62,7 +66,7 @@ func (c *Client) Health() []ServerHealth {
 			Server: m.ID, Type: cmp.Or(r.types[m.ID.Cluster], ClusterNormal), Mode: cmp.Or(r.modes[m.Name], ServerActive),
 			Up: s.Up, Err: s.Err, Backoff: s.Backoff, RetryIn: s.RetryIn,
 			Connections: s.Connections, Latency: s.Latency, Errors: s.Errors, Hedges: s.Hedges, Repairs: s.Repairs,
-			PendingHints: s.PendingHints, NeedsCleaning: s.NeedsCleaning, CleaningErr: s.CleaningFailed,
+			PendingHints: s.PendingHints, NeedsCleaning: s.NeedsCleaning, CleaningErr: s.CleaningFailed, SameAs: s.SameAs,
 		})
 	}
 	return all

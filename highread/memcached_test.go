@@ -56,17 +56,36 @@ func TestJitterOnlyShortensTTLs(t *testing.T) {
 	assert.Greater(t, len(minutes), 10)
 }
 
-func TestAnOversizeValueFailsAloneAndKeepsTheOldOne(t *testing.T) {
+func TestAnOversizeConditionalWriteFailsAloneAndKeepsTheOldValue(t *testing.T) {
 	t.Parallel()
 	fleet, c := coreFleet(t)
 	largest := strings.Repeat("x", 1<<20-60)
 	coreSet(t, c.Client, "k", largest)
-	assert.ErrorIs(t, c.Set(t.Context(), "k", []byte(largest+"x"), 0), highread.ErrTooLarge)
+	assert.ErrorIs(t, c.Add(t.Context(), "k", []byte(largest+"x"), 0), highread.ErrTooLarge)
 	assert.ErrorIs(t, c.Replace(t.Context(), "k", []byte(largest+"x"), 0), highread.ErrTooLarge)
 	assert.ErrorIs(t, c.Append(t.Context(), "k", []byte("x")), highread.ErrTooLarge, "memcached answers as for a missing key")
 	coreAssertCopies(t, fleet, "k", largest)
 	coreAssertNoPenalty(t, c.Client)
-	assert.Equal(t, 4, c.Dials())
+}
+
+func TestAnOversizeSetRemovesTheOldValue(t *testing.T) {
+	t.Parallel()
+	huge := make([]byte, 1<<20)
+	for name, set := range map[string]func(*highread.Client) error{
+		"Set":      func(c *highread.Client) error { return c.Set(t.Context(), "k", huge, 0) },
+		"Async":    func(c *highread.Client) error { return c.Set(t.Context(), "k", huge, 0, highread.Async()) },
+		"SetMulti": func(c *highread.Client) error { return c.SetMulti(t.Context(), map[string][]byte{"k": huge}, 0) },
+	} {
+		fleet, c := coreFleet(t)
+		coreSet(t, c.Client, "k", "old")
+		assert.ErrorIs(t, set(c.Client), highread.ErrTooLarge, name)
+		coreAssertNoPenalty(t, c.Client)
+		require.NoError(t, c.Close())
+		for _, server := range fleet.Servers() {
+			_, found := server.Peek("k")
+			assert.False(t, found, name)
+		}
+	}
 }
 
 // A server that refuses a value drops the old one, so the others must too.

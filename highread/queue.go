@@ -3,11 +3,11 @@ package highread
 import (
 	"bytes"
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
-	"time"
 
-	"golang.org/x/sync/semaphore"
+	"go.uber.org/multierr"
 
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
@@ -16,34 +16,12 @@ import (
 	"github.com/highread-go/memcache/replica"
 )
 
-// The writes in progress and in the queue hold at most queueBytes. Each counts
-// for at least jobBytes, which also bounds the goroutines.
-const (
-	queueBytes = 16 << 20
-	jobBytes   = 4 << 10
-)
-
 // writeQueue runs this client's writes to one key one at a time, in order. A
 // write can outlive its call, by Async or by cancellation, and must not then
 // land on top of a later one.
 type writeQueue struct {
 	lanes serial.Lanes[*job]
-	room  *semaphore.Weighted
-}
-
-func (q *writeQueue) init() { q.room = semaphore.NewWeighted(queueBytes) }
-
-// drain returns when no write is left. While it waits, it calls hurry now and then.
-func (q *writeQueue) drain(hurry func()) {
-	for {
-		ctx, cancel := context.WithTimeout(context.Background(), 100*time.Millisecond)
-		err := q.room.Acquire(ctx, queueBytes)
-		if cancel(); err == nil {
-			q.room.Release(queueBytes) // for callers on their way to finding the client closed
-			return
-		}
-		hurry()
-	}
+	room  room
 }
 
 // job is one write: a Set or Delete of edit, unless another field says otherwise.
@@ -58,7 +36,7 @@ type job struct {
 	async       bool
 
 	ctx      context.Context
-	weight   int64
+	share    share
 	absorbed []*job
 	done     chan struct{}
 	out      model.Outcome
@@ -101,8 +79,24 @@ func (c *Client) write(ctx context.Context, j *job) (out model.Outcome, err erro
 
 // submit does a job in its turn, and waits for it unless it is async.
 func (c *Client) submit(ctx context.Context, j *job) (model.Outcome, error) {
-	if err := c.admit(ctx, j); err != nil {
+	if err := c.check(ctx, j); errors.Is(err, ErrTooLarge) && j.isSet() {
+		// The value that it was to replace is outdated all the same.
+		j.edit = model.Deletion
+		_, failure := c.enqueue(ctx, j)
+		return model.Outcome{}, multierr.Append(err, failure)
+	} else if err != nil {
 		return model.Outcome{}, err
+	}
+	return c.enqueue(ctx, j)
+}
+
+func (c *Client) enqueue(ctx context.Context, j *job) (_ model.Outcome, err error) {
+	if j.share, err = c.writes.room.take(ctx, len(j.edit.Value)+len(j.userKey)); err != nil {
+		return model.Outcome{}, err
+	}
+	if c.closed.Load() {
+		j.share.release()
+		return model.Outcome{}, ErrClosed
 	}
 	mayLeave := j.async || ctx.Done() != nil
 	if j.ctx = ctx; j.async {
@@ -130,8 +124,8 @@ func (c *Client) submit(ctx context.Context, j *job) (model.Outcome, error) {
 	}
 }
 
-// admit checks a job, and waits for room for it.
-func (c *Client) admit(ctx context.Context, j *job) (err error) {
+// check returns why a job cannot be done, or nil once it can.
+func (c *Client) check(ctx context.Context, j *job) (err error) {
 	if j.leads {
 		err = c.open()
 	} else {
@@ -143,18 +137,7 @@ func (c *Client) admit(ctx context.Context, j *job) (err error) {
 	if err == nil && len(j.edit.Value) > 0 {
 		err = c.fleet.CheckSize(j.key, len(j.edit.Value), j.edit.Flags)
 	}
-	if err != nil {
-		return err
-	}
-	j.weight = int64(min(jobBytes+len(j.edit.Value)+len(j.userKey), queueBytes))
-	if err := c.writes.room.Acquire(ctx, j.weight); err != nil {
-		return err
-	}
-	if c.closed.Load() {
-		c.writes.room.Release(j.weight)
-		return ErrClosed
-	}
-	return nil
+	return err
 }
 
 // run does the job whose turn it is, and starts the next.
@@ -166,9 +149,9 @@ func (c *Client) run(j *job) {
 	if next, ok := c.writes.lanes.Leave(j.key.Name, j.key.Hash); ok {
 		go c.run(next)
 	}
-	c.writes.room.Release(j.weight)
+	j.share.release()
 	for _, earlier := range j.absorbed {
-		c.writes.room.Release(earlier.weight)
+		earlier.share.release()
 	}
 	for _, earlier := range j.absorbed {
 		earlier.out, earlier.err = j.out, j.err

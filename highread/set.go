@@ -26,7 +26,8 @@ func (c *Client) command(ctx context.Context, op, key string, kind calls, option
 	return out, span.finish(err)
 }
 
-// Set stores value under key, on every copy that is up.
+// Set stores value under key, on every copy that is up. If the value is too
+// large, Set removes the key and returns ErrTooLarge.
 func (c *Client) Set(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
 	c.reviewTTL("Set", ttl)
 	_, err := c.command(ctx, "Set", key, setCalls, options, func(j *job, s *settings) {

@@ -22,6 +22,7 @@ type courier struct {
 	running      atomic.Bool
 	republishing atomic.Bool
 	stuck        atomic.Pointer[error] // why ranges cannot be cleaned
+	failures     int                   // rounds in a row that could not clean them
 
 	// refused is the run of the server that would not be walked, and the ranges at the time.
 	refused struct {
@@ -37,19 +38,32 @@ func (c *courier) start(s *server) {
 	}
 	s.fleet.spawn(func() {
 		defer c.running.Store(false)
-		switch err := c.deliver(s); {
-		case err == nil:
+		err := c.deliver(s)
+		if _, coarse := s.hints.Pending(); err == nil || !coarse || s.fleet.ctx.Err() != nil {
+			c.failures = 0
 			c.stuck.Store(nil)
-		case errors.Is(err, meta.ErrDumpRefused):
-			c.report(s, err, "it is restarted, empty or without -X")
-		case errors.Is(err, spool.ErrStorage):
-			c.report(s, err, "this client can write to its temporary directory")
+		} else if c.failures++; c.failures >= persistentAfter || errors.Is(err, meta.ErrDumpRefused) || errors.Is(err, spool.ErrStorage) {
+			c.report(s, err)
 		}
 	})
 }
 
-// report records a failure that only the operator can end, and logs the first.
-func (c *courier) report(s *server, cause error, remedy string) {
+// persistentAfter is the number of failed rounds in a row that the operator should hear of.
+const persistentAfter = 3
+
+// report records a failure that may need the operator, and logs the first.
+func (c *courier) report(s *server, cause error) {
+	remedy := "cleaning succeeds"
+	switch {
+	case errors.Is(cause, meta.ErrDumpDisabled):
+		remedy = "it is restarted, empty or without -X"
+	case errors.Is(cause, errProxy):
+		remedy = "the servers behind it are listed in its place"
+	case errors.Is(cause, meta.ErrDumpRefused):
+		remedy = "it allows that, or is replaced by an empty one"
+	case errors.Is(cause, spool.ErrStorage):
+		remedy = "this client can write to its temporary directory"
+	}
 	err := fmt.Errorf("%w; the server stays out of reads for the keys it may be wrong about until %s", cause, remedy)
 	if c.stuck.Swap(&err) == nil {
 		id := s.id.Load()
@@ -82,6 +96,7 @@ func (c *courier) deliver(s *server) error {
 		}
 	}
 	round := s.hints.BeginRound()
+	s.fleet.noteWrite()
 	if err := s.awaitSettled(); err != nil {
 		return err
 	}
@@ -166,8 +181,8 @@ func firstError(calls []*pipe.Call) error {
 // clean rids the server of the keys that covers accepts.
 func (c *courier) clean(s *server, round *hint.Round, covers func(string) bool) error {
 	info := s.info.Load()
-	err := meta.ErrDumpRefused
-	if !info.NoDump {
+	err := whyUnlisted(info)
+	if err == nil {
 		err = s.sweep(covers)
 	}
 	if !errors.Is(err, meta.ErrDumpRefused) {
@@ -187,7 +202,8 @@ func (c *courier) clean(s *server, round *hint.Round, covers func(string) bool) 
 func (s *server) sweep(covers func(string) bool) error {
 	g := s.fleet.groups.Group()
 	defer g.Release()
-	mark := s.ask(g, &meta.Request{Op: meta.Set, Key: keys.Watermark, Expiry: 1, Want: meta.WantCAS})
+	watermark := meta.Request{Op: meta.Set, Key: keys.Watermark, Expiry: 1, Want: meta.WantCAS}
+	mark := s.padUntilItFits(g, s.ask(g, &watermark), watermark)
 	if mark.Err != nil {
 		return mark.Err
 	}

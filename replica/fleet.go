@@ -21,6 +21,8 @@ type Fleet struct {
 	layout  atomic.Pointer[layout]
 	budget  hint.Budget
 	groups  pipe.Pool
+	wroteAt atomic.Int64 // when this client last changed anything
+	aliased atomic.Bool  // some process has had two names
 
 	monitor  monitor
 	rotation rotation

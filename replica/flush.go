@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"sync"
 	"time"
 
 	"go.uber.org/multierr"
@@ -20,63 +20,141 @@ import (
 )
 
 // FlushServers empties every server, of other namespaces too, and hints those
-// that it cannot reach. Once begun it finishes, within a few timeouts and a second.
+// that it cannot reach. If it can flush none, it fails and changes nothing. Once
+// begun it finishes, within a few timeouts and four seconds.
 func (f *Fleet) FlushServers() (out model.Outcome, err error) {
 	l, err := f.current()
 	if err != nil {
 		return out, err
 	}
-	pass := f.flushOnce(l)
-	if !pass.reached {
-		if pass.refusals == nil {
-			return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, pass.out.Cause)
+	for _, m := range l.members {
+		// Hinting it would take it out of reads for good.
+		if info := m.info.Load(); info != nil && (info.Proxy || info.NoFlush && info.NoDump) {
+			return out, m.blame(fmt.Errorf("the server does not allow flush_all, and %w", whyUnlisted(info)))
 		}
-		return out, pass.refusals
+	}
+	pass := flushAll(l, (*server).flushForASecond)
+	if len(pass.missed) == len(l.members) {
+		return out, pass.failure()
 	}
 	// A repair can carry a value from a server that is not flushed to one that is,
 	// and a second pass removes it. If a server was missed, that pass waits until
 	// every client knows not to copy from it. It also wipes the hints.
-	if len(pass.missed) > 0 && f.hintEverything(pass.missed) == nil {
-		_ = clock.Sleep(f.ctx, freshFor) // if the fleet is closed, the pass says so
+	if len(pass.missed) > 0 {
+		if pass.awaitTicks(); f.hintEverything(pass.missed) == nil {
+			_ = clock.Sleep(f.ctx, freshFor) // if the fleet is closed, the pass says so
+		}
 	}
-	pass = f.flushOnce(l)
-	if err = f.hintEverything(pass.missed); len(pass.missed) == len(l.members) && pass.refusals == nil {
-		return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, pass.out.Cause)
+	pass = flushAll(l, (*server).flush)
+	if len(pass.missed) == len(l.members) {
+		return out, pass.failure()
 	}
-	return pass.out, multierr.Append(pass.refusals, err)
+	pass.awaitTicks()
+	return pass.out, multierr.Append(pass.refusals, f.hintEverything(pass.missed))
 }
 
 // flushPass is one flush_all to every server.
 type flushPass struct {
-	reached  bool // some server was flushed, or may yet be
 	missed   []*member
+	delayed  []*member // they drop what is written until their clocks tick
 	refusals error
 	out      model.Outcome
 }
 
-func (f *Fleet) flushOnce(l *layout) (pass flushPass) {
-	g := f.groups.Group()
-	defer g.Release()
-	began, calls := clock.Now(), askAll(g, l.members, "flush_all")
-	g.Wait()
+func (pass *flushPass) failure() error {
+	if pass.refusals != nil {
+		return pass.refusals
+	}
+	return fmt.Errorf("%w: %w", errs.ErrUnavailable, pass.out.Cause)
+}
+
+func flushAll(l *layout, flush func(*server) (delayed bool, err error)) (pass flushPass) {
+	delayed, failures := make([]bool, len(l.members)), make([]error, len(l.members))
+	var running sync.WaitGroup
 	for i, m := range l.members {
-		call := calls[i]
-		if call != nil && errors.Is(call.Err, pipe.ErrBroken) && call.Fate != pipe.Lingering && m.usable() {
-			call = m.ask(g, &meta.Request{Op: meta.Text, Key: "flush_all"})
-		}
-		pass.reached = pass.reached || call != nil && (call.OK() || call.Fate != pipe.NotSent)
-		cause := failure(m, call)
-		if cause == nil {
-			m.emptyAt.Store(int64(began))
+		running.Go(func() { delayed[i], failures[i] = flush(m.server) })
+	}
+	running.Wait()
+	for i, m := range l.members {
+		if failures[i] == nil {
+			if delayed[i] {
+				pass.delayed = append(pass.delayed, m)
+			}
 			continue
 		}
-		if call != nil && call.Status == meta.Refused {
+		cause := m.blame(failures[i])
+		if errors.Is(cause, errFlushRefused) {
 			pass.refusals = multierr.Append(pass.refusals, cause)
 		}
 		pass.missed = append(pass.missed, m)
 		pass.out.Missed, pass.out.Cause = append(pass.out.Missed, *m.id.Load()), multierr.Append(pass.out.Cause, cause)
 	}
 	return pass
+}
+
+var errFlushRefused = errors.New("the server refused to flush")
+
+// flush empties the server. It uses a connection of its own, because a proxy hangs up on it.
+func (s *server) flush() (delayed bool, err error) {
+	if !s.usable() {
+		return false, s.downError()
+	}
+	ctx, began := s.fleet.ctx, clock.Now()
+	wire, err := pipe.Open(ctx, &s.reach)
+	if err != nil {
+		return false, err
+	}
+	defer wire.Close()
+	var reply meta.Reply
+	if wire.Info.LeakyFlush {
+		// This form takes effect at once too, and spares nothing. A managed service may refuse it.
+		reply, err = wire.Ask(ctx, "flush_all 1")
+		delayed = reply.Status == meta.OK
+	}
+	if err == nil && !delayed {
+		reply, err = wire.Ask(ctx, "flush_all")
+	}
+	switch {
+	case errors.Is(err, pipe.ErrHungUp) && s.journal.poll() == nil:
+		return false, fmt.Errorf("%w: it hung up on flush_all, as a proxy does", errFlushRefused)
+	case err != nil:
+		return false, err
+	case reply.Status != meta.OK:
+		return false, fmt.Errorf("%w: %.120q", errFlushRefused, reply.Line)
+	}
+	s.emptyAt.Store(int64(began))
+	return delayed, nil
+}
+
+// flushForASecond outlasts a server that goes by the time of each item's last
+// read, and notes some reads up to a second late.
+func (s *server) flushForASecond() (delayed bool, err error) {
+	if delayed, err = s.flush(); !delayed {
+		return false, err
+	}
+	s.awaitTick()
+	return s.flush()
+}
+
+func (pass *flushPass) awaitTicks() {
+	var running sync.WaitGroup
+	for _, m := range pass.delayed {
+		running.Go(m.awaitTick)
+	}
+	running.Wait()
+}
+
+// awaitTick returns once the server's clock has moved on, or it has failed.
+func (s *server) awaitTick() {
+	const lookEvery, patience = 25 * time.Millisecond, 3 * time.Second
+	g := s.fleet.groups.Group()
+	defer g.Release()
+	second := func() string { return s.ask(g, &meta.Request{Op: meta.Text, Key: "stats"}).Stats["time"] }
+	for first, began := second(), clock.Now(); first != "" && clock.Now()-began < patience; {
+		if clock.Sleep(s.fleet.ctx, lookEvery) != nil || second() != first {
+			return
+		}
+	}
 }
 
 func (f *Fleet) hintEverything(missed []*member) (err error) {
@@ -94,15 +172,9 @@ func (f *Fleet) FlushKeys(ctx context.Context, pause time.Duration) (out model.O
 	if err != nil {
 		return out, err
 	}
-	if !slices.ContainsFunc(l.members, (*member).usable) {
-		// With no hint, or a flush that failed would empty a server later.
-		for _, m := range l.members {
-			err = multierr.Append(err, m.blame(m.downError()))
-		}
-		return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, err)
-	}
+	var missed []*member // and not hinted yet
 	for i, m := range l.members {
-		if i > 0 {
+		if i > len(out.Missed) {
 			if err := clock.Sleep(ctx, pause); err != nil {
 				return out, err
 			}
@@ -115,12 +187,20 @@ func (f *Fleet) FlushKeys(ctx context.Context, pause time.Duration) (out model.O
 		if ctx.Err() != nil || errors.Is(err, errs.ErrClosed) || errors.Is(err, meta.ErrDumpRefused) || errors.Is(err, spool.ErrStorage) {
 			return out, multierr.Append(err, ctx.Err())
 		} else if err != nil {
-			// At once, so that it is not a source for the servers walked already.
-			if hintErr := f.hintEverything([]*member{m}); hintErr != nil {
-				return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, multierr.Append(err, hintErr))
-			}
+			missed = append(missed, m)
 			out.Missed, out.Cause = append(out.Missed, *m.id.Load()), multierr.Append(out.Cause, err)
 		}
+		// As soon as any server has been flushed, so that these are no source for it.
+		// Not before, or a Flush that failed would empty them later.
+		if len(out.Missed) <= i {
+			if err := f.hintEverything(missed); err != nil {
+				return out, fmt.Errorf("%w: %w", errs.ErrUnavailable, multierr.Append(out.Cause, err))
+			}
+			missed = nil
+		}
+	}
+	if len(missed) > 0 {
+		return model.Outcome{}, fmt.Errorf("%w: %w", errs.ErrUnavailable, out.Cause)
 	}
 	return out, nil
 }

@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"errors"
 	"maps"
 	"sync"
 	"sync/atomic"
@@ -60,16 +59,6 @@ func versionOf(call *pipe.Call) version {
 		return version{}
 	}
 	return version{epoch: call.Flags, boot: call.Boot, cas: call.CAS}
-}
-
-// ask sends one request that is safe to repeat, and waits for the reply.
-func (s *server) ask(g *pipe.Group, req *meta.Request) *pipe.Call {
-	call := s.link.Send(g, req)
-	if g.Wait(); errors.Is(call.Err, pipe.ErrBroken) && s.usable() {
-		call = s.link.Send(g, req)
-		g.Wait()
-	}
-	return call
 }
 
 // poll learns any hints that are new.

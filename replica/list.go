@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
@@ -33,20 +34,46 @@ func (s *server) list(ctx context.Context, visit func([]meta.Entry) error) error
 	})
 }
 
+const (
+	// askAnywayEvery is how often a listing is asked for even though another seems to be running.
+	askAnywayEvery = 10 * time.Second
+	// listingPatience is how long a listing waits for its turn.
+	listingPatience = 5 * time.Minute
+)
+
+var errProxy = errors.New("it is a proxy")
+
+// whyUnlisted returns why a server is known not to list its keys, or nil.
+func whyUnlisted(info *pipe.Info) error {
+	switch {
+	case info.Proxy:
+		return fmt.Errorf("%w: %w", meta.ErrDumpRefused, errProxy)
+	case info.NoDump:
+		return meta.ErrDumpDisabled
+	}
+	return nil
+}
+
 func (s *server) takeListing(ctx context.Context, add func([]meta.Entry) error, waiting func() error) error {
 	wire, err := pipe.Open(ctx, &s.reach)
 	if err != nil {
 		return err
 	}
 	defer wire.Close()
-	for pause := 50 * time.Millisecond; ; pause = min(2*pause, time.Second) {
-		// Merely asking for a second listing needs one of those locks, so look first.
-		stats, err := wire.Raw(ctx, "stats")
+	if err := whyUnlisted(wire.Info); err != nil {
+		return err
+	}
+	began := clock.Now()
+	for asked, pause := began, 50*time.Millisecond; clock.Now()-began < listingPatience; pause = min(2*pause, time.Second) {
+		busy, err := listingForAnother(ctx, wire)
 		if err != nil {
 			return err
 		}
-		if !bytes.Contains(stats, []byte("STAT lru_crawler_running 1")) {
-			if err := wire.Dump(ctx, add); !errors.Is(err, meta.ErrDumpBusy) {
+		if !busy || clock.Now()-asked >= askAnywayEvery {
+			asked = clock.Now()
+			if err := wire.Dump(ctx, add); errors.Is(err, pipe.ErrHungUp) {
+				return fmt.Errorf("%w: it hung up on lru_crawler metadump, as a proxy does", meta.ErrDumpRefused)
+			} else if !errors.Is(err, meta.ErrDumpBusy) {
 				return err
 			}
 		}
@@ -57,4 +84,18 @@ func (s *server) takeListing(ctx context.Context, add func([]meta.Entry) error, 
 			return err
 		}
 	}
+	return fmt.Errorf("%w, and has been for %v", meta.ErrDumpBusy, listingPatience)
+}
+
+// listingForAnother reports whether the server's crawler is serving another
+// connection. Merely asking for a second listing could then block a worker
+// thread. If the crawler is only expiring items, it gives way to those who ask,
+// and on a large cache to nobody else.
+func listingForAnother(ctx context.Context, wire *pipe.Wire) (bool, error) {
+	stats, err := wire.Ask(ctx, "stats")
+	if err != nil || stats.Stats["lru_crawler_running"] != "1" {
+		return false, err
+	}
+	conns, err := wire.Raw(ctx, "stats conns")
+	return bytes.Contains(conns, []byte("conn_watch")), err
 }

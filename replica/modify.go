@@ -131,6 +131,9 @@ func (w *write) modify(change *model.Change) (model.Item, error) {
 	}
 	began := clock.Now()
 	result, copied, err := w.apply(leader, &edit, current.Token)
+	if errors.Is(err, errNotInPlace) {
+		result, copied, err = w.rewrite(leader, &edit, current.Token)
+	}
 	if err != nil {
 		return current, err
 	}
@@ -156,24 +159,32 @@ func (w *write) apply(leader int, edit *model.Edit, token model.Token) (result, 
 	m := w.at[leader]
 	req := meta.Request{
 		Op: edit.Op, Key: w.key.Name, Value: edit.Value, Flags: edit.Flags, Expiry: edit.Expiry,
-		Delta: edit.Delta, CAS: token.CAS, Want: meta.WantCAS,
+		Delta: edit.Delta, CAS: token.CAS, Want: meta.WantCAS, Spare: m.neverEvicts(),
+	}
+	if req.Spare && (edit.Op == meta.Append || edit.Op == meta.Prepend) {
+		return result, copied, errNotInPlace // they have no form that is both Spare and conditional
 	}
 	arithmetic := edit.Op == meta.Increment || edit.Op == meta.Decrement
 	if arithmetic {
 		// No marker is a number, so racing counters need no CAS, and do not retry.
 		req.CAS, req.Want = 0, meta.WantCAS|meta.WantValue
 	}
-	applied := m.link.SendTo(token.Boot, w.group, &req)
+	link := m.linkFor(len(req.Value))
+	applied := link.SendTo(token.Boot, w.group, &req)
 	var after *pipe.Call
 	if edit.Op != meta.Set {
-		after = m.link.SendTo(token.Boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
+		after = link.SendTo(token.Boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
 	}
-	w.group.Wait()
+	if w.group.Wait(); edit.Op == meta.Set && model.IsTransient(edit.Flags) {
+		applied = m.padUntilItFits(w.group, applied, req)
+	}
 
 	unchanged := after != nil && after.OK() && after.CAS == token.CAS
 	switch {
 	case errors.Is(applied.Err, errs.ErrNotNumber) && !unchanged:
 		return result, copied, errAgain
+	case errors.Is(applied.Err, errs.ErrNotNumber) || applied.Status == meta.NotStored && unchanged:
+		return result, copied, errNotInPlace
 	case applied.Status == meta.Refused:
 		return result, copied, m.blame(applied.Err)
 	case applied.Err != nil && applied.Fate == pipe.NotSent:
@@ -181,8 +192,6 @@ func (w *write) apply(leader int, edit *model.Edit, token model.Token) (result, 
 		return result, copied, errAgain
 	case applied.Err != nil:
 		return result, copied, w.abandon(leader, applied.Err)
-	case applied.Status == meta.NotStored && unchanged:
-		return result, copied, m.blame(fmt.Errorf("%w: the result would not fit in an item", errs.ErrTooLarge))
 	case applied.Status != meta.OK:
 		return result, copied, errAgain
 	case after != nil && after.Err != nil:
@@ -193,6 +202,30 @@ func (w *write) apply(leader int, edit *model.Edit, token model.Token) (result, 
 		return result, w.itemAt(leader, after), nil
 	}
 	result.Value, result.Flags = edit.Value, edit.Flags
+	return result, result, nil
+}
+
+// errNotInPlace means that the server would not extend or count its item. The
+// item may be on disk, with extstore, or there may be no room for the result.
+var errNotInPlace = errors.New("the item cannot be changed in place")
+
+// rewrite makes an edit by reading the whole item, and storing the result.
+func (w *write) rewrite(leader int, edit *model.Edit, token model.Token) (result, copied model.Item, err error) {
+	m := w.at[leader]
+	it, ok := w.fetch(leader)
+	if !ok || it.Token != token {
+		return result, copied, errAgain
+	}
+	whole, err := edit.Whole(&it)
+	if err != nil {
+		return result, copied, m.blame(err)
+	} else if err := w.fleet.CheckSize(w.key, len(whole.Value), whole.Flags); err != nil {
+		return result, copied, err
+	}
+	if result, _, err = w.apply(leader, &whole, token); err != nil {
+		return result, copied, err
+	}
+	result.TTL = it.TTL
 	return result, result, nil
 }
 

@@ -112,6 +112,7 @@ func (f *Fleet) watch() {
 		began, l := clock.Now(), f.layout.Load()
 		next.Reset(pollEvery)
 		f.pollAll(l, int64(began) < m.freshUntil.Load())
+		f.findAliases(l)
 		if m.used.Swap(false) {
 			quiet = 0
 		}
@@ -159,7 +160,12 @@ func (f *Fleet) pollAll(l *layout, reliedOn bool) {
 			m.journal.abandon()
 		} else if m.journal.polling.CompareAndSwap(false, true) {
 			waiting[m] = f.spawn(func() {
-				_ = m.journal.poll() // the link has reported any failure
+				awaitRecheck := m.recheck()
+				if asked := clock.Now(); m.journal.poll() == nil { // the link has reported any failure
+					m.identity.polledAt.Store(int64(asked))
+					m.closeSpares(spareIdle, asked)
+				}
+				awaitRecheck()
 				m.journal.polling.Store(false)
 				answers <- m
 			})

@@ -170,16 +170,27 @@ func (m *multi) assign(i, position int) {
 func (m *multi) send(now time.Duration) {
 	m.group.Now = now
 	for member, all := range m.unsent {
-		for part := range slices.Chunk(all, maxBatch) {
-			m.names = m.names[:0]
-			for _, i := range part {
-				m.names = append(m.names, m.lookups[i].key.Name)
-			}
+		for rest := all; len(rest) > 0; rest = rest[len(m.names):] {
+			m.nameBatch(rest)
+			part := rest[:len(m.names)]
 			b := multiBatch{member: m.layout.members[member], sent: now, start: len(m.asked), end: len(m.asked) + len(part)}
 			b.call = b.member.link.Send(m.group, &meta.Request{Op: meta.GetMany, Keys: m.names})
 			m.batches, m.asked = append(m.batches, b), append(m.asked, part...)
 		}
 		m.unsent[member] = all[:0]
+	}
+}
+
+// nameBatch sets names to as many of the lookups' keys as fit in one command.
+func (m *multi) nameBatch(lookups []int) {
+	m.names = m.names[:0]
+	size := 0
+	for _, i := range lookups[:min(len(lookups), maxBatch)] {
+		name := m.lookups[i].key.Name
+		if size += meta.SharedSize(m.fleet.options.Keys.Namespace, name); size > meta.MaxGetKeys {
+			return
+		}
+		m.names = append(m.names, name)
 	}
 }
 

@@ -165,7 +165,7 @@ func (j *journal) store(b *batch) (epoch uint32, err error) {
 	for i := range b.records {
 		encoded = b.records[i].AppendTo(encoded)
 	}
-	if len(encoded) == 0 || len(encoded) > j.limit()/2 {
+	if len(encoded) == 0 || len(encoded) > j.limit()/2 || j.holder.neverEvicts() {
 		return j.rewrite(b.records)
 	}
 	g := j.holder.fleet.groups.Group()
@@ -207,8 +207,9 @@ func (j *journal) tryRewrite(records []hint.Record) (epoch uint32, done bool, er
 	if old.Err != nil {
 		return 0, false, old.Err
 	}
-	req := meta.Request{Op: meta.Set, Key: keys.Journal, Flags: old.Flags, CAS: old.CAS}
+	req := meta.Request{Op: meta.Set, Key: keys.Journal, Flags: old.Flags, CAS: old.CAS, Spare: j.holder.neverEvicts()}
 	content, damage := hint.Parse(old.Value)
+	content.Unpad()
 	before := len(content.Records)
 	content.Trim(j.trimmable(old.Flags))
 	if len(records) == 0 && (!old.OK() || damage == nil && len(content.Records) == before && old.Size <= j.limit()) {
@@ -226,7 +227,17 @@ func (j *journal) tryRewrite(records []hint.Record) (epoch uint32, done bool, er
 		req.Value = content.Encode()
 	}
 	stored := j.holder.link.SendTo(old.Boot, g, &req)
-	if g.Wait(); errors.Is(stored.Err, pipe.ErrBroken) {
+	g.Wait()
+	for _, padding := range paddings {
+		if !errors.Is(stored.Err, meta.ErrNoMemory) {
+			break
+		}
+		content.Pad(len(padding))
+		req.Value = content.Encode()
+		stored = j.holder.link.SendTo(old.Boot, g, &req)
+		g.Wait()
+	}
+	if errors.Is(stored.Err, pipe.ErrBroken) {
 		return 0, false, nil
 	}
 	return req.Flags, stored.OK(), stored.Err

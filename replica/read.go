@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// largeValue is the size from which a key is read over the bulk connection.
+	// largeValue is the size from which a key is read over a connection of its own.
 	largeValue = 64 << 10
 	// With a crowd of calls in flight, copies take turns by runs of reads instead
 	// of by read, which makes for fewer and larger batches.
@@ -37,7 +37,8 @@ type read struct {
 	layout  *layout
 
 	calls     [maxCopies]*pipe.Call
-	asked     [maxCopies]time.Duration
+	links     [maxCopies]*pipe.Link
+	asked     [maxCopies]time.Duration // on the link's clock
 	failures  [maxCopies]error
 	standings [maxCopies]hint.Standing
 }
@@ -121,15 +122,16 @@ func (r *read) choose(now time.Duration) int {
 
 func (r *read) ask(i int, now time.Duration) {
 	r.markAsked(i)
-	r.asked[i], r.group.Now = now, now
+	r.group.Now = now
 	if r.tiers[i] == tierVouched {
 		r.req.Want |= meta.WantCAS
 		r.standings[i] = r.at[i].hints.Standing(r.req.Key)
 	}
 	link := r.at[i].link
 	if r.large && !r.group.Alone {
-		link = r.at[i].bulk
+		link = r.at[i].download
 	}
+	r.links[i], r.asked[i] = link, link.Clock(now)
 	r.calls[i] = link.Send(r.group, &r.req)
 }
 
@@ -156,11 +158,14 @@ func (r *read) collect() (hit *pipe.Call) {
 // hedge asks another copy for each that is taking far longer than it would.
 func (r *read) hedge(now time.Duration) {
 	for i, m := range r.all() {
-		age := now - r.asked[i]
+		if !r.waiting.has(i) || r.hedged.has(i) {
+			continue
+		}
+		age := r.links[i].Clock(now) - r.asked[i]
 		if r.large {
 			age /= 4 // it takes longer anywhere, and costs more to ask for twice
 		}
-		if !r.waiting.has(i) || r.hedged.has(i) || age < pipe.SlowAfter {
+		if age < pipe.SlowAfter {
 			continue
 		}
 		if other := r.quicker(age, now); other >= 0 && r.fleet.hedges.take(r.fleet.traffic.total()) {

@@ -22,21 +22,24 @@ import (
 
 // server is the state of one memcached that outlives changes of layout.
 type server struct {
-	fleet   *Fleet
-	hash    uint64 // of its name; this is how hints and tokens refer to it
-	reach   pipe.Options
-	link    *pipe.Link
-	bulk    *pipe.Link // for reads of large values, which would hold up small ones
-	health  *health.Tracker
-	hints   *hint.Table // what it is wrong about
-	journal journal     // the hints that it holds
-	courier courier
+	fleet *Fleet
+	hash  uint64 // of its name; this is how hints and tokens refer to it
+	reach pipe.Options
+	link  *pipe.Link
+	// Large values would hold up small requests, so they have a link for each direction.
+	download, upload *pipe.Link
+	identity         identity
+	health           *health.Tracker
+	hints            *hint.Table // what it is wrong about
+	journal          journal     // the hints that it holds
+	courier          courier
 
-	id      atomic.Pointer[cluster.ID]
-	info    atomic.Pointer[pipe.Info]
-	parked  atomic.Bool
-	emptyAt atomic.Int64 // when it last greeted us holding nothing
-	lostAt  atomic.Int64 // when it last failed or restarted
+	id       atomic.Pointer[cluster.ID]
+	info     atomic.Pointer[pipe.Info]
+	parked   atomic.Bool
+	emptyAt  atomic.Int64 // when it last greeted us holding nothing
+	lostAt   atomic.Int64 // when it last failed or restarted
+	struckAt atomic.Int64 // when a broken connection last counted against it
 
 	errors, hedged, repaired atomic.Uint64
 
@@ -54,7 +57,7 @@ func newServer(f *Fleet, config cluster.Server) *server {
 		hints:  hint.NewTable(&f.budget),
 		reach:  f.reach(config),
 	}
-	s.link, s.bulk = pipe.NewLink(&s.reach, s), pipe.NewLink(&s.reach, s)
+	s.link, s.download, s.upload = pipe.NewLink(&s.reach, s), pipe.NewLink(&s.reach, s), pipe.NewLink(&s.reach, s)
 	s.hints.Passive = o.ReadOnly
 	s.journal.init(s)
 	return s
@@ -91,7 +94,16 @@ func (s *server) usable() bool { return s.health.Up() && !s.parked.Load() }
 func (s *server) Connected(info *pipe.Info) {
 	if old := s.info.Swap(info); old != nil && old.Boot != info.Boot {
 		s.lostAt.Store(int64(info.At))
+		for _, link := range s.links() {
+			if boot := link.Boot(); boot != 0 && boot != info.Boot {
+				link.Reset()
+			}
+		}
+		if s.ranBeside(info) {
+			s.misdirected(info)
+		}
 	}
+	s.planRecheck(info)
 	if info.Empty {
 		s.emptyAt.Store(int64(info.At))
 	}
@@ -106,8 +118,17 @@ func (s *server) Lost(err error, opened time.Duration) {
 	now := clock.Now()
 	s.errors.Add(1)
 	s.lostAt.Store(int64(now))
-	if s.health.Failed(err, !errors.Is(err, pipe.ErrBroken), opened, now) {
+	broken := errors.Is(err, pipe.ErrBroken)
+	if broken {
+		// Whatever broke one connection has most likely broken those beside it.
+		if s.closeSpares(0, now); int64(opened) < s.struckAt.Load() {
+			return
+		}
+		s.struckAt.Store(int64(now))
+	}
+	if s.health.Failed(err, !broken, opened, now) {
 		s.announce(err)
+		s.upload.Abort(err) // large writes would wait long to find out for themselves
 		s.scheduleProbe()
 	}
 }
@@ -189,10 +210,13 @@ func (s *server) status() model.Status {
 	} else if !status.Up {
 		status.Err, status.Backoff, status.RetryIn = state.Cause, state.Pause, max(state.RetryAt-now, 0)
 	}
-	for _, link := range []*pipe.Link{s.link, s.bulk} {
+	for _, link := range s.links() {
 		if link.Connected() {
 			status.Connections++
 		}
+	}
+	if first := s.identity.first.Load(); first != nil && first != s {
+		status.SameAs = *first.id.Load()
 	}
 	status.PendingHints, status.NeedsCleaning = s.hints.Pending()
 	if cause := s.courier.stuck.Load(); cause != nil && status.NeedsCleaning {
@@ -201,16 +225,12 @@ func (s *server) status() model.Status {
 	return status
 }
 
-func (s *server) reset() {
-	s.link.Reset()
-	s.bulk.Reset()
-}
-
 func (s *server) close() {
 	s.mu.Lock()
 	s.closed = true
 	s.mu.Unlock()
 	s.scheduleProbe() // which now only stops the timer
-	s.link.Close()
-	s.bulk.Close()
+	for _, link := range s.links() {
+		link.Close()
+	}
 }

@@ -57,15 +57,39 @@ func (w *write) setAll(edit *model.Edit) (refusal error) {
 	}
 	confirmed, moved := stored, mask(0)
 	if w.n > 1 {
-		// Appending nothing checks the CAS and also changes it, which a plain
-		// read would not: see rule 2 in the package comment.
-		confirmed, moved = w.compareAll(w.live, &stored, meta.Request{Op: meta.Append, Key: w.key.Name, Want: meta.WantCAS})
+		confirmed, moved = w.confirm(edit, &stored)
 	}
 	for i, m := range w.each(^moved) {
 		m.hints.Vouch(w.key.Name, confirmed[i].CAS, began)
 	}
 	w.settleRace(moved)
 	return nil
+}
+
+// confirm returns the copies that no longer have the CAS that they gave in stored.
+// Appending nothing checks the CAS and also changes it, which a plain read would
+// not: see rule 2 in the package comment.
+func (w *write) confirm(edit *model.Edit, stored *[maxCopies]*pipe.Call) (calls [maxCopies]*pipe.Call, moved mask) {
+	for i, m := range w.each(w.live) {
+		req := meta.Request{Op: meta.Append, Key: w.key.Name, CAS: stored[i].CAS, Want: meta.WantCAS}
+		if m.neverEvicts() { // an append that finds no room would remove the value
+			req.Op, req.Value, req.Flags, req.Expiry, req.Spare = meta.Set, edit.Value, edit.Flags, edit.Expiry, true
+		}
+		calls[i] = m.linkFor(len(req.Value)).SendTo(stored[i].Boot, w.group, &req)
+	}
+	w.group.Wait()
+	for i, m := range w.each(w.live) {
+		changed := calls[i].Status != meta.OK
+		if m.neverEvicts() && errors.Is(calls[i].Err, meta.ErrNoMemory) { // the value took the last room
+			calls[i] = m.link.SendTo(stored[i].Boot, w.group, &meta.Request{Key: w.key.Name, Want: meta.WantCAS | meta.NoBump})
+			w.group.Wait()
+			changed = calls[i].CAS != stored[i].CAS
+		}
+		if w.answered(i, calls[i]) && changed {
+			moved |= 1 << i
+		}
+	}
+	return calls, moved
 }
 
 var (
@@ -115,11 +139,15 @@ func (w *write) deleteAll() (existed bool) {
 }
 
 // removeTombstones returns the copies in set that have something else by now.
-func (w *write) removeTombstones(set mask, stored *[maxCopies]*pipe.Call) mask {
-	removed, moved := w.compareAll(set, stored, meta.Request{Op: meta.Delete, Key: w.key.Name})
-	for i := range w.each(moved) {
-		if removed[i].Status == meta.NotFound {
-			moved &^= 1 << i
+func (w *write) removeTombstones(set mask, stored *[maxCopies]*pipe.Call) (moved mask) {
+	var calls [maxCopies]*pipe.Call
+	for i, m := range w.each(set) {
+		calls[i] = m.link.SendTo(stored[i].Boot, w.group, &meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: stored[i].CAS})
+	}
+	w.group.Wait()
+	for i := range w.each(set) {
+		if w.answered(i, calls[i]) && calls[i].Status == meta.Changed {
+			moved |= 1 << i
 		}
 	}
 	return moved
@@ -139,22 +167,6 @@ func (w *write) survivor() int {
 		return leader
 	}
 	return bits.TrailingZeros8(uint8(w.live))
-}
-
-// compareAll sends req to each copy in set with the CAS that it gave in stored, and
-// returns the copies that no longer have it.
-func (w *write) compareAll(set mask, stored *[maxCopies]*pipe.Call, req meta.Request) (calls [maxCopies]*pipe.Call, moved mask) {
-	for i, m := range w.each(set) {
-		req.CAS = stored[i].CAS
-		calls[i] = m.link.SendTo(stored[i].Boot, w.group, &req)
-	}
-	w.group.Wait()
-	for i := range w.each(set) {
-		if w.answered(i, calls[i]) && calls[i].Status != meta.OK {
-			moved |= 1 << i
-		}
-	}
-	return calls, moved
 }
 
 // settleRace deals with copies that another writer changed during this write.

@@ -1,6 +1,8 @@
 package replica
 
 import (
+	"errors"
+
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/hint"
 	"github.com/highread-go/memcache/internal/meta"
@@ -33,16 +35,21 @@ func (w *write) survey(claim bool) {
 	for i, m := range w.each(w.live) {
 		standings[i] = m.hints.Standing(w.key.Name)
 		if claim {
-			claims[i] = m.link.Send(w.group, &meta.Request{
-				Op: meta.Add, Key: w.key.Name, Flags: model.Claim, Expiry: w.markerExpiry(), Want: meta.WantCAS,
-			})
+			claims[i] = m.link.Send(w.group, w.claim(m))
 		}
 		states[i] = m.link.Send(w.group, &meta.Request{Key: w.key.Name, Want: wantState})
 		journals[i] = m.link.Send(w.group, &journalVersion)
 	}
 	w.group.Wait()
 	for i, m := range w.each(w.live) {
-		if claim && !w.answered(i, claims[i]) || !w.answered(i, states[i]) {
+		full := claim && errors.Is(claims[i].Err, meta.ErrNoMemory)
+		if full && states[i].Status == meta.NotFound {
+			claims[i], full = m.padUntilItFits(w.group, claims[i], *w.claim(m)), false
+			states[i] = m.link.Send(w.group, &meta.Request{Key: w.key.Name, Want: wantState})
+			journals[i] = m.link.Send(w.group, &journalVersion)
+			w.group.Wait()
+		}
+		if claim && !full && !w.answered(i, claims[i]) || !w.answered(i, states[i]) {
 			continue
 		}
 		if w.views[i].Item = w.itemAt(i, states[i]); claim && claims[i].OK() {
@@ -52,6 +59,12 @@ func (w *write) survey(claim bool) {
 		if err := m.journal.catchUp(journals[i], asked); err != nil {
 			w.drop(i, err)
 		}
+	}
+}
+
+func (w *write) claim(m *member) *meta.Request {
+	return &meta.Request{
+		Op: meta.Add, Key: w.key.Name, Flags: model.Claim, Expiry: w.markerExpiry(), Want: meta.WantCAS, Spare: m.neverEvicts(),
 	}
 }
 
@@ -127,13 +140,17 @@ func (w *write) install(set mask, it *model.Item, expiry meta.Expiry) (lost mask
 	var calls [maxCopies]*pipe.Call
 	for i, m := range w.each(set) {
 		if req.CAS = w.views[i].Token.CAS; req.CAS != 0 {
-			calls[i] = m.link.SendTo(w.views[i].Token.Boot, w.group, &req)
+			req.Spare = m.neverEvicts() && w.touched == 0 // after a change, a copy is better empty than old
+			calls[i] = m.linkFor(len(req.Value)).SendTo(w.views[i].Token.Boot, w.group, &req)
 		}
 	}
 	w.group.Wait()
 	for i := range w.each(set) {
 		switch call := calls[i]; {
 		case call != nil && !w.answered(i, call):
+			if w.touched != 0 && errors.Is(call.Err, meta.ErrNoMemory) {
+				w.emptied |= 1 << i
+			}
 		case call == nil || call.Status != meta.OK:
 			lost |= 1 << i
 		default:

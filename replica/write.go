@@ -34,6 +34,7 @@ type write struct {
 	troubled  bool // the attempt must be made again, most often because a copy failed
 	touched   mask // may have been changed
 	lingering mask // may yet be changed, by a request that was given up on
+	emptied   mask // had no room for the result, and so hold nothing
 	retried   mask
 	repeated  bool // the write has been made again, for losing a race
 
@@ -51,6 +52,9 @@ func (w *write) begin(f *Fleet, key keys.Key, need int) error {
 		return err
 	}
 	w.fleet, w.layout, w.key, w.copies = f, l, key, l.locate(key.Hash)
+	if f.noteWrite(); f.aliased.Load() {
+		w.copies = w.distinct()
+	}
 	need = min(need, w.n)
 	if w.enlist(); w.live.count() < need && lastResort(context.Background(), w.all()) {
 		w.enlist()
@@ -92,7 +96,7 @@ func (w *write) each(set mask) iter.Seq2[int, *member] {
 // broadcast sends req to the live copies in set, and waits.
 func (w *write) broadcast(set mask, req *meta.Request) (calls [maxCopies]*pipe.Call) {
 	for i, m := range w.each(set) {
-		calls[i] = m.link.Send(w.group, req)
+		calls[i] = m.linkFor(len(req.Value)).Send(w.group, req)
 	}
 	w.group.Wait()
 	return calls
@@ -154,7 +158,7 @@ func (w *write) wrong() mask {
 	if w.unhinted {
 		return 0
 	}
-	return (1<<w.n-1)&^w.live | w.lingering
+	return (1<<w.n-1)&^w.live&^w.emptied | w.lingering
 }
 
 // announce hints the copies in set, in memory and on the live copies. A copy
@@ -177,8 +181,16 @@ func (w *write) announce(set mask) {
 		p.holders = w.fleet.holders(nil)
 	}
 	for i, m := range w.all() {
-		if set.has(i) {
-			p.record(m.server, hint.Record{Key: w.key.Name})
+		if !set.has(i) {
+			continue
+		}
+		p.record(m.server, hint.Record{Key: w.key.Name})
+		if w.fleet.aliased.Load() {
+			for _, alias := range w.fleet.layout.Load().members {
+				if m.sameProcess(alias) {
+					p.record(alias.server, hint.Record{Key: w.key.Name})
+				}
+			}
 		}
 	}
 	failures := p.wait()
@@ -262,7 +274,7 @@ func (w *write) markerExpiry() meta.Expiry {
 }
 
 // CheckSize returns ErrTooLarge for a value that a copy of key is known not to
-// take. Sending it would cost the old value, which memcached drops as it refuses.
+// take.
 func (f *Fleet) CheckSize(key keys.Key, size int, flags uint32) error {
 	const smallestLimit, overhead = 1 << 10, 48 + 8 + 1 + 2 // header, CAS, and the ends of key and value
 	total := size + overhead + len(f.options.Keys.Namespace) + len(key.Name)

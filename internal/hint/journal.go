@@ -9,6 +9,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/highread-go/memcache/internal/meta"
 )
@@ -139,6 +140,17 @@ func (j *Journal) Add(records []Record) {
 		r.Ordinal = j.Last
 		j.Records = append(j.Records, r)
 	}
+}
+
+// Pad makes the journal at least size bytes longer, with hints about no server.
+func (j *Journal) Pad(size int) {
+	filler := Record{Key: strings.Repeat("-", 45)}
+	j.Add(slices.Repeat([]Record{filler}, size/len(filler.AppendTo(nil))+1))
+}
+
+// Unpad undoes Pad.
+func (j *Journal) Unpad() {
+	j.Records = slices.DeleteFunc(j.Records, func(r Record) bool { return r.Server == 0 })
 }
 
 // Trim removes each server's records up to the ordinal given for it.

@@ -28,6 +28,8 @@ const (
 	Journal = reserved + "hints1"
 	// Watermark names the item that is written to learn a server's CAS counter.
 	Watermark = reserved + "mark"
+	// Probe begins the name of an item that is written to tell two servers apart.
+	Probe = reserved + "same"
 )
 
 const (

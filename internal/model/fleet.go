@@ -67,6 +67,7 @@ type Status struct {
 	PendingHints   int
 	NeedsCleaning  bool
 	CleaningFailed error
+	SameAs         cluster.ID
 }
 
 // Answer is one server's reply to a text command.

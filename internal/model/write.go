@@ -1,7 +1,13 @@
 package model
 
 import (
+	"bytes"
+	"slices"
+	"strconv"
+	"time"
+
 	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/meta"
 )
 
@@ -20,6 +26,32 @@ var Deletion = Edit{Op: meta.Set, Flags: Tombstone}
 
 // Deletes reports whether the key is gone after the edit.
 func (e *Edit) Deletes() bool { return e.Op == meta.Set && (e.Flags == Tombstone || e.Expiry < 0) }
+
+// Whole returns the Set that has the same effect on an item as an edit that
+// extends or counts it.
+func (e *Edit) Whole(it *Item) (Edit, error) {
+	whole := Edit{Op: meta.Set, Flags: it.Flags}
+	if it.TTL != meta.NoExpiry {
+		whole.Expiry = meta.ExpiryIn(time.Duration(max(it.TTL, 1)) * time.Second)
+	}
+	switch e.Op {
+	case meta.Append:
+		whole.Value = slices.Concat(it.Value, e.Value)
+	case meta.Prepend:
+		whole.Value = slices.Concat(e.Value, it.Value)
+	default:
+		n, err := strconv.ParseUint(string(bytes.TrimRight(it.Value, " ")), 10, 64)
+		if err != nil {
+			return whole, errs.ErrNotNumber
+		} else if e.Op == meta.Increment {
+			n += e.Delta
+		} else {
+			n -= min(n, e.Delta)
+		}
+		whole.Value = strconv.AppendUint(nil, n, 10)
+	}
+	return whole, nil
+}
 
 // Change is a conditional write.
 type Change struct {

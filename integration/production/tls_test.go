@@ -1,0 +1,59 @@
+package production_test
+
+import (
+	"bytes"
+	"crypto/tls"
+	"fmt"
+	"net"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/highread/highreadtest"
+)
+
+// tlsInsideDial hides TLS from the client, with package tls's default settings.
+func tlsInsideDial(c *highread.Config) {
+	shared := c.TLS
+	c.TLS = nil
+	wrapping(func(conn net.Conn, addr string) net.Conn {
+		own := shared.Clone()
+		own.ServerName, _, _ = net.SplitHostPort(addr)
+		return tls.Client(conn, own)
+	})(c)
+}
+
+func TestTLSCarriesConcurrentWritesOfEverySize(t *testing.T) {
+	sizes := []int{0, 1, 100, 700, 1000, 1200, 5000, 16_300, 16_384, 17_000, 70_000}
+	for name, configure := range map[string]func(*highread.Config){"Config.TLS": func(*highread.Config) {}, "Config.Dial": tlsInsideDial} {
+		t.Run(name, func(t *testing.T) {
+			onBoth(t, 10*time.Second, func(t *testing.T, f *fleet) {
+				for range 2 { // records are smallest on a new connection
+					c := f.NewClient(configure)
+					var callers sync.WaitGroup
+					for caller := range 64 {
+						callers.Go(func() {
+							for round := range 8 {
+								key, size := fmt.Sprint("key", caller), sizes[(caller+round*round)%len(sizes)]
+								if caller == round {
+									size = 1_000_000
+								}
+								value := bytes.Repeat([]byte{byte('a' + round)}, size)
+								err := c.Set(ctx, key, value, 0)
+								got, getErr := c.Get(ctx, key)
+								if !assert.NoError(t, err) || !assert.NoError(t, getErr) || !assert.True(t, bytes.Equal(value, got)) {
+									return
+								}
+							}
+						})
+					}
+					callers.Wait()
+					assertNoneBlamed(t, c)
+				}
+			}, highreadtest.TLS())
+		})
+	}
+}
