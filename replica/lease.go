@@ -47,6 +47,7 @@ func (f *Fleet) atIssuer(key keys.Key, token model.Token, exchange func(*member,
 func (f *Fleet) RenewLease(key keys.Key, lease model.Token, expiry meta.Expiry) (model.Token, error) {
 	req := meta.Request{Op: meta.Set, Key: key.Name, Flags: model.Lease, Expiry: expiry, CAS: lease.CAS, Want: meta.WantCAS}
 	err := f.atIssuer(key, lease, func(m *member, g *pipe.Group) error {
+		req.Spare = m.neverEvicts()
 		began, trusted := clock.Now(), m.hints.Standing(key.Name).Trusts(lease.CAS)
 		call := m.link.SendTo(lease.Boot, g, &req)
 		if g.Wait(); errors.Is(call.Err, pipe.ErrBroken) {
