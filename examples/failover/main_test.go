@@ -10,7 +10,7 @@ import (
 )
 
 func TestAServerReturnsWithOldDataAndNoReadIsStale(t *testing.T) {
-	for name, secure := range map[string]bool{"plain": false} {
+	for name, secure := range map[string]bool{"plain": false, "TLS": true} {
 		t.Run(name, func(t *testing.T) {
 			var out strings.Builder
 			require.NoError(t, run(&out, 200*time.Millisecond, secure))
