@@ -12,11 +12,6 @@ import (
 	"github.com/highread-go/memcache/internal/random"
 )
 
-// when makes j conditional: its edit is made if check accepts the leader's item.
-func (j *job) when(check func(current *model.Item) error) {
-	j.change = &model.Change{Decide: func(current model.Item) (model.Edit, error) { return j.edit, check(&current) }}
-}
-
 func ifAbsent(current *model.Item) error {
 	if current.IsValue() {
 		return ErrNotStored
@@ -46,10 +41,10 @@ func ifUnchanged(token model.Token) func(*model.Item) error {
 // racing Adds, on any clients, one wins.
 func (c *Client) Add(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
 	c.reviewTTL("Add", ttl)
-	_, err := c.command(ctx, "Add", key, addCalls, options, func(j *job, s *settings) {
-		j.edit = storing(value, s.flags, s.expiry(ttl))
-		j.when(ifAbsent)
+	_, err := c.command(ctx, "Add", key, addCalls, options, func(s *settings) job {
+		j := editIf(storing(value, s.flags, s.expiry(ttl)), ifAbsent)
 		j.change.Unhinted, j.gutter = s.refill, s.refill
+		return j
 	})
 	return err
 }
@@ -57,9 +52,8 @@ func (c *Client) Add(ctx context.Context, key string, value []byte, ttl time.Dur
 // Replace stores value if key is present, and returns ErrNotStored otherwise.
 func (c *Client) Replace(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
 	c.reviewTTL("Replace", ttl)
-	_, err := c.command(ctx, "Replace", key, replaceCalls, options, func(j *job, s *settings) {
-		j.edit = storing(value, s.flags, s.expiry(ttl))
-		j.when(ifPresent)
+	_, err := c.command(ctx, "Replace", key, replaceCalls, options, func(s *settings) job {
+		return editIf(storing(value, s.flags, s.expiry(ttl)), ifPresent)
 	})
 	return err
 }
@@ -76,9 +70,8 @@ func (c *Client) Prepend(ctx context.Context, key string, value []byte, options 
 }
 
 func (c *Client) extend(ctx context.Context, op, key string, edit model.Edit, options []Option) error {
-	_, err := c.command(ctx, op, key, editCalls, options, func(j *job, _ *settings) {
-		j.edit = edit
-		j.when(ifPresent)
+	_, err := c.command(ctx, op, key, editCalls, options, func(*settings) job {
+		return editIf(edit, ifPresent)
 	})
 	return err
 }
@@ -96,15 +89,15 @@ func (c *Client) Decrement(ctx context.Context, key string, delta uint64, option
 }
 
 func (c *Client) count(ctx context.Context, op, key string, edit model.Edit, options []Option) (uint64, error) {
-	out, err := c.command(ctx, op, key, counterCalls, options, func(j *job, s *settings) {
-		j.change = &model.Change{Decide: func(current model.Item) (model.Edit, error) {
+	out, err := c.command(ctx, op, key, counterCalls, options, func(s *settings) job {
+		return &changeJob{change: model.Change{Decide: func(current model.Item) (model.Edit, error) {
 			if current.IsValue() {
 				return edit, nil
 			} else if !s.hasInitial {
 				return edit, ErrMiss
 			}
 			return storing(strconv.AppendUint(nil, s.initial, 10), 0, meta.ExpiryIn(s.initialTTL)), nil
-		}}
+		}}}
 	})
 	if err != nil || out.Item.Value == nil { // it was async, or expired as it was created
 		return 0, err
@@ -120,18 +113,16 @@ func (c *Client) count(ctx context.Context, op, key string, edit model.Edit, opt
 // WithToken, returned token. Otherwise it returns ErrConflict, or ErrMiss if the key is gone.
 func (c *Client) CompareAndSwap(ctx context.Context, key string, value []byte, ttl time.Duration, token Token, options ...Option) error {
 	c.reviewTTL("CompareAndSwap", ttl)
-	_, err := c.command(ctx, "CompareAndSwap", key, storeCalls, options, func(j *job, s *settings) {
-		j.edit = storing(value, s.flags, s.expiry(ttl))
-		j.when(ifUnchanged(token.version))
+	_, err := c.command(ctx, "CompareAndSwap", key, storeCalls, options, func(s *settings) job {
+		return editIf(storing(value, s.flags, s.expiry(ttl)), ifUnchanged(token.version))
 	})
 	return err
 }
 
 // CompareAndDelete is CompareAndSwap that deletes the key.
 func (c *Client) CompareAndDelete(ctx context.Context, key string, token Token) error {
-	_, err := c.command(ctx, "CompareAndDelete", key, 0, nil, func(j *job, _ *settings) {
-		j.edit = model.Deletion
-		j.when(ifUnchanged(token.version))
+	_, err := c.command(ctx, "CompareAndDelete", key, 0, nil, func(*settings) job {
+		return editIf(model.Deletion, ifUnchanged(token.version))
 	})
 	return err
 }
@@ -186,8 +177,8 @@ func (c *Client) update(ctx context.Context, key string, ttl time.Duration, opti
 		if refusal != nil {
 			return span.report(nil, refusal)
 		}
-		j := &job{op: op, userKey: key, key: stored, edit: storing(next.value, next.flags, s.expiry(ttl))}
-		j.when(check)
+		j := editIf(storing(next.value, next.flags, s.expiry(ttl)), check)
+		j.ticket = ticket{op: op, userKey: key, key: stored}
 		if _, err = c.submit(ctx, j); !errors.Is(err, ErrConflict) && !errors.Is(err, ErrNotStored) && !errors.Is(err, ErrMiss) {
 			break
 		}
@@ -200,8 +191,9 @@ func (c *Client) update(ctx context.Context, key string, ttl time.Duration, opti
 // is then absent, except that Fetch with ServeStale still gets the old value,
 // until it has been reloaded or its TTL ends. A load in progress is not stored.
 func (c *Client) Invalidate(ctx context.Context, key string, options ...Option) error {
-	_, err := c.command(ctx, "Invalidate", key, editCalls, options, func(j *job, _ *settings) {
-		j.change = &model.Change{NeedsValue: true, Decide: func(current model.Item) (model.Edit, error) {
+	_, err := c.command(ctx, "Invalidate", key, editCalls, options, func(*settings) job {
+		j := new(changeJob)
+		j.change = model.Change{NeedsValue: true, Decide: func(current model.Item) (model.Edit, error) {
 			value := current.Value // a Stale marker is rewritten, to spoil the token of its refresher
 			if current.IsValue() {
 				value = current.WrapStale()
@@ -213,6 +205,7 @@ func (c *Client) Invalidate(ctx context.Context, key string, options ...Option) 
 			}
 			return storing(value, model.Stale, current.Expiry()), nil
 		}}
+		return j
 	})
 	return err
 }

@@ -45,22 +45,41 @@ func (g *gutter) capped(edit model.Edit) model.Edit {
 	return edit
 }
 
+// A gutterJob is a job that may go to the gutter when its key's copies are all down.
+type gutterJob interface {
+	job
+	suitsGutter() bool
+	runInGutter(g *gutter, main *replica.Fleet) (model.Outcome, error)
+}
+
 // run does a job that could reach none of its key's copies.
-func (g *gutter) run(j *job, main *replica.Fleet) (model.Outcome, error) {
-	if err := g.fleet.Ready(j.ctx); err != nil {
+func (g *gutter) run(j gutterJob, main *replica.Fleet) (model.Outcome, error) {
+	if err := g.fleet.Ready(j.base().ctx); err != nil {
 		return model.Outcome{}, err
 	}
-	switch {
-	case j.leads:
-		return j.runOn(g.fleet)
-	case j.change != nil:
-		change := *j.change
-		change.Decide = func(current model.Item) (model.Edit, error) {
-			edit, err := j.change.Decide(current)
-			return g.capped(edit), err
-		}
-		return g.fleet.Modify(j.ctx, j.key, &change)
+	return j.runInGutter(g, main)
+}
+
+func (j *leadJob) suitsGutter() bool { return j.gutter }
+
+func (j *leadJob) runInGutter(g *gutter, _ *replica.Fleet) (model.Outcome, error) {
+	return j.runOn(g.fleet)
+}
+
+func (j *changeJob) suitsGutter() bool { return j.gutter }
+
+func (j *changeJob) runInGutter(g *gutter, _ *replica.Fleet) (model.Outcome, error) {
+	change := j.change
+	change.Decide = func(current model.Item) (model.Edit, error) {
+		edit, err := j.change.Decide(current)
+		return g.capped(edit), err
 	}
+	return g.fleet.Modify(j.ctx, j.key, &change)
+}
+
+func (*setJob) suitsGutter() bool { return true }
+
+func (j *setJob) runInGutter(g *gutter, main *replica.Fleet) (model.Outcome, error) {
 	// The copies must not serve what they have when they return. One that has
 	// returned already is being read, so the write belongs there after all.
 	if !main.Bypass(j.key) {

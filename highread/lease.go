@@ -93,8 +93,8 @@ func (l *lease) inPlace() bool { return l.marked == l.key }
 
 // mark writes a marker, if check accepts what is there, and returns its token.
 func (l *lease) mark(ctx context.Context, marker uint32, check func(*model.Item) error) (model.Token, error) {
-	j := &job{op: l.op, userKey: l.userKey, key: l.marked, edit: storing(nil, marker, l.expiry), gutter: true}
-	j.when(check)
+	j := editIf(storing(nil, marker, l.expiry), check)
+	j.ticket, j.gutter = ticket{op: l.op, userKey: l.userKey, key: l.marked}, true
 	j.change.Unhinted = true
 	out, err := l.client.submit(ctx, j)
 	return out.Item.Token, err
@@ -229,8 +229,8 @@ func (l *lease) removeOld(ctx context.Context, sent bool) (model.Item, error) {
 }
 
 func (l *lease) write(ctx context.Context, edit model.Edit, check func(*model.Item) error) (model.Item, error) {
-	j := &job{op: l.op, userKey: l.userKey, key: l.key, edit: edit, gutter: true}
-	j.when(check)
+	j := editIf(edit, check)
+	j.ticket, j.gutter = ticket{op: l.op, userKey: l.userKey, key: l.key}, true
 	j.change.NeedsValue = true
 	j.change.Unhinted = edit.Deletes() && l.inPlace() // nothing changes
 	out, err := l.client.submit(ctx, j)

@@ -13,15 +13,15 @@ import (
 
 // command is a write of one key, from its hook to its error. The job is built
 // once the options are known.
-func (c *Client) command(ctx context.Context, op, key string, kind calls, options []Option, build func(*job, *settings)) (model.Outcome, error) {
+func (c *Client) command(ctx context.Context, op, key string, kind calls, options []Option, build func(*settings) job) (model.Outcome, error) {
 	ctx, span := c.start(ctx, op, key)
 	s, err := parse(kind, options)
 	if err != nil {
 		return model.Outcome{}, span.finish(err)
 	}
 	c.reviewOptions(op, s)
-	j := &job{op: op, userKey: key, async: s.async}
-	build(j, s)
+	j := build(s)
+	*j.base() = ticket{op: op, userKey: key, async: s.async}
 	out, err := c.write(ctx, j)
 	return out, span.finish(err)
 }
@@ -30,15 +30,15 @@ func (c *Client) command(ctx context.Context, op, key string, kind calls, option
 // large, Set removes the key and returns ErrTooLarge.
 func (c *Client) Set(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
 	c.reviewTTL("Set", ttl)
-	_, err := c.command(ctx, "Set", key, setCalls, options, func(j *job, s *settings) {
-		j.edit = storing(value, s.flags, s.expiry(ttl))
+	_, err := c.command(ctx, "Set", key, setCalls, options, func(s *settings) job {
+		return &setJob{edit: storing(value, s.flags, s.expiry(ttl))}
 	})
 	return err
 }
 
 // Delete removes key, and reports whether it was there. Deleting an absent key is no error.
 func (c *Client) Delete(ctx context.Context, key string, options ...Option) (existed bool, err error) {
-	out, err := c.command(ctx, "Delete", key, editCalls, options, func(j *job, _ *settings) { j.edit = model.Deletion })
+	out, err := c.command(ctx, "Delete", key, editCalls, options, func(*settings) job { return &setJob{edit: model.Deletion} })
 	return out.Existed, err
 }
 
@@ -66,7 +66,7 @@ func (c *Client) writeMulti(ctx context.Context, op string, keys []string, kind 
 		return span.finish(err)
 	}
 	return span.finish(eachKey(keys, func(key string) error {
-		_, err := c.write(ctx, &job{op: op, userKey: key, edit: edit(key, s), async: s.async})
+		_, err := c.write(ctx, &setJob{ticket{op: op, userKey: key, async: s.async}, edit(key, s)})
 		return err
 	}).orNil())
 }
@@ -77,7 +77,7 @@ func (c *Client) Touch(ctx context.Context, key string, ttl time.Duration, optio
 	ctx, span := c.start(ctx, op, key)
 	s, err := parse(editCalls, options)
 	if err == nil {
-		_, err = c.touch(ctx, &job{op: op, userKey: key, async: s.async}, ttl, 0)
+		_, err = c.touch(ctx, ticket{op: op, userKey: key, async: s.async}, ttl, 0)
 	}
 	return span.finish(err)
 }
@@ -86,22 +86,22 @@ func (c *Client) Touch(ctx context.Context, key string, ttl time.Duration, optio
 func (c *Client) GetAndTouch(ctx context.Context, key string, ttl time.Duration) ([]byte, error) {
 	const op = "GetAndTouch"
 	ctx, span := c.start(ctx, op, key)
-	value, err := c.touch(ctx, &job{op: op, userKey: key}, ttl, meta.WantValue)
+	value, err := c.touch(ctx, ticket{op: op, userKey: key}, ttl, meta.WantValue)
 	return value, span.finishRead(err == nil, err)
 }
 
 // touch reads the key first, so that an absent one costs no hint, and a lease
 // on it is left alone. An async touch cannot wait for that.
-func (c *Client) touch(ctx context.Context, j *job, ttl time.Duration, want meta.Want) (value []byte, err error) {
-	c.reviewTTL(j.op, ttl)
-	if j.key, err = c.keys.Map(j.userKey); err == nil {
+func (c *Client) touch(ctx context.Context, t ticket, ttl time.Duration, want meta.Want) (value []byte, err error) {
+	c.reviewTTL(t.op, ttl)
+	if t.key, err = c.keys.Map(t.userKey); err == nil {
 		err = c.openForWriting()
 	}
 	var it model.Item
-	if err == nil && !j.async {
+	if err == nil && !t.async {
 		// The key may be the subject of a write that is still queued.
-		if err = c.fleet.Read(ctx, j.key, want, &it); errors.Is(err, ErrMiss) {
-			it, err = c.lead(ctx, j.key, false)
+		if err = c.fleet.Read(ctx, t.key, want, &it); errors.Is(err, ErrMiss) {
+			it, err = c.lead(ctx, t.key, false)
 		}
 	}
 	if err != nil {
@@ -109,8 +109,9 @@ func (c *Client) touch(ctx context.Context, j *job, ttl time.Duration, want meta
 	} else if !it.IsValue() {
 		return nil, ErrMiss
 	}
-	if j.edit = model.Deletion; ttl >= 0 {
-		j.edit, j.touches = model.Edit{Expiry: meta.ExpiryIn(ttl)}, true
+	var j job = &touchJob{t, meta.ExpiryIn(ttl)}
+	if ttl < 0 {
+		j = &setJob{t, model.Deletion}
 	}
 	if _, err := c.submit(ctx, j); err != nil {
 		return nil, err

@@ -13,6 +13,7 @@ import (
 	"github.com/highread-go/memcache/internal/testbed/cert"
 	"github.com/highread-go/memcache/internal/testbed/faultnet"
 	"github.com/highread-go/memcache/internal/testbed/memproc"
+	"github.com/highread-go/memcache/internal/testbed/rawcmd"
 )
 
 // A Fleet is the servers of two clusters, and the clients made for them.
@@ -120,7 +121,7 @@ func (f *Fleet) AddServer() *Server {
 func (f *Fleet) addServer() (*Server, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	s := &Server{fleet: f, mu: newLock()}
+	s := &Server{fleet: f, target: new(rawcmd.Target), mu: newLock()}
 	if f.closed {
 		return s, nil
 	}

@@ -15,7 +15,7 @@ var (
 // killed, so nothing else can answer in its place.
 type Server struct {
 	fleet  *Fleet
-	target rawcmd.Target
+	target *rawcmd.Target // a pointer, so that a Server can be compared
 
 	mu      lock
 	site    site    // nil once closed
@@ -28,7 +28,7 @@ func (s *Server) open() (err error) {
 	if s.site, err = s.fleet.newSite(); err != nil {
 		return err
 	}
-	if s.target, err = rawcmd.NewTarget(s.site.addr(), s.fleet.options.args); err != nil {
+	if *s.target, err = rawcmd.NewTarget(s.site.addr(), s.fleet.options.args); err != nil {
 		return err
 	}
 	s.target.Dial, s.target.TLS = s.fleet.dial(), s.fleet.clientTLS()
@@ -113,7 +113,7 @@ func (s *Server) ask(f func(rawcmd.Target) error) error {
 	case s.frozen:
 		return errFrozen
 	default:
-		return f(s.target)
+		return f(*s.target)
 	}
 }
 

@@ -36,7 +36,7 @@ func Judge(copies []Copy) (verdict Verdict) {
 			verdict.Missing = append(verdict.Missing, c.Server)
 		case first == nil:
 			first = &c.Item
-		case !alike(first, &c.Item):
+		case !Alike(first, &c.Item):
 			verdict.Differing = append(verdict.Differing, c.Server)
 		}
 	}
@@ -50,7 +50,8 @@ func Judge(copies []Copy) (verdict Verdict) {
 // different instants, and each copying rounds down.
 const ttlSlack = 5
 
-func alike(a, b *Item) bool {
+// Alike reports whether two items could be copies of one write.
+func Alike(a, b *Item) bool {
 	return a.Flags == b.Flags && bytes.Equal(a.Value, b.Value) &&
 		(a.TTL == meta.NoExpiry) == (b.TTL == meta.NoExpiry) && max(a.TTL-b.TTL, b.TTL-a.TTL) <= ttlSlack
 }

@@ -1,5 +1,3 @@
-// Package model holds the values that packages highread and replica exchange.
-// Keeping them here keeps them out of the supported API.
 package model
 
 import (
