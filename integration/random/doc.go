@@ -1,5 +1,5 @@
-// Package random holds the seeded random drill. Several clients run mixed
-// commands on real memcached while servers are killed, frozen, cut off and
-// delayed. Every operation is recorded, and the history is checked against the
-// client's promises.
+// Package random holds a short random drill on real memcached. Several clients
+// read and write while servers are killed, frozen, cut off and delayed, and no
+// read may be stale. It covers what package sim cannot: the real server, real
+// sockets and real parallelism.
 package random

@@ -18,9 +18,8 @@ import (
 )
 
 var (
-	seedFlag   = flag.Uint64("seed", 0, "the seed of faults and commands; 0 picks one")
-	operations = flag.Int("operations", 30_000, "run until this many operations are done")
-	faults     = flag.Int("faults", 40, "and this many faults")
+	seedFlag = flag.Uint64("seed", 0, "the seed of faults and commands; 0 picks one")
+	storms   = flag.Int("storms", 2, "how many storms of faults to run")
 )
 
 const (
@@ -29,8 +28,8 @@ const (
 	stormLength      = 3 * time.Second
 	// Keys are few enough for writers to race, and many enough for a stale copy
 	// to last until its server is back.
-	hotKeys, coldKeys, atomicKeys = 8, 2000, 8
-	hitFloor                      = 0.99
+	hotKeys, coldKeys = 8, 2000
+	hitFloor          = 0.99
 )
 
 var ctx = context.Background()
@@ -40,17 +39,14 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 // An epoch is one storm of faults and the recovery from it, on keys of its own.
 type epoch struct {
 	number int
-	// calm is set if the only faults are delays. Clients then agree on every
-	// leader, so they share the atomic keys, and must see each other's writes at once.
-	calm  bool
-	began time.Time
+	began  time.Time
 }
 
 func (e *epoch) now() time.Duration { return time.Since(e.began) }
 
 func (e *epoch) key(kind string, n int) string { return fmt.Sprintf("e%d:%s%d", e.number, kind, n) }
 
-type totals struct{ operations, atomic, faults, errors, unknown, reads, hits int }
+type totals struct{ operations, faults, errors, reads, hits int }
 
 func TestRandomFaultsBreakNoPromise(t *testing.T) {
 	seed := *seedFlag
@@ -68,8 +64,8 @@ func TestRandomFaultsBreakNoPromise(t *testing.T) {
 
 	var sum totals
 	began, strays := time.Now(), 0
-	for n := 0; n < 3 || sum.operations < *operations || sum.faults < *faults; n++ {
-		e := &epoch{number: n, calm: n%5 == 1, began: time.Now()}
+	for n := 0; n-strays < *storms; n++ {
+		e := &epoch{number: n, began: time.Now()}
 		weather := &storm{fleet: fleet, clients: clients, epoch: e, random: rand.New(rand.NewPCG(seed, uint64(n)))}
 		workers := run(t, e, weather, seed)
 		if weather.strayed() {
@@ -80,7 +76,7 @@ func TestRandomFaultsBreakNoPromise(t *testing.T) {
 			require.Less(t, strays, 10+n/2, "the machine is too busy for this drill")
 			continue
 		}
-		problems := slices.Concat(checkReads(e, workers), checkAtomics(workers), checkConverged(e, first))
+		problems := slices.Concat(checkReads(workers), checkConverged(e, first))
 		if len(problems) > 0 {
 			t.Fatalf("seed %d, epoch %d: %d broken promises, such as\n%s\nThe faults were\n%s",
 				seed, n, len(problems), lines(problems[:min(len(problems), 3)]), lines(weather.log))
@@ -91,17 +87,15 @@ func TestRandomFaultsBreakNoPromise(t *testing.T) {
 		}
 	}
 	rate := float64(sum.hits) / float64(sum.reads)
-	t.Logf("%d operations (%d atomic) and %d faults in %v: %d errors, %d of them unknown outcomes; %.3f%% hits on keys that were set and never deleted",
-		sum.operations, sum.atomic, sum.faults, time.Since(began).Round(time.Second), sum.errors, sum.unknown, 100*rate)
+	t.Logf("%d operations and %d faults in %v: %d errors; %.3f%% hits on keys that were set and never deleted",
+		sum.operations, sum.faults, time.Since(began).Round(time.Second), sum.errors, 100*rate)
 	require.Greater(t, rate, hitFloor, "answering miss must not pass")
 	require.Less(t, sum.errors, sum.operations/100, "nor must failing")
 }
 
 func (s *totals) add(w *worker) {
 	s.operations += w.operations
-	s.atomic += w.totals.atomic
 	s.errors += w.errors
-	s.unknown += w.unknown
 	s.reads += w.reads
 	s.hits += w.hits
 }

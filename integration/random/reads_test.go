@@ -13,11 +13,8 @@ import (
 // checkReads holds every hit to promises 2 and 3. A read is stale if, after the
 // write of its value had returned, another write began and returned nil: on the
 // reader's own client before the read began, or on any a second before.
-func checkReads(e *epoch, workers []*worker) (problems []string) {
-	grace := time.Second
-	if e.calm {
-		grace = 0
-	}
+func checkReads(workers []*worker) (problems []string) {
+	const grace = time.Second
 	byKey := map[string][]access{}
 	for _, w := range workers {
 		for _, a := range w.accesses {
@@ -82,7 +79,7 @@ func (t timeline) lastBegun(deadline time.Duration) (access, bool) {
 // checkConverged holds the copies to promise 4, once the workers have stopped.
 // It reports only the first key that differs.
 func checkConverged(e *epoch, c *highreadtest.Client) []string {
-	for kind, count := range map[string]int{"hot": hotKeys, "cold": coldKeys, "kept": coldKeys, "atomic": atomicKeys * clientCount} {
+	for kind, count := range map[string]int{"hot": hotKeys, "cold": coldKeys, "kept": coldKeys} {
 		for n := range count {
 			key := e.key(kind, n)
 			// A write whose caller gave up may still be running, but not for long.

@@ -32,10 +32,8 @@ func (s *storm) note(format string, args ...any) {
 func (s *storm) rage() {
 	victims := s.fleet.Servers()
 	s.random.Shuffle(len(victims), func(i, j int) { victims[i], victims[j] = victims[j], victims[i] })
-	if s.spared = victims; !s.epoch.calm {
-		n := 2 + s.random.IntN(2)
-		victims, s.spared = victims[:n], victims[n:]
-	}
+	n := 2 + s.random.IntN(2)
+	victims, s.spared = victims[:n], victims[n:]
 	s.errors = s.sparedErrors()
 	cures := make([]func(), len(victims))
 	for left := stormLength; left > 0; {
@@ -71,18 +69,18 @@ func (s *storm) strike(server *highreadtest.Server) func() {
 	heal := func() { links(func(c *highreadtest.Client) { c.Heal(server) }) }
 	var name string
 	var cure func()
-	switch kind := s.random.IntN(6); {
-	case kind == 0 || s.epoch.calm:
+	switch s.random.IntN(6) {
+	case 0:
 		delay := time.Duration(1+s.random.IntN(8)) * time.Millisecond
 		name, cure = fmt.Sprintf("delay of %v for clients %04b", delay, chosen), heal
 		links(func(c *highreadtest.Client) { c.Delay(delay, server) })
-	case kind == 1:
+	case 1:
 		name, cure = "kill", server.Restart
 		server.Kill()
-	case kind == 2:
+	case 2:
 		name, cure = "freeze", server.Thaw
 		server.Freeze()
-	case kind == 3:
+	case 3:
 		name, cure = fmt.Sprintf("black hole for clients %04b", chosen), heal
 		links(func(c *highreadtest.Client) { c.BlackHole(server) })
 	default:
@@ -110,17 +108,8 @@ func (s *storm) sparedErrors() (n uint64) {
 // strayed reports whether some client saw a server fail that was meant to stay up.
 func (s *storm) strayed() bool { return s.sparedErrors() != s.errors }
 
-// over reports whether every journal is empty, and every client has every
-// server up and clean. A hint left over would spoil a calm epoch that follows.
+// over reports whether every client has every server up and clean.
 func (s *storm) over() bool {
-	return s.clientsAreClean() && !slices.ContainsFunc(s.fleet.Servers(), func(server *highreadtest.Server) bool {
-		const header = 12
-		journal, _ := server.Peek("~hr~hints1")
-		return len(journal) > header
-	}) && s.clientsAreClean()
-}
-
-func (s *storm) clientsAreClean() bool {
 	return !slices.ContainsFunc(s.clients, func(c *highreadtest.Client) bool {
 		return slices.ContainsFunc(c.Health(), func(h highread.ServerHealth) bool {
 			return !h.Up || h.PendingHints > 0 || h.NeedsCleaning

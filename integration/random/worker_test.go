@@ -40,26 +40,23 @@ type worker struct {
 	random       *rand.Rand
 
 	accesses []access
-	atomics  []atomicCall
 }
 
 func (w *worker) step() {
 	switch n := w.random.IntN(100); {
-	case n < 66:
-		w.get(w.plainKey())
-	case n < 70:
+	case n < 76:
+		w.get(w.key())
+	case n < 80:
 		w.getMulti()
-	case n < 88:
-		w.write(w.plainKey())
-	case n < 89:
-		w.count(ignoring(highread.ErrMiss, w.client.Touch(ctx, w.plainKey(), time.Hour)))
+	case n < 99:
+		w.write(w.key())
 	default:
-		w.atomic()
+		w.count(ignoring(highread.ErrMiss, w.client.Touch(ctx, w.key(), time.Hour)))
 	}
 }
 
-// plainKey returns a key for unconditional commands. Kept keys are never deleted.
-func (w *worker) plainKey() string {
+// key picks a key. Kept keys are never deleted.
+func (w *worker) key() string {
 	switch w.random.IntN(4) {
 	case 0:
 		return w.epoch.key("hot", w.random.IntN(hotKeys))
@@ -83,9 +80,6 @@ func (w *worker) count(err error) {
 	if err != nil {
 		w.errors++
 	}
-	if errors.Is(err, highread.ErrUnknownOutcome) {
-		w.unknown++
-	}
 }
 
 func (w *worker) get(key string) {
@@ -100,7 +94,7 @@ func (w *worker) get(key string) {
 func (w *worker) getMulti() {
 	keys := make([]string, 8)
 	for i := range keys {
-		keys[i] = w.plainKey()
+		keys[i] = w.key()
 	}
 	start := w.epoch.now()
 	values, err := w.client.GetMulti(ctx, keys)

@@ -1,13 +1,7 @@
 package sim_test
 
 import (
-	"encoding/json"
 	"flag"
-	"fmt"
-	"io/fs"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -19,9 +13,8 @@ var proveFlag = flag.Bool("prove", false, "prove that the simulator can fail, wh
 
 // A mutation switches off one of the client's defences, in a copy of its source.
 type mutation struct {
-	name string
-	// edits are pairs: text that occurs once in all of replica, and what replaces it.
-	edits [][2]string
+	name  string
+	edits []edit // anywhere under replica
 	// symptoms are what the simulator may say of it.
 	symptoms []string
 }
@@ -29,22 +22,22 @@ type mutation struct {
 var mutations = []mutation{
 	{
 		name:     "hints",
-		edits:    [][2]string{{"if w.unhinted {\n\t\treturn 0", "if true {\n\t\treturn 0"}},
+		edits:    []edit{{"if w.unhinted {\n\t\treturn 0", "if true {\n\t\treturn 0"}},
 		symptoms: []string{"stale read"},
 	},
 	{
 		name:     "confirmation",
-		edits:    [][2]string{{"if w.n > 1 {", "if false {"}},
+		edits:    []edit{{"if w.n > 1 {", "if false {"}},
 		symptoms: []string{"promise 4"},
 	},
 	{
 		name:     "tombstone",
-		edits:    [][2]string{{"out.Existed = w.deleteAll() || out.Existed", "w.empty(w.live)"}},
+		edits:    []edit{{"out.Existed = w.deleteAll() || out.Existed", "w.empty(w.live)"}},
 		symptoms: []string{"stale read"},
 	},
 	{
 		name: "claim", // repair reads the leader, and then adds
-		edits: [][2]string{
+		edits: []edit{
 			{"if w.survey(true); w.troubled {", "if w.survey(false); w.troubled {"},
 			{"if req.CAS = w.views[i].Token.CAS; req.CAS != 0 {", `if req.CAS = w.views[i].Token.CAS; req.CAS == 0 && req.Op == meta.Set {
 				add := req
@@ -56,37 +49,9 @@ var mutations = []mutation{
 	},
 }
 
-// apply returns the files that the mutation changes, by their paths.
-func (m *mutation) apply(t *testing.T) map[string]string {
-	root, err := filepath.Abs("../../replica")
-	require.NoError(t, err)
-	sources := map[string]string{}
-	require.NoError(t, filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error {
-		if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
-			return err
-		}
-		source, err := os.ReadFile(path)
-		sources[path] = string(source)
-		return err
-	}))
-	changed := map[string]string{}
-	for _, edit := range m.edits {
-		found := 0
-		for path, source := range sources {
-			if n := strings.Count(source, edit[0]); n > 0 {
-				found += n
-				sources[path] = strings.Replace(source, edit[0], edit[1], 1)
-				changed[path] = sources[path]
-			}
-		}
-		require.Equal(t, 1, found, "the mutation %q needs %q once in replica; update it to match the code", m.name, edit[0])
-	}
-	return changed
-}
-
 func TestMutationsStillApply(t *testing.T) {
 	for _, m := range mutations {
-		m.apply(t)
+		overlay{}.edit(t, "../../replica", m.edits...)
 	}
 }
 
@@ -102,17 +67,9 @@ func TestProveThatEachDefenceIsNeeded(t *testing.T) {
 	for _, m := range mutations {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
-			dir, replaced := t.TempDir(), map[string]string{}
-			for path, source := range m.apply(t) {
-				replaced[path] = filepath.Join(dir, fmt.Sprint(len(replaced), ".go"))
-				require.NoError(t, os.WriteFile(replaced[path], []byte(source), 0o600))
-			}
-			overlay, err := json.Marshal(map[string]map[string]string{"Replace": replaced})
-			require.NoError(t, err)
-			require.NoError(t, os.WriteFile(filepath.Join(dir, "overlay.json"), overlay, 0o600))
-
-			output, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", filepath.Join(dir, "overlay.json"),
-				".", "-v", "-run", "^TestSeeds$", "-failures=1").CombinedOutput()
+			o := overlay{}
+			o.edit(t, "../../replica", m.edits...)
+			output, err := o.testSeeds(t, "-failures=1").CombinedOutput()
 			t.Logf("%s", output)
 			require.Error(t, err, "no seed failed")
 			require.True(t, slices.ContainsFunc(m.symptoms, func(s string) bool { return strings.Contains(string(output), s) }),

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -15,10 +16,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/stretchr/testify/require"
 )
 
 var (
+	exactFlag    = flag.Bool("exact", false, "build with a Go runtime that makes every run of a seed the same")
 	seedFlag     = flag.Uint64("seed", 0, "replay this seed alone, with a full timeline")
 	keyFlag      = flag.String("key", "", "with -seed, print this key's whole timeline")
 	firstFlag    = flag.Uint64("first", 1, "the first seed")
@@ -33,6 +36,7 @@ var (
 	againFlag    = flag.Int("again", 0, "rerun each failing seed this many times, and count how often it fails again")
 	patienceFlag = flag.Duration("patience", 3*time.Minute, "the real time after which a seed counts as hung")
 
+	builtFlag  = flag.Bool("worker.built", false, "for a worker: it has the runtime that -exact asks for")
 	strideFlag = flag.Uint64("worker.stride", 1, "for a worker: the step between its seeds")
 	tallyFlag  = flag.String("worker.tally", "", "for a worker: the file for its results")
 )
@@ -67,9 +71,14 @@ func TestSeeds(t *testing.T) {
 	for limit := range strings.FieldsFuncSeq(*denyFlag, func(r rune) bool { return r == ',' }) {
 		require.Contains(t, slices.Concat(allLimits, allBugs), limit)
 	}
-	defer debug.SetGCPercent(debug.SetGCPercent(400))
+	if *exactFlag && !*builtFlag {
+		cmd := overlay{}.testSeeds(t, givenFlags()...)
+		cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
+		require.NoError(t, cmd.Run())
+		return
+	}
 	if *seedFlag != 0 {
-		replay(t, runSeed(t, *seedFlag, kinds))
+		replay(t, runWatched(t, *seedFlag, kinds))
 		return
 	}
 	var sum *tally
@@ -110,9 +119,11 @@ func runSeeds(t *testing.T, kinds []*kind) *tally {
 		r := runWatched(t, seed, kinds)
 		sum.add(r.tally())
 		for n := 0; n < *againFlag && len(r.problems) > 0; n++ {
+			again := runWatched(t, seed, kinds)
 			sum.Counts["reruns"]++
-			if len(runWatched(t, seed, kinds).problems) > 0 {
-				sum.Counts["reruns that failed"]++
+			sum.Counts["reruns that failed"] += min(len(again.problems), 1)
+			if again.fingerprint() == r.fingerprint() {
+				sum.Counts["reruns with the same messages"]++
 			}
 		}
 	}
@@ -124,6 +135,13 @@ func runSeeds(t *testing.T, kinds []*kind) *tally {
 func runWatched(t *testing.T, seed uint64, kinds []*kind) *run {
 	patience := *patienceFlag
 	defer time.AfterFunc(patience, func() { panic(fmt.Sprintf("seed %d hangs; GOTRACEBACK=all shows where", seed)) }).Stop()
+	defer debug.SetGCPercent(debug.SetGCPercent(400))
+	if *builtFlag {
+		// A collection reorders goroutines, so it comes between seeds if memory allows.
+		runtime.GC()
+		debug.SetGCPercent(-1)
+		debug.SetMemoryLimit(2 << 30)
+	}
 	var r *run
 	defer func() {
 		if r == nil {
@@ -140,8 +158,8 @@ func runWorkers(t *testing.T) *tally {
 	dir, tallies := t.TempDir(), make([]tally, *workersFlag)
 	for n := range tallies {
 		file := filepath.Join(dir, fmt.Sprint(n))
-		cmd := exec.CommandContext(t.Context(), os.Args[0], append(setFlags("kinds", "deny", "clients", "load", "duration", "failures", "again", "patience"),
-			"-test.run=^TestSeeds$", fmt.Sprint("-first=", *firstFlag+uint64(n)), fmt.Sprint("-seeds=", seedCount()-n),
+		cmd := exec.CommandContext(t.Context(), os.Args[0], append(givenFlags(), // the later of two flags counts
+			"-test.run=^TestSeeds$", "-workers=1", fmt.Sprint("-first=", *firstFlag+uint64(n)), fmt.Sprint("-seeds=", seedCount()-n),
 			fmt.Sprint("-worker.stride=", len(tallies)), "-worker.tally="+file)...)
 		workers.Go(func() {
 			if n >= seedCount() {
@@ -163,10 +181,10 @@ func runWorkers(t *testing.T) *tally {
 	return sum
 }
 
-// setFlags returns those of the named flags that were given.
-func setFlags(names ...string) (args []string) {
+// givenFlags returns the simulator's flags that were given, or only those with some names.
+func givenFlags(names ...string) (args []string) {
 	flag.Visit(func(f *flag.Flag) {
-		if slices.Contains(names, f.Name) {
+		if slices.Contains(names, f.Name) || len(names) == 0 && !strings.HasPrefix(f.Name, "test.") {
 			args = append(args, fmt.Sprintf("-%s=%v", f.Name, f.Value))
 		}
 	})
@@ -197,6 +215,15 @@ func (r *run) tally() *tally {
 	return sum
 }
 
+// fingerprint is the same for runs with the same messages at the same times.
+func (r *run) fingerprint() uint32 {
+	digest := xxhash.New()
+	for _, m := range r.messages {
+		fmt.Fprint(digest, m.at, m.client, m.request, m.reply)
+	}
+	return uint32(digest.Sum64())
+}
+
 // explain lists the run's problems, with a timeline of the first.
 func (r *run) explain(full bool) string {
 	var text strings.Builder
@@ -204,14 +231,15 @@ func (r *run) explain(full bool) string {
 	for _, k := range r.kinds {
 		kinds = append(kinds, k.name)
 	}
-	fmt.Fprintf(&text, "seed %d: %d+%d servers, %d machines, %v: %d problems\n", r.seed, len(r.a), len(r.b), len(r.machines), kinds, len(r.problems))
+	fmt.Fprintf(&text, "seed %d: %d+%d servers, %d machines, %v: %d problems (run %08x)\n",
+		r.seed, len(r.a), len(r.b), len(r.machines), kinds, len(r.problems), r.fingerprint())
 	for _, p := range r.problems[:min(len(r.problems), 4)] {
 		fmt.Fprintln(&text, " ", p)
 	}
 	if len(r.problems) > 0 && r.problems[0].key != nil {
 		text.WriteString(r.timeline(r.problems[0], full))
 	}
-	args := append(setFlags("kinds", "deny", "clients", "load"), fmt.Sprint("-seed=", r.seed))
+	args := append(givenFlags("exact", "kinds", "deny", "clients", "load"), fmt.Sprint("-seed=", r.seed))
 	fmt.Fprintln(&text, "  replay: go test ./integration/sim -v -run Seeds", strings.Join(args, " "))
 	return text.String()
 }
