@@ -2,12 +2,14 @@ package sim_test
 
 import (
 	"fmt"
+	"io"
 	"math"
 	"slices"
+	"strings"
+	"sync"
 	"time"
 
 	"github.com/highread-go/memcache/internal/testbed/memnet"
-	"github.com/highread-go/memcache/internal/testbed/memserver"
 )
 
 // forever is later than any time, and can still be added to.
@@ -123,15 +125,34 @@ func (s *server) evict(key string) {
 	s.process().Remove(namespace + key)
 }
 
-// churn stores a neighbour's values of one size, as many as make up total bytes.
-// On a full server that evicts the items of about that size.
-func (s *server) churn(size, total int) {
-	w := s.world
-	w.begin(&fault{name: fmt.Sprintf("churn of %d-byte values", size), harm: evicts, servers: []*server{s}})()
-	process, value, prefix := s.process(), make([]byte, size), fmt.Sprint("next:", int64(w.now()), ":", size, ":")
-	for n := range total/(size+len(prefix)+56) + 1 {
-		_, _ = process.Plant(memserver.Item{Key: fmt.Sprint(prefix, n), Value: value}) // a refusal is the neighbour's problem
+// evictRecords drops the items that the clients keep for themselves, such as the
+// journal, if chosen says so. Each has its own slab class, and can go alone.
+func (s *server) evictRecords(chosen func(key string) bool) {
+	for _, item := range s.process().Items() {
+		if name, ok := strings.CutPrefix(item.Key, namespace); ok && strings.HasPrefix(name, "~hr~") && chosen(name) {
+			s.evict(name)
+		}
 	}
+}
+
+// churn has another program store some values of one size, and read each twice.
+// On a full server that evicts the items of about that size, even those in use.
+// The server must be answering.
+func (s *server) churn(size, count int) {
+	w := s.world
+	defer w.begin(&fault{name: fmt.Sprintf("churn of %d-byte values", size), harm: evicts, servers: []*server{s}})()
+	conn, err := w.net.Host(neighbourHost).Dial(ctx, "tcp", s.addr())
+	w.must(err)
+	defer conn.Close()
+	var replies sync.WaitGroup
+	defer replies.Wait()
+	replies.Go(func() { _, _ = io.Copy(io.Discard, conn) }) // they say nothing that matters
+	value := make([]byte, size)
+	for n := range count {
+		_, err := fmt.Fprintf(conn, "ms %[1]s %[2]d q\r\n%[3]s\r\nmg %[1]s s\r\nmg %[1]s s\r\n", fmt.Sprint("next:", int64(w.now()), ":", n), size, value)
+		w.must(err)
+	}
+	w.must(conn.(*memnet.Conn).CloseWrite())
 }
 
 // links are those between some machines and some servers. Each method starts a

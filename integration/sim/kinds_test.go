@@ -41,14 +41,18 @@ var allKinds = []*kind{
 	{name: "loss", weight: 1, strike: func(r *run, d dice) { lasting(d, r.someLinks(d, r.victims).lose(pick(d, 0.02, 0.2))) }},
 	{name: "bandwidth", weight: 2, strike: func(r *run, d dice) { lasting(d, r.someLinks(d, r.victims).throttle(pick(d, 2<<10, 100<<10))) }},
 	{name: "zone-split", weight: 1, rarity: 5, strike: splitZones},
-	{name: "lose-copy", weight: 4, strike: loseCopy},
+	{name: "lose-copy", weight: 3, strike: loseCopy},
+	{name: "repair-race", weight: 4, strike: raceRepairs},
 	{name: "idle", weight: 2, strike: idle},
 	{name: "exit", weight: 2, strike: func(r *run, d dice) { r.replace(pick(d, r.machines...)).exit() }},
 	{name: "crash", weight: 2, strike: crash},
 	{name: "flush", weight: 1, rarity: 8, strike: flush},
 
-	{name: "neighbour", weight: 3, strike: neighbour, args: []string{"-m", "2"},
+	// With -n, small items share a class that a few hundred of them fill.
+	{name: "neighbour", weight: 2, strike: neighbour, args: []string{"-m", "2", "-n", "4000"},
 		symptom: "stale read", breaks: "a journal that is evicted takes its hints with it, and the stale copy is believed"},
+	{name: "lose-records", weight: 2, strike: loseRecords,
+		symptom: "stale read", breaks: "the same, when the journal is all that is evicted"},
 	{name: "rolling-restart", weight: 1, strike: restartInTurn,
 		symptom: "stale read", breaks: "a writer that is idle does not store its hints again when their holders restart"},
 	{name: "short-lived", habit: liveBriefly,
@@ -95,6 +99,7 @@ func (r *run) storm(d dice) {
 		if len(menu) > 0 {
 			k, own := pick(d, menu...), d.fork()
 			faults.Go(func() { k.strike(r, own) })
+			r.strikes++
 		}
 	}
 	faults.Wait()
@@ -116,7 +121,7 @@ func (r *run) habits(d dice) (stop func()) {
 
 // lasting ends a fault after a while: within a timeout, or after several.
 func lasting(d dice, end func()) {
-	time.Sleep(d.between(ms, pick(d, 100*ms, 700*ms, 2*second, 4*second)))
+	time.Sleep(d.between(ms, pick(d, 100*ms, 700*ms, 2*second, 5*second)))
 	end()
 }
 
@@ -179,7 +184,7 @@ func splitZones(r *run, d dice) {
 	healOther()
 }
 
-// loseCopy evicts one copy of a key, and has its repair race with writes.
+// loseCopy evicts one copy of a key, and has its repair race with other commands.
 func loseCopy(r *run, d dice) {
 	k := pick(d, r.byUse[pick(d, "cold", "cold", "atom", "kept")]...)
 	c, _ := r.clientOn(r.machines[0])
@@ -189,12 +194,40 @@ func loseCopy(r *run, d dice) {
 	}
 }
 
+// raceRepairs has a few keys read by one client while another deletes them, with
+// a brief delay on one link, and often with a copy lost. Chance alone seldom
+// fits a whole Delete between two steps of a repair.
+func raceRepairs(r *run, d dice) {
+	for range 4 {
+		k, deleter := pick(d, r.byUse["cold"]...), d.IntN(2)
+		writer, reader := r.machines[deleter], r.machines[1-deleter]
+		c, _ := r.clientOn(writer)
+		copies := r.copiesOf(c, k)
+		slow, s := pick(d, writer, reader), pick(d, copies...)
+		if slow == reader {
+			s.evict(k.name)
+		}
+		for n := range 4 {
+			r.startCommand(d, reader, k, (*turn).get, time.Duration(n)*ms+d.between(0, ms))
+		}
+		r.startCommand(d, writer, k, (*turn).delete, d.between(0, 8*ms))
+		r.startCommand(d, writer, k, (*turn).get, d.between(50*ms, 60*ms))
+		r.startCommand(d, writer, k, func(t *turn) { t.set("Set", stores, 0) }, d.between(70*ms, 80*ms))
+		time.Sleep(d.between(0, 6*ms))
+		heal := links{r.world, []string{slow.name}, []*server{s}}.delay(9 * ms)
+		time.Sleep(d.between(5*ms, 20*ms))
+		heal()
+	}
+}
+
+// idle leaves one client unused for a while, or all.
 func idle(r *run, d dice) {
-	m, length := pick(d, r.machines...), d.between(second, 8*second)
+	machines := some(d, r.machines, pick(d, 1, 1, 1, len(r.machines)))
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	m.idleUntil = r.now() + length
-	r.struck++
+	for _, m := range machines {
+		m.idleUntil = r.now() + d.between(second, 8*second)
+	}
 }
 
 // crash stops a client in the middle of some writes.
@@ -212,27 +245,36 @@ func flush(r *run, d dice) {
 	r.tasks.Go(r.newTurn(d, c, r.keys[0]).flush)
 }
 
-// neighbour fills a few slab classes of most servers with another program's values.
+// neighbour churns the smallest slab class of most servers, in part or wholly.
 func neighbour(r *run, d dice) {
-	size := 40 + d.IntN(400)
 	for _, s := range some(d, r.servers, len(r.servers)-1) {
-		r.engage(s, func() {
-			for _, percent := range []int{100, 125, 156} {
-				s.churn(size*percent/100, 3<<20)
-			}
-		})
+		count := pick(d, 200, 800, 800, 800)
+		r.engage(s, func() { s.churn(100, count) })
 	}
 }
 
-// restartInTurn restarts every server empty, as an upgrade does.
+func loseRecords(r *run, d dice) {
+	spared := d.IntN(3) // of every four
+	for _, s := range some(d, r.servers, len(r.servers)-d.IntN(2)) {
+		s.evictRecords(func(string) bool { return d.IntN(4) >= spared })
+	}
+}
+
+// restartInTurn restarts every server empty, as an upgrade does, or all but one that is out of reach.
 func restartInTurn(r *run, d dice) {
-	for _, s := range some(d, r.servers, len(r.servers)) {
+	servers, pause := some(d, r.servers, len(r.servers)), pick(d, 300*ms, 2*second)
+	if d.oneIn(2) {
+		defer r.links(servers[0]).cut()()
+		servers = servers[1:]
+		time.Sleep(d.between(0, 3*second))
+	}
+	for _, s := range servers {
 		r.engage(s, func() {
 			restart := s.kill()
 			time.Sleep(d.between(10*ms, 200*ms))
 			restart()
 		})
-		time.Sleep(d.between(second, 2*second))
+		time.Sleep(d.between(pause/2, pause))
 	}
 }
 

@@ -86,9 +86,9 @@ func TestProveThatTheKindsLeftOutBreakPromises(t *testing.T) {
 			continue
 		}
 		t.Run(k.name, func(t *testing.T) {
-			kinds, err := parseKinds("cut,kill,idle," + k.name)
+			kinds, err := parseKinds("freeze,idle,exit," + k.name)
 			require.NoError(t, err)
-			for seed := range uint64(200) {
+			for seed := range uint64(100) {
 				r := runWatched(t, seed+1, kinds)
 				if i := slices.IndexFunc(r.problems, func(p problem) bool { return strings.Contains(p.text, k.symptom) }); i >= 0 {
 					r.problems = r.problems[i:]

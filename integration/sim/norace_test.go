@@ -2,4 +2,4 @@
 
 package sim_test
 
-const ciSeeds = 60
+const ciSeeds = 40

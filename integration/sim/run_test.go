@@ -73,9 +73,9 @@ type run struct {
 	engaged  map[*server]bool // by a fault of its process
 	shaky    map[*server][]span
 	turns    int
-	struck   int // faults
 	problems []problem
 
+	strikes  int // one may make several faults, as a flap does
 	messages []message
 	allowed  map[string]int // how often each limit was needed
 }
@@ -261,7 +261,7 @@ func (r *run) newTurn(d dice, c *client, k *key) *turn {
 	return t
 }
 
-// start begins a command on a key after a delay, unless the machine is idle.
+// start begins any command on a key after a delay, unless the machine is idle.
 func (r *run) start(d dice, m *machine, k *key, write bool, delay time.Duration) {
 	menu := readCommands
 	if write && !m.readOnly && k.use == plain {
@@ -276,12 +276,16 @@ func (r *run) start(d dice, m *machine, k *key, write bool, delay time.Duration)
 	for n := d.IntN(total); n >= menu[0].weight; menu = menu[1:] {
 		n -= menu[0].weight
 	}
+	r.startCommand(d, m, k, menu[0].do, delay)
+}
+
+func (r *run) startCommand(d dice, m *machine, k *key, do func(*turn), delay time.Duration) {
 	t := r.newTurn(d, nil, k)
 	r.tasks.Go(func() {
 		time.Sleep(delay)
 		var inUse bool
 		if t.client, inUse = r.clientOn(m); inUse {
-			menu[0].do(t)
+			do(t)
 		}
 	})
 }

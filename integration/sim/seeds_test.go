@@ -194,7 +194,7 @@ func givenFlags(names ...string) (args []string) {
 func (r *run) tally() *tally {
 	sum := newTally()
 	sum.Allowed = r.allowed
-	sum.Counts["seeds"], sum.Counts["requests"], sum.Counts["faults"] = 1, len(r.messages), len(r.faults)+r.struck
+	sum.Counts["seeds"], sum.Counts["requests"], sum.Counts["faults"] = 1, len(r.messages), r.strikes
 	for _, k := range r.keys {
 		sum.Counts["operations"] += len(k.calls)
 		for _, c := range k.calls {

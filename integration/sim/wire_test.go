@@ -49,6 +49,9 @@ type route struct {
 
 func (w *wire) note(now time.Duration, s *server, e memserver.Exchange) {
 	host, _, _ := strings.Cut(e.Peer, ":")
+	if host == neighbourHost {
+		return
+	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	count := w.counts[route{host, s}]

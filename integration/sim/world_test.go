@@ -22,6 +22,8 @@ const (
 	us, ms, second = time.Microsecond, time.Millisecond, time.Second
 
 	namespace = "app:"
+	// neighbourHost runs another program, whose traffic is not watched.
+	neighbourHost = "neighbour"
 )
 
 var ctx = context.Background()
