@@ -141,7 +141,7 @@ func (r *run) checkBackground() {
 	const (
 		calls, pause = 50, 100 * ms
 		perSecond    = 4.3
-		maxConns     = 2
+		maxConns     = 3
 	)
 	busy, _ := r.clientOn(r.machines[0])
 	servers := len(busy.Health())

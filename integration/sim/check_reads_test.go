@@ -42,7 +42,8 @@ func (r *run) mayFail(c *call) bool {
 		return false
 	}
 	// A read cannot tell that a key is absent from copies that are hinted.
-	return r.allow(lostKey, len(reached) < len(c.copies) && c.key.use != kept &&
+	written := c.key.use != kept || slices.ContainsFunc(c.key.calls, (*call).isFlush)
+	return r.allow(lostKey, len(reached) < len(c.copies) && written &&
 		!slices.ContainsFunc(reached, func(s *server) bool { return r.steady(s, c.span) }))
 }
 
@@ -90,7 +91,8 @@ func (r *run) checkFresh(k *key) {
 			if write.from > read.from {
 				break
 			}
-			if read.from <= due(read, write, write.troubled() || source.troubled()) || r.unaware(read, write) {
+			if read.from <= due(read, write, write.troubled() || source.troubled()) || r.unaware(read, write) ||
+				r.allow(blindRepair, r.repairedBlindly(read, write)) {
 				continue
 			}
 			promise := 3

@@ -222,11 +222,14 @@ func raceRepairs(r *run, d dice) {
 
 // idle leaves one client unused for a while, or all.
 func idle(r *run, d dice) {
-	machines := some(d, r.machines, pick(d, 1, 1, 1, len(r.machines)))
+	r.rest(some(d, r.machines, pick(d, 1, 1, 1, 1, len(r.machines))), d.between(second, 6*second))
+}
+
+func (r *run) rest(machines []*machine, length time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, m := range machines {
-		m.idleUntil = r.now() + d.between(second, 8*second)
+		m.idleUntil = r.now() + length
 	}
 }
 
@@ -260,13 +263,21 @@ func loseRecords(r *run, d dice) {
 	}
 }
 
-// restartInTurn restarts every server empty, as an upgrade does, or all but one that is out of reach.
+// restartInTurn restarts every server empty, as an upgrade does, or all
+// but one that is out of reach. That may be in a quiet hour, which a new client ends.
 func restartInTurn(r *run, d dice) {
 	servers, pause := some(d, r.servers, len(r.servers)), pick(d, 300*ms, 2*second)
 	if d.oneIn(2) {
 		defer r.links(servers[0]).cut()()
 		servers = servers[1:]
 		time.Sleep(d.between(0, 3*second))
+	}
+	if d.oneIn(2) {
+		r.rest(r.machines, 2*second+time.Duration(len(servers)+2)*pause)
+		time.Sleep(2 * second)
+		first := pick(d, r.machines...)
+		defer r.rest([]*machine{first}, 0)
+		defer func() { r.tasks.Go(r.replace(first).exit) }()
 	}
 	for _, s := range servers {
 		r.engage(s, func() {

@@ -20,9 +20,12 @@ const (
 	// A read-only client that loses sight of a hint's holders keeps the hint for
 	// good, if another client delivers it meanwhile.
 	readOnlyKeepsHints = "bug-read-only-keeps-hints"
+	// A client that reaches none of a hint's holders repairs other copies from the
+	// stale one. If their own hints have been delivered, every client then believes them.
+	blindRepair = "bug-blind-repair"
 )
 
-var allBugs = []string{emptiedFollowers, spuriousUnknown, readOnlyKeepsHints}
+var allBugs = []string{emptiedFollowers, spuriousUnknown, readOnlyKeepsHints, blindRepair}
 
 // emptiedFollowers reports whether a Set deleted copies of the read's key while its leader was in doubt.
 func (r *run) emptiedFollowers(read *call, during span) bool {
@@ -49,4 +52,16 @@ func (r *run) restartStuckReaders() {
 			r.replace(m).exit()
 		}
 	}
+}
+
+// repairedBlindly reports whether a client that was unaware of a write copied an older value after it.
+func (r *run) repairedBlindly(read, write *call) bool {
+	return slices.ContainsFunc(r.messages, func(m message) bool {
+		if m.at < write.to || m.at > read.to || !strings.HasPrefix(m.request, "ms "+namespace+read.key.name+" ") || !m.changed() {
+			return false
+		}
+		_, value, _ := strings.Cut(strings.TrimSuffix(m.request, "\r\n"), "\r\n")
+		repairer := r.clients[slices.IndexFunc(r.clients, func(c *client) bool { return c.name == m.client })]
+		return value != "" && strings.HasPrefix(read.saw, unpad([]byte(value))) && r.unaware(&call{client: repairer, span: span{m.at, m.at}}, write)
+	})
 }

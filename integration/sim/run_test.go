@@ -125,6 +125,7 @@ func (r *run) play(d dice) {
 	r.storm(d.fork())
 	time.Sleep(3 * second) // hints are delivered under traffic
 	stopWork()
+	r.rest(r.machines, 0)
 	recovered := r.awaitRecovery()
 	stopHabits()
 	r.tasks.Wait()

@@ -41,7 +41,9 @@ func tell(t *testing.T, name string, script func(*story)) {
 		stop := w.record()
 		script(s)
 		for _, m := range stop() {
-			if poll := strings.HasPrefix(m.request, "mg "+namespace+"~hr~") && !strings.HasPrefix(m.reply, "VA "); !poll && strings.Contains(m.request, namespace) {
+			poll := strings.HasPrefix(m.request, "mg "+namespace+"~hr~") && !strings.HasPrefix(m.reply, "VA ")
+			greeting := !strings.Contains(m.request, namespace) || strings.Contains(m.request, "~hr~same")
+			if !poll && !greeting {
 				s.lines = append(s.lines, line{m.at, "  " + m.String()})
 			}
 		}
