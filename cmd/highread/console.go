@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -17,6 +18,7 @@ type console struct {
 	in         io.Reader
 	inTerminal bool
 	out, err   *stream
+	json       bool // whether results are printed as JSON
 }
 
 func systemConsole() *console {
@@ -72,6 +74,12 @@ func (s *stream) Write(p []byte) (n int, err error) {
 	return n, s.err
 }
 
+func (s *stream) fail(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.err = cmp.Or(s.err, err)
+}
+
 func (s *stream) printf(format string, args ...any) { fmt.Fprintf(s, format, args...) }
 
 // data returns a key or a value as it may be printed: on a terminal escaped, so
@@ -91,9 +99,10 @@ func (s *stream) text(raw string) string {
 	return raw
 }
 
-// table prints aligned rows, with each cell passed through text.
-func (s *stream) table(rows [][]string) {
-	w := tabwriter.NewWriter(s, 0, 0, 2, ' ', 0)
+// table returns aligned rows, with each cell passed through text.
+func (s *stream) table(rows [][]string) string {
+	var text strings.Builder
+	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		cells := make([]string, len(row))
 		for i, cell := range row {
@@ -101,5 +110,6 @@ func (s *stream) table(rows [][]string) {
 		}
 		fmt.Fprintln(w, strings.Join(cells, "\t"))
 	}
-	_ = w.Flush() // s keeps the error
+	_ = w.Flush() // a Builder never fails
+	return text.String()
 }

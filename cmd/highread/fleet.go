@@ -1,8 +1,6 @@
 package main
 
 import (
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -15,9 +13,6 @@ import (
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/mistake"
 )
-
-// passwordVariable has no flag, because any user can list a process's arguments.
-const passwordVariable = "HIGHREAD_PASSWORD"
 
 // fleetFlags say which servers to use, and how to reach them.
 type fleetFlags struct {
@@ -36,6 +31,8 @@ type fleetFlags struct {
 	TLSCert       string `name:"tls-cert" env:"HIGHREAD_TLS_CERT" placeholder:"FILE" help:"A PEM client certificate."`
 	TLSKey        string `name:"tls-key" env:"HIGHREAD_TLS_KEY" placeholder:"FILE" help:"Its PEM key."`
 	TLSServerName string `name:"tls-server-name" env:"HIGHREAD_TLS_SERVER_NAME" placeholder:"NAME" help:"The name to expect in place of each server's host."`
+
+	config highread.Config // kept by client, since a password file may be a pipe, which can be read once
 }
 
 // access is whether a command may change the cache.
@@ -49,13 +46,15 @@ const (
 // client returns a client that the caller must close. It contacts no server, so
 // every error is one of usage.
 func (f *fleetFlags) client(con *console, mode access) (*highread.Client, error) {
-	config, err := f.config()
+	config, err := f.readConfig()
 	if err != nil {
 		return nil, usageError{err}
 	}
-	if !hasServers(config.Alpha, f.AlphaType) && !hasServers(config.Beta, f.BetaType) {
-		return nil, usageError{errors.New("no servers: give --alpha and --beta, or HIGHREAD_ALPHA and HIGHREAD_BETA, and leave one cluster on")}
+	f.config = config
+	if err := f.reviewClusters(con); err != nil {
+		return nil, usageError{err}
 	}
+	reviewPassword(con, config.Username, config.Password)
 	config.ReadOnly = mode == readOnly
 	config.Logger = slog.New(warningHandler{con})
 	config.Hooks.OnMissedWrite = func(w highread.MissedWrite) {
@@ -73,10 +72,39 @@ func (f *fleetFlags) client(con *console, mode access) (*highread.Client, error)
 	return client, nil
 }
 
+// clusterFlags are the flags of one cluster.
+type clusterFlags struct {
+	variable string
+	list     string
+	use      highread.ClusterType
+}
+
+func (f *fleetFlags) clusters() (alpha, beta clusterFlags) {
+	// kong has split the lists at their commas, even inside quotes or brackets.
+	return clusterFlags{"HIGHREAD_ALPHA", strings.Join(f.Alpha, ","), f.AlphaType},
+		clusterFlags{"HIGHREAD_BETA", strings.Join(f.Beta, ","), f.BetaType}
+}
+
 // hasServers counts a bad list as one with servers, and leaves its error to the client.
-func hasServers(lists []string, use highread.ClusterType) bool {
-	servers, err := cluster.Parse(lists...)
-	return err != nil || len(servers) > 0 && use != highread.ClusterOff
+func (c clusterFlags) hasServers() bool {
+	servers, err := cluster.Parse(c.list)
+	return err != nil || len(servers) > 0 && c.use != highread.ClusterOff
+}
+
+// reviewClusters refuses a fleet with no servers, and points out a variable that seems lost.
+func (f *fleetFlags) reviewClusters(con *console) error {
+	alpha, beta := f.clusters()
+	if !alpha.hasServers() && !beta.hasServers() {
+		return errors.New("no servers: give --alpha and --beta, or HIGHREAD_ALPHA and HIGHREAD_BETA, and leave one cluster on")
+	}
+	for _, pair := range [][2]clusterFlags{{alpha, beta}, {beta, alpha}} {
+		c, other := pair[0], pair[1]
+		if c.list == "" && c.use != highread.ClusterOff && os.Getenv(c.variable) == "" && os.Getenv(other.variable) != "" {
+			con.warn("warning: %[1]s is not set, though %[2]s is. A byte-order mark hides a file's first line from a shell. If there is no such cluster, set %[1]s_TYPE=off",
+				c.variable, other.variable)
+		}
+	}
+	return nil
 }
 
 // inUse returns the servers of the clusters that are not off.
@@ -89,13 +117,13 @@ func inUse(client *highread.Client) (servers []highread.ServerID) {
 	return servers
 }
 
-func (f *fleetFlags) config() (config highread.Config, err error) {
+func (f *fleetFlags) readConfig() (config highread.Config, err error) {
 	if f.Timeout > 0 && f.Timeout < mistake.Shortest {
 		return config, fmt.Errorf("--timeout must be at least %v, got %v: give a longer unit, as in 500ms", mistake.Shortest, f.Timeout)
 	}
+	alpha, beta := f.clusters()
 	config = highread.Config{
-		// kong has split the lists at their commas, even inside quotes or brackets.
-		Alpha: []string{strings.Join(f.Alpha, ",")}, Beta: []string{strings.Join(f.Beta, ",")},
+		Alpha: []string{alpha.list}, Beta: []string{beta.list},
 		Namespace: f.Namespace, Timeout: f.Timeout, Username: f.Username,
 		Backoff: backoff.Policy{Max: time.Second}, // someone is watching for the server to come back
 	}
@@ -104,43 +132,4 @@ func (f *fleetFlags) config() (config highread.Config, err error) {
 	}
 	config.TLS, err = f.tlsConfig()
 	return config, err
-}
-
-func (f *fleetFlags) password() (string, error) {
-	if f.PasswordFile == "" {
-		return os.Getenv(passwordVariable), nil
-	}
-	content, err := os.ReadFile(f.PasswordFile)
-	if err != nil {
-		return "", fmt.Errorf("reading the password: %w", err)
-	}
-	return strings.TrimRight(strings.TrimPrefix(string(content), mistake.ByteOrderMark), "\r\n"), nil
-}
-
-// tlsConfig returns nil if TLS was not asked for.
-func (f *fleetFlags) tlsConfig() (*tls.Config, error) {
-	if !f.TLS && f.TLSCA+f.TLSCert+f.TLSKey+f.TLSServerName == "" {
-		return nil, nil
-	}
-	config := &tls.Config{ServerName: f.TLSServerName}
-	if f.TLSCA != "" {
-		pem, err := os.ReadFile(f.TLSCA)
-		if err != nil {
-			return nil, fmt.Errorf("--tls-ca: %w", err)
-		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("--tls-ca: %s holds no PEM certificate", f.TLSCA)
-		}
-	}
-	if (f.TLSCert == "") != (f.TLSKey == "") {
-		return nil, errors.New("--tls-cert and --tls-key go together")
-	}
-	if f.TLSCert != "" {
-		pair, err := tls.LoadX509KeyPair(f.TLSCert, f.TLSKey)
-		if err != nil {
-			return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
-		}
-		config.Certificates = []tls.Certificate{pair}
-	}
-	return config, nil
 }

@@ -18,6 +18,10 @@ type flushCommand struct {
 	Stagger      time.Duration `xor:"method" placeholder:"PAUSE" help:"Delete one server's keys at a time, with this pause between servers."`
 }
 
+type flushResult struct {
+	Flushed bool `json:"flushed"`
+}
+
 // Validate is called by kong.
 func (f *flushCommand) Validate() error {
 	if f.Stagger < 0 {
@@ -43,9 +47,13 @@ func (f *flushCommand) Run(ctx context.Context, con *console, fleet *fleetFlags)
 	} else if f.Stagger > 0 {
 		options = append(options, highread.Stagger(f.Stagger))
 	}
-	spinner := startProgress(con.err, "flushing", nil)
-	defer spinner.stop()
-	return client.Flush(ctx, options...)
+	bar := startProgress(con.err, "flushing", nil)
+	err = client.Flush(ctx, options...)
+	bar.stop()
+	if err == nil {
+		con.report(flushResult{Flushed: true})
+	}
+	return err
 }
 
 func (f *flushCommand) confirm(ctx context.Context, con *console, namespace string, servers []highread.ServerID) error {
@@ -70,6 +78,7 @@ func (f *flushCommand) confirm(ctx context.Context, con *console, namespace stri
 	}
 	if answer := strings.ToLower(strings.TrimSpace(string(line))); answer != "y" && answer != "yes" {
 		con.warn("nothing was flushed")
+		con.report(flushResult{})
 		return errNo
 	}
 	return nil

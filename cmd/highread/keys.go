@@ -30,24 +30,40 @@ type getCommand struct {
 	Key verbatim `arg:"" help:"The key, without the namespace."`
 }
 
+type getResult struct {
+	keyField
+	Found bool `json:"found"`
+	*itemFields
+}
+
 func (g *getCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
 	client, err := fleet.client(con, readOnly)
 	if err != nil {
 		return err
 	}
 	defer client.Close()
-	value, err := client.Get(ctx, g.Key.text)
-	if errors.Is(err, highread.ErrMiss) {
-		con.warn("not found")
-		return errNo
-	} else if err != nil {
+	item, err := client.GetItem(ctx, g.Key.text)
+	result := getResult{keyField: keyFieldOf(g.Key.text), Found: err == nil}
+	switch {
+	case errors.Is(err, highread.ErrMiss):
+		return notFound(con, result)
+	case err != nil:
 		return err
-	}
-	con.out.printf("%s", con.out.data(string(value)))
-	if con.out.terminal {
-		con.out.printf("\n")
+	case con.json:
+		result.itemFields = itemFieldsOf(&item, true)
+		con.report(result)
+	case con.out.terminal:
+		con.out.printf("%s\n", con.out.data(string(item.Value)))
+	default:
+		con.out.printf("%s", item.Value)
 	}
 	return nil
+}
+
+func notFound(con *console, result any) error {
+	con.warn("not found")
+	con.report(result)
+	return errNo
 }
 
 type setCommand struct {
@@ -55,6 +71,13 @@ type setCommand struct {
 	Value verbatim      `arg:"" optional:"" help:"The value. Without it, all of standard input."`
 	TTL   time.Duration `name:"ttl" placeholder:"DURATION" help:"How long it lasts, such as 90s or 12h. By default it does not expire."`
 	Flags uint32        `placeholder:"N" help:"The item's flags."`
+
+	NotEmpty bool `help:"Store nothing if the value is empty, as when the command before this one in a pipe failed."`
+}
+
+type storeResult struct {
+	keyField
+	Stored bool `json:"stored"`
 }
 
 // maxValue is memcached's highest item size limit. It keeps an endless input from using up memory.
@@ -76,11 +99,56 @@ func (s *setCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) e
 			return fmt.Errorf("reading the value: %w", err)
 		}
 	}
-	return client.Set(ctx, s.Key.text, value, s.TTL, highread.WithFlags(s.Flags))
+	switch {
+	case len(value) == 0 && s.NotEmpty:
+		con.warn("the value is empty, so nothing was stored")
+		con.report(storeResult{keyField: keyFieldOf(s.Key.text)})
+		return errNo
+	case len(value) == 0 && !s.Value.given:
+		con.warn("warning: standard input was empty, so the value is; to copy a key that may be absent, use copy, or set --not-empty")
+	}
+	return store(ctx, con, client, s.Key.text, &highread.Item{Value: value, Flags: s.Flags, TTL: s.TTL})
+}
+
+func store(ctx context.Context, con *console, client *highread.Client, key string, item *highread.Item) error {
+	err := client.Set(ctx, key, item.Value, item.TTL, highread.WithFlags(item.Flags))
+	if err == nil {
+		con.report(storeResult{keyFieldOf(key), true})
+	}
+	return err
+}
+
+type copyCommand struct {
+	From verbatim       `arg:"" help:"The key to read. If it is absent, nothing is stored."`
+	To   verbatim       `arg:"" help:"The key to write."`
+	TTL  *time.Duration `name:"ttl" placeholder:"DURATION" help:"How long the new key lasts, or 0 for no expiry. By default, as long as the old one."`
+}
+
+func (c *copyCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
+	client, err := fleet.client(con, readWrite)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	item, err := client.GetItem(ctx, c.From.text)
+	if errors.Is(err, highread.ErrMiss) {
+		return notFound(con, storeResult{keyField: keyFieldOf(c.To.text)})
+	} else if err != nil {
+		return err
+	}
+	if c.TTL != nil {
+		item.TTL = *c.TTL
+	}
+	return store(ctx, con, client, c.To.text, &item)
 }
 
 type deleteCommand struct {
 	Key verbatim `arg:"" help:"The key, without the namespace."`
+}
+
+type deleteResult struct {
+	keyField
+	Deleted bool `json:"deleted"`
 }
 
 func (d *deleteCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
@@ -90,9 +158,13 @@ func (d *deleteCommand) Run(ctx context.Context, con *console, fleet *fleetFlags
 	}
 	defer client.Close()
 	existed, err := client.Delete(ctx, d.Key.text)
-	if err == nil && !existed {
-		con.warn("not found")
-		return errNo
+	if err != nil {
+		return err
 	}
-	return err
+	result := deleteResult{keyFieldOf(d.Key.text), existed}
+	if !existed {
+		return notFound(con, result)
+	}
+	con.report(result)
+	return nil
 }

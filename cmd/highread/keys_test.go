@@ -98,3 +98,35 @@ func TestLocateListsCopiesLeaderFirstAndSaysWhetherTheyAgree(t *testing.T) {
 	assert.Equal(t, exitOK, got.code)
 	assert.Contains(t, got.out, "the copies that answered agree")
 }
+
+func TestCopyKeepsFlagsAndTTLAndStoresNothingForAnAbsentKey(t *testing.T) {
+	_, client, sh := startFleet(t)
+	ctx := t.Context()
+	for _, value := range []string{"", awkward} {
+		require.Equal(t, outcome{}, sh.run(ctx, "set", "a", value, "--ttl=1000h", "--flags=42"))
+		require.Equal(t, outcome{}, sh.run(ctx, "copy", "a", "b"))
+		assert.Equal(t, outcome{code: exitNo, err: "highread: not found\n"}, sh.run(ctx, "copy", "absent", "b"))
+		item, err := client.GetItem(ctx, "b")
+		require.NoError(t, err)
+		assert.Equal(t, value, string(item.Value))
+		assert.EqualValues(t, 42, item.Flags)
+		assert.InDelta(t, 1000, item.TTL.Hours(), 0.1)
+	}
+	require.Equal(t, outcome{}, sh.run(ctx, "copy", "a", "b", "--ttl=0"))
+	item, err := client.GetItem(ctx, "b")
+	require.NoError(t, err)
+	assert.Zero(t, item.TTL)
+}
+
+func TestEmptyInputIsStoredWithAWarningUnlessRefused(t *testing.T) {
+	_, _, sh := startFleet(t)
+	ctx := t.Context()
+	require.Equal(t, outcome{}, sh.typing("v").run(ctx, "set", "k", "--not-empty"))
+	assert.Equal(t, exitNo, sh.typing("").run(ctx, "set", "k", "--not-empty").code)
+	assert.Equal(t, outcome{out: "v"}, sh.run(ctx, "get", "k"))
+
+	got := sh.typing("").run(ctx, "set", "k")
+	assert.Equal(t, exitOK, got.code)
+	assert.Contains(t, got.err, "standard input was empty")
+	assert.Equal(t, outcome{}, sh.run(ctx, "get", "k"))
+}

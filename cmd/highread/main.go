@@ -20,10 +20,14 @@ Exit codes: 0 yes, or done; 1 no (a miss, copies that disagree, a server that is
 type arguments struct {
 	Fleet fleetFlags `embed:"" group:"Fleet"`
 
+	JSON    bool        `name:"json" help:"Print each result as one line of JSON."`
+	Version versionFlag `help:"Print the command's version."`
+
 	Status statusCommand `cmd:"" help:"Show every server's state."`
 	Locate locateCommand `cmd:"" help:"Show each copy of a key, and whether they agree."`
 	Get    getCommand    `cmd:"" help:"Print a key's value."`
 	Set    setCommand    `cmd:"" help:"Store a value."`
+	Copy   copyCommand   `cmd:"" help:"Copy a value, with its flags and TTL, to another key."`
 	Delete deleteCommand `cmd:"" help:"Delete a key."`
 	Check  checkCommand  `cmd:"" help:"Compare the copies of every key."`
 	Warm   warmCommand   `cmd:"" help:"Copy one cluster's keys into the copies that lack them."`
@@ -38,20 +42,22 @@ func main() {
 
 func run(ctx context.Context, args []string, con *console) exitCode {
 	var parsed arguments
-	helped := false
+	answered := false // by --help or --version
 	parser := kong.Must(&parsed,
 		kong.Name("highread"), kong.Description(description),
-		kong.Writers(con.out, con.err), kong.Exit(func(int) { helped = true }),
+		kong.Writers(con.out, con.err), kong.Exit(func(int) { answered = true }),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
 		kong.BindTo(ctx, (*context.Context)(nil)), kong.Bind(con, &parsed.Fleet),
 	)
+	tidyEnvironment(con, variablesOf(parser))
 	command, err := parser.Parse(args)
 	switch {
-	case helped:
-		return exitOK
+	case answered:
+		err = nil
 	case err != nil:
 		err = usageError{err}
 	default:
+		con.json = parsed.JSON
 		err = command.Run()
 	}
 	if con.out.err != nil {

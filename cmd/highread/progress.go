@@ -1,84 +1,80 @@
 package main
 
 import (
+	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/schollz/progressbar/v3"
 )
 
 // progress shows that long work is going on. Off a terminal it draws nothing.
 type progress struct {
-	steps   atomic.Int64
-	stopped chan struct{}
-	drawer  sync.WaitGroup
+	out   *stream
+	label string
+	total int64 // zero if unknown
+	began time.Time
+	steps atomic.Int64
 
-	mu  sync.Mutex // keeps the bar out of other output
-	bar *progressbar.ProgressBar
+	stopping, stopped chan struct{}
+	mu                sync.Mutex // keeps the bar out of other output
 }
 
-// startProgress draws a bar, or a spinner if estimate is nil.
+// startProgress draws a bar, or only the time taken if estimate is nil.
 func startProgress(out *stream, label string, estimate func() int64) *progress {
-	p := &progress{stopped: make(chan struct{})}
+	p := &progress{out: out, label: label, began: time.Now(), stopping: make(chan struct{}), stopped: make(chan struct{})}
 	if !out.terminal {
+		close(p.stopped)
 		return p
 	}
-	total := int64(-1)
-	options := []progressbar.Option{
-		progressbar.OptionSetWriter(out), progressbar.OptionSetDescription(label), progressbar.OptionSetWidth(25),
-		progressbar.OptionSetSpinnerChangeInterval(0), // or it draws from a goroutine of its own
-		progressbar.OptionSetRenderBlankState(true),
-	}
 	if estimate != nil {
-		total, options = max(estimate(), 1), append(options, progressbar.OptionShowCount())
+		p.total = max(estimate(), 1)
 	}
-	p.bar = progressbar.NewOptions64(total, options...)
-	p.drawer.Go(func() {
+	p.draw()
+	go func() {
+		defer close(p.stopped)
 		for tick := time.Tick(100 * time.Millisecond); ; {
 			select {
 			case <-tick:
-				p.draw(total < 0)
-			case <-p.stopped:
+				p.draw()
+			case <-p.stopping:
 				return
 			}
 		}
-	})
+	}()
 	return p
 }
 
-// draw ignores errors: a bar that cannot be drawn is no reason to stop the work.
-func (p *progress) draw(spinner bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if spinner {
-		_ = p.bar.Add(1)
-		return
+func (p *progress) draw() {
+	p.aside(func() { p.out.printf("%s %s%v", p.label, p.bar(), time.Since(p.began).Truncate(time.Second)) })
+}
+
+func (p *progress) bar() string {
+	if p.total == 0 {
+		return ""
 	}
+	const width = 25
 	steps := p.steps.Load()
-	if steps >= p.bar.GetMax64() { // a bar that has been full is never drawn again
-		p.bar.ChangeMax64(steps + 1)
-	}
-	_ = p.bar.Set64(steps)
+	total := max(p.total, steps) // it was only an estimate
+	return fmt.Sprintf("[%-*s] %d/%d ", width, strings.Repeat("=", int(steps*width/total)), steps, total)
 }
 
 func (p *progress) step() { p.steps.Add(1) }
 
 // aside takes the bar off its line while write runs.
 func (p *progress) aside(write func()) {
+	const clearLine = "\r\x1b[K"
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.bar != nil {
-		_ = p.bar.Clear()
+	if p.out.terminal {
+		p.out.printf(clearLine)
 	}
 	write()
 }
 
 // stop removes the bar.
 func (p *progress) stop() {
-	close(p.stopped)
-	p.drawer.Wait()
-	if p.bar != nil {
-		_ = p.bar.Clear()
-	}
+	close(p.stopping)
+	<-p.stopped
+	p.aside(func() {})
 }

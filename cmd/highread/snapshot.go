@@ -25,11 +25,7 @@ const (
 )
 
 type serverStatus struct {
-	id           highread.ServerID
-	Cluster      highread.Cluster     `json:"cluster"`
-	Number       int                  `json:"number"`
-	Name         string               `json:"name"`
-	Addr         string               `json:"addr"`
+	serverFields
 	Type         highread.ClusterType `json:"type"`
 	State        serverState          `json:"state"`
 	Error        string               `json:"error,omitempty"`
@@ -58,8 +54,8 @@ func takeSnapshot(ctx context.Context, client *highread.Client) (snapshot, error
 	now := snapshot{Time: time.Now(), Healthy: true}
 	for _, h := range client.Health() {
 		s := serverStatus{
-			id: h.Server, Cluster: h.Server.Cluster, Number: h.Server.Number, Name: h.Server.Name, Addr: h.Server.Addr,
-			Type: h.Type, State: stateUp, PendingHints: h.PendingHints,
+			serverFields: serverFieldsOf(h.Server),
+			Type:         h.Type, State: stateUp, PendingHints: h.PendingHints,
 		}
 		if answer, ok := stats[h.Server]; ok {
 			s.Stats = figuresOf(answer)

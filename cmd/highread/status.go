@@ -2,9 +2,7 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/highread-go/memcache/highread"
@@ -13,7 +11,6 @@ import (
 type statusCommand struct {
 	Watch    bool          `short:"w" help:"Repeat until interrupted."`
 	Interval time.Duration `default:"2s" help:"The pause between repeats."`
-	JSON     bool          `name:"json" help:"Print one line of JSON in place of each table."`
 }
 
 // Validate is called by kong.
@@ -31,15 +28,14 @@ func (s *statusCommand) Run(ctx context.Context, con *console, fleet *fleetFlags
 	}
 	defer client.Close()
 	if s.Watch {
-		return s.watch(ctx, con.out, client)
+		return s.watch(ctx, con, client)
 	}
 	now, failure := takeSnapshot(ctx, client)
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	switch err := s.print(con.out, &now); {
-	case err != nil:
-		return err
+	now.print(con)
+	switch {
 	case errors.Is(failure, highread.ErrUnavailable):
 		return errors.New("no server answered")
 	case !now.Healthy:
@@ -49,21 +45,22 @@ func (s *statusCommand) Run(ctx context.Context, con *console, fleet *fleetFlags
 }
 
 // watch treats an interrupt as success, since there is no other way to end it.
-func (s *statusCommand) watch(ctx context.Context, out *stream, client *highread.Client) error {
+func (s *statusCommand) watch(ctx context.Context, con *console, client *highread.Client) error {
 	const clearScreen = "\x1b[H\x1b[2J"
 	for {
 		now, _ := takeSnapshot(ctx, client) // it shows who failed
 		if ctx.Err() != nil {
 			return nil
 		}
-		if !s.JSON {
-			if out.terminal {
-				out.printf(clearScreen)
+		if !con.json {
+			if con.out.terminal {
+				con.out.printf(clearScreen)
 			}
-			out.printf("%s\n", now.Time.Format(time.DateTime))
+			con.out.printf("%s\n", now.Time.Format(time.DateTime))
 		}
-		if err := s.print(out, &now); err != nil {
-			return err
+		now.print(con)
+		if con.out.err != nil {
+			return con.out.err
 		}
 		select {
 		case <-time.After(s.Interval):
@@ -73,37 +70,10 @@ func (s *statusCommand) watch(ctx context.Context, out *stream, client *highread
 	}
 }
 
-func (s *statusCommand) print(out *stream, now *snapshot) error {
-	if s.JSON {
-		encoded, err := json.Marshal(now)
-		if err != nil {
-			return err
-		}
-		out.printf("%s\n", escapeJSON(string(encoded)))
-		return out.err
-	}
-	rows := [][]string{{"SERVER", "TYPE", "STATE", "HINTS", "VERSION", "UPTIME", "ITEMS", "MEMORY", "EVICTIONS", "CONNS"}}
-	for _, server := range now.Servers {
-		row := []string{server.id.String(), string(server.Type), string(server.State), fmt.Sprint(server.PendingHints)}
-		rows = append(rows, append(row, figureCells(server.Stats)...))
-	}
-	out.table(rows)
-	for _, server := range now.Servers {
-		if server.Error != "" {
-			out.printf("%s\n", out.text(fmt.Sprintf("%v: %s", server.id, server.Error)))
-		}
-	}
-	return out.err
-}
-
-func figureCells(f *figures) []string {
-	if f == nil {
-		return []string{"-", "-", "-", "-", "-", "-"}
-	}
-	const mib = 1 << 20
-	return []string{
-		f.Version, (time.Duration(f.UptimeSeconds) * time.Second).String(), fmt.Sprint(f.Items),
-		fmt.Sprintf("%.1f/%d MiB", float64(f.Bytes)/mib, f.LimitBytes/mib),
-		fmt.Sprint(f.Evictions), fmt.Sprint(f.Connections),
+func (s *snapshot) print(con *console) {
+	if con.json {
+		con.out.printJSON(s)
+	} else {
+		printStatus(con.out, s)
 	}
 }

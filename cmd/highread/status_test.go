@@ -18,14 +18,15 @@ func TestStatusExitsWithOneWhileAServerInUseIsDown(t *testing.T) {
 	got := sh.run(t.Context(), "status")
 	assert.Equal(t, exitOK, got.code)
 	for _, s := range fleet.Servers() {
-		assert.Regexp(t, s.Addr()+`\) +normal +up +0 +1\.\d`, got.out)
+		assert.Regexp(t, `normal +up +0 +`+s.Addr(), got.out)
 	}
+	assert.Regexp(t, `beta 2 +1\.\d`, got.out)
 
 	dead := fleet.Beta()[1]
 	dead.Kill()
 	got = sh.run(t.Context(), "status")
 	assert.Equal(t, exitNo, got.code)
-	assert.Regexp(t, dead.Addr()+`\) +normal +down`, got.out)
+	assert.Regexp(t, `beta 2 +normal +down +0 +`+dead.Addr(), got.out)
 	assert.Contains(t, got.out, "beta 2 ("+dead.Addr()+"): connecting failed")
 	assert.Equal(t, exitOK, sh.run(t.Context(), "status", "--beta-type=off").code)
 }
@@ -59,7 +60,7 @@ func TestStatusAndCheckExitWithOneWhileAServerNeedsCleaning(t *testing.T) {
 	for _, command := range []string{"status", "check"} {
 		got := sh.run(t.Context(), command)
 		assert.Equal(t, exitNo, got.code)
-		assert.Regexp(t, fleet.Alpha()[1].Addr()+`.*needs.cleaning`, got.out+got.err)
+		assert.Regexp(t, `alpha 2 .*needs.cleaning`, got.out+got.err)
 	}
 }
 
@@ -85,12 +86,30 @@ func TestWhatAServerSaysCannotDriveATerminal(t *testing.T) {
 	var text strings.Builder
 	con := console{out: &stream{to: &text, terminal: true}, err: &stream{to: &text, terminal: true}}
 
-	require.NoError(t, (&statusCommand{JSON: true}).print(con.out, &now))
+	con.out.printJSON(&now)
 	var decoded snapshot
 	require.NoError(t, json.Unmarshal([]byte(text.String()), &decoded))
 	assert.Equal(t, said, decoded.Servers[0].Stats.Version)
 
-	require.NoError(t, (&statusCommand{}).print(con.out, &now))
+	now.print(&con)
 	con.warn("%s", said)
 	assert.Regexp(t, `^[ -~\n]+$`, text.String())
+}
+
+func TestStatusFitsEightyColumnsAndLeavesNothingOut(t *testing.T) {
+	for _, host := range []string{"10.0.1.1", "sessions-production.a1b2c3.0001.use1.cache.example.test", strings.Repeat("long.", 40)} {
+		addr := host + ":11211"
+		server := serverStatus{
+			Type: highread.ClusterWriteOnly, State: stateDirty, PendingHints: 45000, Error: "connecting failed: dial tcp " + addr + ": connect: connection refused",
+			Stats: &figures{Version: "1.6.45", UptimeSeconds: 4e7, Items: 3e9, Bytes: 1 << 38, LimitBytes: 1 << 39, Evictions: 9e12, Connections: 65000},
+		}
+		server.Cluster, server.Number, server.Name, server.Addr = highread.Alpha, 12, "first", addr
+		var text strings.Builder
+		printStatus(&stream{to: &text}, &snapshot{Servers: []serverStatus{server}})
+		for line := range strings.Lines(text.String()) {
+			assert.LessOrEqual(t, len(strings.TrimSuffix(line, "\n")), 80, line)
+		}
+		assert.Contains(t, strings.Join(strings.Fields(text.String()), ""), "45000first="+addr)
+		assert.Regexp(t, `alpha 12 +1.6.45 +462d23h +3000000000 +256.0/512 GiB +9000000000000 +65000\n`, text.String())
+	}
 }

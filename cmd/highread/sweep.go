@@ -43,11 +43,12 @@ func (c *checkCommand) Run(ctx context.Context, con *console, fleet *fleetFlags)
 	report, err := client.Check(ctx, append(options, highread.OnKey(func(f highread.Finding) {
 		if bar.step(); len(f.Missing)+len(f.Differing) > 0 {
 			wrong = wrong || !f.Repaired
-			bar.aside(func() { printFinding(con.out, &f) })
+			bar.aside(func() { printFinding(con, &f) })
 		}
 	}))...)
 	bar.stop()
 	con.err.printf("%d keys: %d missing a copy, %d differing, %d repaired\n", report.Keys, report.Missing, report.Differing, report.Repaired)
+	summarize(ctx, con, fleet, report, err == nil)
 	if err != nil {
 		return err
 	}
@@ -63,16 +64,49 @@ func (c *checkCommand) Run(ctx context.Context, con *console, fleet *fleetFlags)
 	return nil
 }
 
-// printFinding prints one line of tab-separated fields. A stored key holds no tab or line break.
-func printFinding(out *stream, f *highread.Finding) {
-	list := func(servers []highread.ServerID) string {
+type finding struct {
+	keyField
+	Missing   []string `json:"missing"`
+	Differing []string `json:"differing"`
+	Repaired  bool     `json:"repaired"`
+}
+
+// printFinding prints one line, with tabs between the fields of its text. A
+// stored key holds no tab or line break.
+func printFinding(con *console, f *highread.Finding) {
+	names := func(servers []highread.ServerID) []string {
 		names := make([]string, len(servers))
 		for i, s := range servers {
 			names[i] = s.Name
 		}
-		return out.text(strings.Join(names, ","))
+		return names
 	}
-	out.printf("%s\tmissing=%s\tdiffering=%s\trepaired=%t\n", out.data(f.Key), list(f.Missing), list(f.Differing), f.Repaired)
+	missing, differing := names(f.Missing), names(f.Differing)
+	if con.json {
+		con.report(finding{keyFieldOf(f.Key), missing, differing, f.Repaired})
+		return
+	}
+	list := func(names []string) string { return con.out.text(strings.Join(names, ",")) }
+	con.out.printf("%s\tmissing=%s\tdiffering=%s\trepaired=%t\n", con.out.data(f.Key), list(missing), list(differing), f.Repaired)
+}
+
+type summary struct {
+	Keys      int           `json:"keys"`
+	Missing   int           `json:"missing"`
+	Differing int           `json:"differing"`
+	Repaired  int           `json:"repaired"`
+	Complete  bool          `json:"complete"`
+	Prefixes  []prefixCount `json:"prefixes,omitempty"`
+}
+
+// summarize ends the output of check or warm. Finding no key at all most often
+// means that the namespace is mistyped.
+func summarize(ctx context.Context, con *console, fleet *fleetFlags, report highread.Report, complete bool) {
+	s := summary{Keys: report.Keys, Missing: report.Missing, Differing: report.Differing, Repaired: report.Repaired, Complete: complete}
+	if complete && report.Keys == 0 {
+		s.Prefixes = suggestPrefixes(ctx, con, fleet)
+	}
+	con.report(map[string]summary{"summary": s})
 }
 
 type warmCommand struct {
@@ -91,6 +125,7 @@ func (w *warmCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) 
 	report, err := client.Warm(ctx, w.From, highread.Rate(w.Rate), highread.OnKey(func(highread.Finding) { bar.step() }))
 	bar.stop()
 	con.err.printf("%d keys: %d missing a copy, %d copied\n", report.Keys, report.Missing, report.Repaired)
+	summarize(ctx, con, fleet, report, err == nil)
 	if err == nil && report.Repaired < report.Missing {
 		return errNo
 	}
