@@ -54,7 +54,23 @@ func (c *session) classicLine(args []string, n int) bool {
 	return true
 }
 
-func (c *session) get(keys []string, withCAS bool) {
+func (c *session) getAndTouch(args []string, withCAS bool) {
+	if len(args) == 0 {
+		c.reply(replyUnknown)
+		return
+	}
+	switch ttl, ok := parseInt32(args[0]); {
+	case !ok:
+		c.reply(replyBadTTL)
+	case len(args) == 1:
+		c.reply("END")
+	default:
+		c.get(args[1:], withCAS, func(it *item) { it.expires = c.store.expiry(ttl) })
+	}
+}
+
+// get calls touch, unless it is nil, for each item that it finds.
+func (c *session) get(keys []string, withCAS bool, touch func(*item)) {
 	if len(keys) == 0 {
 		c.reply(replyUnknown)
 		return
@@ -67,9 +83,15 @@ func (c *session) get(keys []string, withCAS bool) {
 			return
 		}
 		it := c.store.find(key)
-		c.counts.read(it != nil)
+		if touch == nil {
+			c.counts.read(it != nil)
+		} else {
+			c.counts.touches++
+		}
 		if it == nil {
 			continue
+		} else if touch != nil {
+			touch(it)
 		}
 		c.store.bump(it)
 		c.out.WriteString("VALUE ")

@@ -101,6 +101,12 @@ var scripts = []script{
 		{"incr n 2|decr n 1|incr z 1|incr n x|", "11|10|NOT_FOUND|CLIENT_ERROR invalid numeric delta argument|"},
 		{"touch a 100|mg a t|touch z 100|delete a|delete a|", "TOUCHED|HD t100|NOT_FOUND|DELETED|NOT_FOUND|"},
 	}},
+	{name: "gat has no CAS, and gats has", turns: []turn{
+		{"set a 3 0 1|x|gat 100 a z|mg a t c|", "STORED|VALUE a 3 1|x|END|HD t100 c#1|"},
+		{"gats 0 a|mg a t|", "VALUE a 3 1 #1|x|END|HD t-1|"},
+		{"gat -1 a|get a|", "VALUE a 3 1|x|END|END|"},
+		{"gat x a|gat 1|gat|", "CLIENT_ERROR invalid exptime argument|END|ERROR|"},
+	}},
 	{name: "flush_all", turns: []turn{
 		{"ms a 1|x|flush_all 100|mg a u|", "HD|OK|HD|"},
 		{"flush_all|mg a u|ms a 1|x|mg a u|", "OK|EN|HD|HD|"},

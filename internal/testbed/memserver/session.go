@@ -153,7 +153,9 @@ func (c *session) execute(name string, args []string) {
 	case "mn":
 		c.reply("MN")
 	case "get", "gets":
-		c.get(args, name == "gets")
+		c.get(args, name == "gets", nil)
+	case "gat", "gats":
+		c.getAndTouch(args, name == "gats")
 	case "delete":
 		c.delete(args)
 	case "touch":
