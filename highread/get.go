@@ -27,11 +27,6 @@ type Item struct {
 	Token Token
 }
 
-// Token identifies one version of a key. It stops matching when the key is
-// written, when its leader changes, and when the leader restarts. Any client of
-// the same servers can use it. The zero Token matches nothing.
-type Token struct{ version model.Token }
-
 // Get returns the value of key, or ErrMiss. An empty value is a hit.
 func (c *Client) Get(ctx context.Context, key string, options ...Option) ([]byte, error) {
 	var it model.Item
@@ -142,7 +137,7 @@ func publicItem(it *model.Item) Item {
 // Small values may share an allocation of up to 2 KiB.
 func (c *Client) GetMulti(ctx context.Context, keys []string, options ...Option) (map[string][]byte, error) {
 	values := make(map[string][]byte, len(keys))
-	return values, c.getMulti(ctx, keys, options,
+	return values, c.getMulti(ctx, "GetMulti", true, keys, options,
 		func(key string, _ uint32, value []byte) error {
 			values[key] = value
 			return nil
@@ -150,9 +145,21 @@ func (c *Client) GetMulti(ctx context.Context, keys []string, options ...Option)
 		func(key string) bool { return values[key] != nil })
 }
 
+// GetItems is GetMulti for items, at the same cost. Only their Value, Flags and
+// Size are set; GetItem gives the rest. Like GetItem it always asks the servers,
+// even if there is a local cache.
+func (c *Client) GetItems(ctx context.Context, keys []string, options ...Option) (map[string]Item, error) {
+	items := make(map[string]Item, len(keys))
+	return items, c.getMulti(ctx, "GetItems", false, keys, options,
+		func(key string, flags uint32, value []byte) error {
+			items[key] = Item{Value: value, Flags: flags, Size: len(value)}
+			return nil
+		},
+		func(key string) bool { return items[key].Value != nil })
+}
+
 // getMulti passes each value to take, which may refuse it.
-func (c *Client) getMulti(ctx context.Context, keys []string, options []Option, take func(string, uint32, []byte) error, has func(string) bool) error {
-	const op = "GetMulti"
+func (c *Client) getMulti(ctx context.Context, op string, useLocal bool, keys []string, options []Option, take func(string, uint32, []byte) error, has func(string) bool) error {
 	ctx, span := c.startMany(ctx, op, keys)
 	s, err := parse(getCalls, options)
 	if err == nil {
@@ -166,14 +173,17 @@ func (c *Client) getMulti(ctx context.Context, keys []string, options []Option, 
 			failed.add(keys[i], err)
 		}
 	}
-	if err == nil {
-		err = c.readMultiThroughLocal(ctx, keys, func(i int, flags uint32, value []byte) {
-			if model.IsMarker(flags) {
-				return
-			} else if err := take(keys[i], flags, value); err != nil {
-				fail(i, err)
-			}
-		}, fail)
+	found := func(i int, flags uint32, value []byte) {
+		if model.IsMarker(flags) {
+			return
+		} else if err := take(keys[i], flags, value); err != nil {
+			fail(i, err)
+		}
+	}
+	if err == nil && useLocal {
+		err = c.readMultiThroughLocal(ctx, keys, found, fail)
+	} else if err == nil {
+		err = c.readMulti(ctx, keys, found, fail)
 	}
 	c.hide(op, "", hidden.orNil())
 	if s.missOnError && isOutage(err) {

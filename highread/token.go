@@ -1,0 +1,51 @@
+package highread
+
+import (
+	"bytes"
+	"encoding/base64"
+	"encoding/binary"
+	"errors"
+
+	"github.com/highread-go/memcache/internal/model"
+)
+
+// Token identifies one version of a key. It stops matching when the key is
+// written, when its leader changes, and when the leader restarts. The zero Token
+// matches nothing.
+//
+// Any client of the same servers can use it. To save it or pass it to another
+// process, use MarshalText or encoding/json.
+type Token struct{ version model.Token }
+
+// A token's text is a stored format: the prefix, then three numbers in base64.
+const (
+	tokenPrefix = "1."
+	tokenBytes  = 3 * 8
+)
+
+var errNotToken = errors.New("highread: the text is not a token from Token.MarshalText")
+
+// MarshalText returns the token as 34 characters that are safe in a URL or an
+// HTTP header. It never fails.
+func (t Token) MarshalText() ([]byte, error) {
+	raw := make([]byte, 0, tokenBytes)
+	for _, n := range []uint64{t.version.Server, t.version.Boot, t.version.CAS} {
+		raw = binary.BigEndian.AppendUint64(raw, n)
+	}
+	return base64.RawURLEncoding.AppendEncode([]byte(tokenPrefix), raw), nil
+}
+
+// UnmarshalText reads what MarshalText returned. With an error it leaves t as it was.
+func (t *Token) UnmarshalText(text []byte) error {
+	encoded, ok := bytes.CutPrefix(text, []byte(tokenPrefix))
+	if !ok || len(encoded) != base64.RawURLEncoding.EncodedLen(tokenBytes) {
+		return errNotToken
+	}
+	raw, err := base64.RawURLEncoding.AppendDecode(nil, encoded)
+	if err != nil || len(raw) != tokenBytes {
+		return errNotToken
+	}
+	number := binary.BigEndian.Uint64
+	t.version = model.Token{Server: number(raw), Boot: number(raw[8:]), CAS: number(raw[16:])}
+	return nil
+}
