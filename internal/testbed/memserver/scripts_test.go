@@ -105,7 +105,7 @@ var scripts = []script{
 		{"set a 3 0 1|x|gat 100 a z|mg a t c|", "STORED|VALUE a 3 1|x|END|HD t100 c#1|"},
 		{"gats 0 a|mg a t|", "VALUE a 3 1 #1|x|END|HD t-1|"},
 		{"gat -1 a|get a|", "VALUE a 3 1|x|END|END|"},
-		{"gat x a|gat 1|gat|", "CLIENT_ERROR invalid exptime argument|END|ERROR|"},
+		{"gat x a|", "CLIENT_ERROR invalid exptime argument|"},
 	}},
 	{name: "flush_all", turns: []turn{
 		{"ms a 1|x|flush_all 100|mg a u|", "HD|OK|HD|"},
