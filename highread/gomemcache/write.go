@@ -1,0 +1,123 @@
+package gomemcache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/bradfitz/gomemcache/memcache"
+
+	"github.com/highread-go/memcache/highread"
+)
+
+// A write is one call that changes a key, other than Delete.
+type write struct {
+	key string
+	// run makes the call on the side that decides it.
+	run func(side Cache) error
+	// edit makes the same change to new's item. It is set if the call needs the key to be present.
+	edit func(*highread.Item) error
+	// expiration is nil if the call leaves the expiry alone.
+	expiration *int32
+	// stored is set if the call stores a whole item.
+	stored *memcache.Item
+}
+
+// write does w in the given stage.
+func (m *Migration) write(stage Stage, w *write) error {
+	if err := checkKey(w.key); err != nil {
+		return err
+	} else if stage == NewOnly {
+		return m.writeNew(w)
+	}
+	err := w.run(m.old)
+	if w.edit != nil && isAbsence(err) {
+		if stage != ReadNew {
+			// The caller takes it that nothing is cached, so nothing must be.
+			return cmp.Or(m.outcome(stage, nil, forget(m.new, w.key)), err)
+		} else if err := m.editMoved(w, err); !errors.Is(err, errNotMoved) {
+			return err
+		}
+		err = w.run(m.old)
+	}
+	switch {
+	case isRefusal(err):
+		return err
+	case err != nil || stage == OldOnly: // a write that failed may have changed old all the same
+		return m.outcome(stage, err, forget(m.new, w.key))
+	}
+	return m.mirror(w)
+}
+
+// writeNew is a write at NewOnly.
+func (m *Migration) writeNew(w *write) error {
+	oldErr := m.old.Delete(w.key)
+	wasInOld := oldErr == nil
+	oldErr = unlessMiss(oldErr)
+	err := w.run(m.new)
+	switch {
+	case wasInOld && w.edit != nil && isAbsence(err):
+		// A refusal spoils no lease, and a fill may have read old just before.
+		err = cmp.Or(forget(m.new, w.key), err)
+	case oldErr == nil && !isRefusal(err):
+		oldErr = forget(m.old, w.key)
+	}
+	return m.outcome(NewOnly, oldErr, err)
+}
+
+// maxEdits ends a write to a moved key that never wins its token.
+const maxEdits = 1000
+
+var errNotMoved = errors.New("the old cache has the key")
+
+// editMoved lets new decide a write that old has refused for lack of the key. It
+// returns that absence if new lacks it too, and errNotMoved if old has it after all.
+func (m *Migration) editMoved(w *write, absence error) error {
+	ctx, client := context.Background(), m.new.client
+	for range maxEdits {
+		held, err := client.GetItem(ctx, w.key, highread.WithToken())
+		if errors.Is(err, highread.ErrMiss) {
+			return absence
+		} else if err != nil {
+			return translate(err)
+		}
+		// Old must lack the key while the token holds, or the two would part ways.
+		if _, err := m.old.Get(w.key); !errors.Is(err, memcache.ErrCacheMiss) {
+			return cmp.Or(err, errNotMoved)
+		} else if err := w.edit(&held); err != nil {
+			return err
+		}
+		if w.expiration != nil {
+			held.TTL = ttlOf(*w.expiration)
+		}
+		err = client.CompareAndSwap(ctx, w.key, held.Value, held.TTL, held.Token, highread.WithFlags(held.Flags))
+		if !errors.Is(err, highread.ErrConflict) && !errors.Is(err, highread.ErrMiss) {
+			return translate(err)
+		}
+	}
+	return memcache.ErrCASConflict
+}
+
+// isAbsence reports whether a call that needs the key did not find it.
+func isAbsence(err error) bool {
+	return errors.Is(err, memcache.ErrCacheMiss) || errors.Is(err, memcache.ErrNotStored)
+}
+
+// isRefusal reports whether a call is known to have changed nothing.
+func isRefusal(err error) bool {
+	return isAbsence(err) || errors.Is(err, memcache.ErrCASConflict) || err != nil && err.Error() == errNotNumber.Error()
+}
+
+// outcome returns the error of a call on both sides. A side that the stage does
+// not store in may be down, or gone for good, so its failure is only logged.
+func (m *Migration) outcome(stage Stage, oldErr, newErr error) error {
+	switch {
+	case stage == OldOnly && newErr != nil:
+		m.warn("could not delete from the new cache: flush it before any process reads it", newErr)
+		return oldErr
+	case stage == NewOnly && oldErr != nil:
+		m.warn("could not delete from the old cache: flush it before any process reads it", oldErr)
+		return newErr
+	}
+	return cmp.Or(oldErr, newErr)
+}
