@@ -26,6 +26,7 @@ type Client struct {
 	roster  roster
 	writes  writeQueue
 	flights flights
+	strays  strays
 	gutter  *gutter // nil if there is none
 	local   *local  // likewise
 

@@ -57,6 +57,9 @@ func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duratio
 			},
 			func(i int, err error) { down[keys[i]] = isOutage(err) }) // it is tried again on its leader
 	}
+	if err == nil {
+		c.reviewMisses(keys, func(key string) bool { return hits[key] })
+	}
 	var invalid KeyErrors
 	if allDown := isOutage(err); err == nil || allDown {
 		rest := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return hits[key] })

@@ -80,6 +80,8 @@ func (c *Client) read(ctx context.Context, key keys.Key, want meta.Want, it *mod
 	err := c.fleet.Read(ctx, key, want, it)
 	if err != nil && c.divert(key, err) {
 		return c.gutter.fleet.Read(ctx, key, want, it)
+	} else if err != nil && errors.Is(err, ErrMiss) {
+		c.reviewMiss(key)
 	}
 	return err
 }
@@ -184,6 +186,9 @@ func (c *Client) getMulti(ctx context.Context, op string, useLocal bool, keys []
 		err = c.readMultiThroughLocal(ctx, keys, found, fail)
 	} else if err == nil {
 		err = c.readMulti(ctx, keys, found, fail)
+	}
+	if err == nil {
+		c.reviewMisses(keys, has)
 	}
 	c.hide(op, "", hidden.orNil())
 	if s.missOnError && isOutage(err) {

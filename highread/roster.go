@@ -150,7 +150,9 @@ func (c *Client) applyRegistered() error {
 // applyAndUnlock releases the roster before it logs, which runs users' code.
 func (c *Client) applyAndUnlock() {
 	r := &c.roster
-	c.fleet.SetMembers(r.members(Alpha, Beta))
+	members := r.members(Alpha, Beta)
+	c.fleet.SetMembers(members)
+	c.strays.watch(members)
 	r.pending.Store(false)
 	changed := r.applied
 	r.applied = true

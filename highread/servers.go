@@ -32,7 +32,9 @@ const (
 	// ClusterWriteOnly is for warming: it takes every write, serves no read, and leads no key.
 	ClusterWriteOnly ClusterType = "write-only"
 	// ClusterFallback is for an old cluster: it takes every write, so it is never
-	// stale, and is read only when the other misses, fails or stalls.
+	// stale, and is read only when the other misses, fails or stalls. Highread must
+	// have filled it: keys that another client placed are mostly not found, and the
+	// client logs a warning if it notices any.
 	ClusterFallback ClusterType = "fallback"
 	// ClusterOff is not used at all, as if its servers had been removed.
 	ClusterOff ClusterType = "off"
