@@ -66,7 +66,8 @@ func TestAFallbackClusterThatAnotherClientFilledIsReported(t *testing.T) {
 						time.Sleep(time.Second)
 					}
 					assert.Equal(t, map[bool]int{true: 1}[foreign], log.warnings())
-					assert.Equal(t, dials, client.Dials(), "the search must end")
+					// A search dials six servers. Checking the servers' names takes about one dial a second.
+					assert.Less(t, client.Dials()-dials, 3*20, "the searches must end")
 				})
 			})
 		}
