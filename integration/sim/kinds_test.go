@@ -1,6 +1,7 @@
 package sim_test
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -16,6 +17,7 @@ type kind struct {
 	// strike makes one fault, and returns when it is over. It is chosen by weight.
 	strike func(*run, dice)
 	weight int
+	alone  bool // one does not begin while another lasts
 	// habit, in place of strike, goes on until the fleet has recovered.
 	habit func(*run, dice) (stop func())
 	// rarity is one in how many seeds have the kind. The default is 2.
@@ -47,19 +49,20 @@ var allKinds = []*kind{
 	{name: "exit", weight: 2, strike: func(r *run, d dice) { r.replace(pick(d, r.machines...)).exit() }},
 	{name: "crash", weight: 2, strike: crash},
 	{name: "flush", weight: 1, rarity: 8, strike: flush},
+	{name: "sweep", weight: 1, rarity: 5, strike: sweep, alone: true},
 
 	// With -n, small items share a class that a few hundred of them fill.
 	{name: "neighbour", weight: 2, strike: neighbour, args: []string{"-m", "2", "-n", "4000"},
 		symptom: "stale read", breaks: "a journal that is evicted takes its hints with it, and the stale copy is believed"},
 	{name: "lose-records", weight: 2, strike: loseRecords,
 		symptom: "stale read", breaks: "the same, when the journal is all that is evicted"},
-	{name: "rolling-restart", weight: 1, strike: restartInTurn,
+	{name: "rolling-restart", weight: 1, strike: restartInTurn, alone: true,
 		symptom: "stale read", breaks: "a writer that is idle does not store its hints again when their holders restart"},
 	{name: "short-lived", habit: liveBriefly,
 		symptom: "still down or hinted", breaks: "no client lives long enough to deliver a hint, or to store one again"},
 	{name: "flood", weight: 1, rarity: 8, strike: flood,
 		symptom: "a miss", breaks: "hints that overflow mark ranges, and cleaning those removes keys that nobody wrote"},
-	{name: "new-list", weight: 1, strike: changeList,
+	{name: "new-list", weight: 1, strike: changeList, alone: true,
 		symptom: "stale read", breaks: "clients with different lists do not protect each other"},
 }
 
@@ -98,11 +101,27 @@ func (r *run) storm(d dice) {
 	for end := r.now() + stormLength; r.now() < end; time.Sleep(d.around(gap)) {
 		if len(menu) > 0 {
 			k, own := pick(d, menu...), d.fork()
-			faults.Go(func() { k.strike(r, own) })
-			r.strikes++
+			faults.Go(func() { r.strike(k, own) })
 		}
 	}
 	faults.Wait()
+}
+
+func (r *run) strike(k *kind, d dice) {
+	r.mu.Lock()
+	blocked := k.alone && r.striking[k]
+	if !blocked {
+		r.striking[k] = true
+		r.strikes++
+	}
+	r.mu.Unlock()
+	if blocked {
+		return
+	}
+	k.strike(r, d)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.striking[k] = false
 }
 
 func (r *run) habits(d dice) (stop func()) {
@@ -229,7 +248,15 @@ func (r *run) rest(machines []*machine, length time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, m := range machines {
-		m.idleUntil = r.now() + length
+		m.idleUntil = max(m.idleUntil, r.now()+length)
+	}
+}
+
+func (r *run) wake(machines ...*machine) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, m := range machines {
+		m.idleUntil = 0
 	}
 }
 
@@ -246,6 +273,19 @@ func crash(r *run, d dice) {
 func flush(r *run, d dice) {
 	c, _ := r.clientOn(r.machines[d.IntN(2)]) // these are never read-only
 	r.tasks.Go(r.newTurn(d, c, r.keys[0]).flush)
+}
+
+// sweep is an operator's Check with Repair, or Warm, which must be safe under traffic.
+func sweep(r *run, d dice) {
+	c, _ := r.clientOn(r.machines[0])
+	ctx, cancel := context.WithTimeout(ctx, 5*second)
+	defer cancel()
+	// Either fails if a server is down.
+	if d.oneIn(2) {
+		_, _ = c.Check(ctx, highread.Repair(), highread.Rate(500))
+	} else {
+		_, _ = c.Warm(ctx, pick(d, highread.Alpha, highread.Beta), highread.Rate(500))
+	}
 }
 
 // neighbour churns the smallest slab class of most servers, in part or wholly.
@@ -273,10 +313,10 @@ func restartInTurn(r *run, d dice) {
 		time.Sleep(d.between(0, 3*second))
 	}
 	if d.oneIn(2) {
-		r.rest(r.machines, 2*second+time.Duration(len(servers)+2)*pause)
+		r.rest(r.machines, time.Duration(len(servers))*pause+6*second)
 		time.Sleep(2 * second)
 		first := pick(d, r.machines...)
-		defer r.rest([]*machine{first}, 0)
+		defer r.wake(first)
 		defer func() { r.tasks.Go(r.replace(first).exit) }()
 	}
 	for _, s := range servers {
@@ -314,24 +354,22 @@ func flood(r *run, d dice) {
 // changeList takes a server out of beta or puts it back, on one client after
 // another, by a restart or while it runs.
 func changeList(r *run, d dice) {
-	r.engage(nil, func() {
-		r.mu.Lock()
-		list := r.b
-		if len(r.lists[1]) == len(r.b) {
-			list = some(d, r.b, len(r.b)-1)
+	r.mu.Lock()
+	list := r.b
+	if len(r.lists[1]) == len(r.b) {
+		list = some(d, r.b, len(r.b)-1)
+	}
+	r.lists[1] = list
+	r.mu.Unlock()
+	defer r.begin(&fault{name: fmt.Sprint("change to ", list, " of"), harm: moves, servers: r.b})()
+	for _, m := range r.machines {
+		time.Sleep(d.around(3 * second / time.Duration(len(r.machines))))
+		if c, _ := r.clientOn(m); m.readOnly || d.oneIn(2) {
+			r.tasks.Go(r.replace(m).exit)
+		} else if c.SetServers(highread.Beta, addrs(list)...) == nil {
+			r.mu.Lock()
+			delete(r.located, c)
+			r.mu.Unlock()
 		}
-		r.lists[1] = list
-		r.mu.Unlock()
-		defer r.begin(&fault{name: fmt.Sprint("change to ", list, " of"), harm: moves, servers: r.b})()
-		for _, m := range r.machines {
-			time.Sleep(d.around(3 * second / time.Duration(len(r.machines))))
-			if c, _ := r.clientOn(m); m.readOnly || d.oneIn(2) {
-				r.tasks.Go(r.replace(m).exit)
-			} else if c.SetServers(highread.Beta, addrs(list)...) == nil {
-				r.mu.Lock()
-				delete(r.located, c)
-				r.mu.Unlock()
-			}
-		}
-	})
+	}
 }

@@ -143,7 +143,7 @@ func (r *run) unaware(reader, write *call) bool {
 	for _, s := range holders {
 		if write.client.ended <= reader.to && s.suffered(empties, nil, span{write.from + grace, reader.to}) {
 			lost++
-		} else if !reader.client.reaches(s, span{reader.from - grace, reader.to}) {
+		} else if !reader.client.reaches(s, reader.span) {
 			unreached++
 		}
 	}

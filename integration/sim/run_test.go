@@ -72,10 +72,11 @@ type run struct {
 	located  map[*client]map[*key][]*server
 	engaged  map[*server]bool // by a fault of its process
 	shaky    map[*server][]span
+	striking map[*kind]bool
+	strikes  int // one may make several faults, as a flap does
 	turns    int
 	problems []problem
 
-	strikes  int // one may make several faults, as a flap does
 	messages []message
 	allowed  map[string]int // how often each limit was needed
 }
@@ -94,7 +95,7 @@ func runSeed(t *testing.T, seed uint64, kinds []*kind) *run {
 	d := newDice(seed)
 	r := &run{
 		byName: map[string]*key{}, byUse: map[string][]*key{}, located: map[*client]map[*key][]*server{},
-		engaged: map[*server]bool{}, shaky: map[*server][]span{}, allowed: map[string]int{},
+		engaged: map[*server]bool{}, striking: map[*kind]bool{}, shaky: map[*server][]span{}, allowed: map[string]int{},
 		kinds: chooseKinds(d.fork(), kinds),
 	}
 	s := setup{seed: seed, alpha: pick(d, 2, 2, 2, 3, 3, 4), beta: pick(d, 2, 2, 2, 3, 3, 4), args: []string{"-m", "64"}}
@@ -125,7 +126,7 @@ func (r *run) play(d dice) {
 	r.storm(d.fork())
 	time.Sleep(3 * second) // hints are delivered under traffic
 	stopWork()
-	r.rest(r.machines, 0)
+	r.wake(r.machines...)
 	recovered := r.awaitRecovery()
 	stopHabits()
 	r.tasks.Wait()

@@ -58,6 +58,9 @@ func (r *run) timeline(p problem, full bool) string {
 		}
 	}
 	for _, m := range r.messages {
+		if !full && len(p.calls) > 2 && m.at <= p.calls[0].to && m.at < p.calls[1].from {
+			continue // the first call only sets the scene
+		}
 		if p.overlaps(span{m.at, m.at}) && m.concerns(p.key.name, full) && (full || m.changed() || p.calls[len(p.calls)-1].sent(m)) {
 			add(m.at, "      %v", m)
 		}
