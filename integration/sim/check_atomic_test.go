@@ -102,11 +102,12 @@ func (r *run) stepOf(c *call, earlier []*call) step {
 
 // next returns the state after the step, and whether the step can follow before.
 func (s step) next(before state) (state, bool) {
-	if s.unbound && s.changes() {
+	switch {
+	case s.unbound && s.changes():
 		return anything, true
-	} else if s.unbound {
+	case s.unbound:
 		return before, true
-	} else if before == anything {
+	case before == anything:
 		return s.afterAnything(), true
 	}
 	values := strings.Split(string(before), ",")

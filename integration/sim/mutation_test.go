@@ -47,6 +47,11 @@ var mutations = []mutation{
 		},
 		symptoms: []string{"stale read", "promise 5"},
 	},
+	{
+		name:     "comparison", // on the leader, by a conditional write
+		edits:    []edit{{"Delta: edit.Delta, CAS: token.CAS,", "Delta: edit.Delta,"}},
+		symptoms: []string{"promise 5"},
+	},
 }
 
 func TestMutationsStillApply(t *testing.T) {

@@ -2,4 +2,4 @@
 
 package sim_test
 
-const ciSeeds = 40
+const ciSeeds = 80

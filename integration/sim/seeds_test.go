@@ -233,8 +233,11 @@ func (r *run) explain(full bool) string {
 	}
 	fmt.Fprintf(&text, "seed %d: %d+%d servers, %d machines, %v: %d problems (run %08x)\n",
 		r.seed, len(r.a), len(r.b), len(r.machines), kinds, len(r.problems), r.fingerprint())
-	for _, p := range r.problems[:min(len(r.problems), 4)] {
-		fmt.Fprintln(&text, " ", p)
+	shown := map[int]int{}
+	for _, p := range r.problems {
+		if shown[p.promise]++; shown[p.promise] <= 2 {
+			fmt.Fprintln(&text, " ", p)
+		}
 	}
 	if len(r.problems) > 0 && r.problems[0].key != nil {
 		text.WriteString(r.timeline(r.problems[0], full))

@@ -17,7 +17,7 @@ func TestARepeatedNumberDoesNotDependOnEarlierInstants(t *testing.T) {
 			for range earlier {
 				random.Uint64()
 			}
-			time.Sleep(1)
+			time.Sleep(time.Nanosecond)
 			pair = [2]uint64{random.Uint64(), random.Uint64()}
 		})
 		return pair
