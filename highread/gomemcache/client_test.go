@@ -73,7 +73,7 @@ func TestAnItemFromAnyCopyCanBeSwappedAfterItsLeaderDies(t *testing.T) {
 // TestWhatDiffers pins the list in docs/migrating.md.
 func TestWhatDiffers(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newRig(t, highreadtest.RealIfInstalled())
 	for c, want := range map[gomemcache.Cache]error{r.plain(): memcache.ErrCASConflict, r.adapter(): nil} {
 		set(t, c, "k", "a")
 		it, err := c.Get("k")

@@ -16,8 +16,6 @@ import (
 // This file is the only way from old to new: rule 3 in the package comment.
 
 const (
-	// fillPatience bounds the wait for another process's lease, since it may have died.
-	fillPatience = time.Second
 	// maxFills is how many keys of one GetMulti are filled at once. Each takes a connection to old.
 	maxFills = 8
 	// maxRounds ends a mirror that never wins its token.
@@ -34,7 +32,9 @@ func (m *Migration) boundedTTL() time.Duration {
 // fill stores item in new if its key is absent there, and old still has it once
 // the lease is held. A fill that fails costs only another miss.
 func (m *Migration) fill(item *memcache.Item, ttl time.Duration) {
-	ctx, cancel := context.WithTimeout(context.Background(), fillPatience)
+	// Another process may hold the lease, and may have died.
+	patience := max(2*m.old.Timeout, 2*memcache.DefaultTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	key, id := item.Key, item.CasID // the loader may outlive this call, and item is the caller's
 	_, err := m.new.client.Fetch(ctx, key, ttl, func(context.Context) ([]byte, error) {

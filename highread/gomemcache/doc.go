@@ -54,5 +54,6 @@
 //   - A plain *memcache.Client breaks rule 1, so it may run only beside OldOnly.
 //     Likewise a plain Client may run only beside NewOnly.
 //   - gomemcache cannot read a TTL. A filled value can therefore outlive its
-//     original, by up to [MigrationConfig.FillTTL].
+//     original, by up to [MigrationConfig.FillTTL]. A counter's copy in new can
+//     also gain a second whenever it is rewritten just as a server's clock ticks.
 package gomemcache

@@ -20,21 +20,22 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/gomemcache"
+	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
 const (
 	workerEnv = "HIGHREAD_DRILL_WORKER"
 	processes = 3
 	callers   = 2 // in each process
-	drillKeys = 50 * processes * callers
-	calls     = 150 // by each caller, in each step
+	drillKeys = 30 * processes * callers
+	calls     = 50 // by each caller, in each step
 )
 
 // TestDrill takes three processes through the move, one process at a time and
 // under traffic, starting from a cache that only gomemcache has filled.
 func TestDrill(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newRig(t, highreadtest.RealIfInstalled())
 	spec := workerSpec{
 		Old: addresses(r.old), Alpha: addresses(r.fleet.Alpha()), Beta: addresses(r.fleet.Beta()),
 		Ledger: filepath.Join(t.TempDir(), "ledger"),

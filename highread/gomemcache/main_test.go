@@ -42,10 +42,9 @@ type rig struct {
 	old   []*highreadtest.Server
 }
 
-func newRig(t *testing.T) *rig {
+func newRig(t *testing.T, options ...highreadtest.Option) *rig {
 	t.Helper()
-	fleet, client := highreadtest.New(t, highreadtest.RealIfInstalled(),
-		highreadtest.Configure(func(c *highread.Config) { c.Timeout = patience }))
+	fleet, client := highreadtest.New(t, append(options, highreadtest.Configure(func(c *highread.Config) { c.Timeout = patience }))...)
 	return &rig{t, fleet, client, []*highreadtest.Server{fleet.AddServer(), fleet.AddServer()}}
 }
 

@@ -76,9 +76,8 @@ func NewMigration(config MigrationConfig) (*Migration, error) {
 // sharesKeys looks by experiment, because gomemcache does not tell its addresses,
 // and one server can have many. It can miss a server that few keys are placed on.
 func (m *Migration) sharesKeys() bool {
-	const probes, patience = 128, 2 * time.Second
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
+	const probes = 64
+	ctx := context.Background() // each client has its timeout
 	values := make(map[string][]byte, probes)
 	for range probes {
 		values[fmt.Sprintf("highread-probe-%x", random.Uint64())] = nil

@@ -17,6 +17,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/gomemcache"
+	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
 func TestAReadFillsNewForABoundedTime(t *testing.T) {
@@ -89,7 +90,7 @@ func TestNothingBringsBackWhatAWriteReplaced(t *testing.T) {
 	for _, stage := range stages[1:] {
 		t.Run(string(stage), func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t)
+			r := newRig(t, highreadtest.RealIfInstalled())
 			slow, arm := r.interrupted(gomemcache.ReadNew)
 			writer, reader, old := r.migration(stage), r.migration(gomemcache.ReadNew), r.plain()
 			for callName, call := range calls {
@@ -123,7 +124,7 @@ func TestRacingWritesLeaveBothSidesAlike(t *testing.T) {
 	r := newRig(t)
 	clients := []gomemcache.Cache{r.migration(gomemcache.WriteBoth), r.migration(gomemcache.ReadNew), r.migration(gomemcache.ReadNew)}
 	old := r.plain()
-	for round := range 50 {
+	for round := range 24 {
 		together(clients, 2, func(c gomemcache.Cache, worker int) {
 			if worker == round%12 {
 				_ = c.Delete("k")

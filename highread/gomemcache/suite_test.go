@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread/gomemcache"
+	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
 // subject is two clients of one cache, as two processes would have.
@@ -43,7 +44,7 @@ func TestSuite(t *testing.T) {
 	for name, pair := range pairs {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := subject{rig: newRig(t)}
+			s := subject{rig: newRig(t, highreadtest.RealIfInstalled())}
 			s.Cache, s.other = pair(s.rig)
 			for name, test := range suite {
 				t.Run(name, func(t *testing.T) { test(t, s) })
