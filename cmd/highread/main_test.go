@@ -106,7 +106,8 @@ func TestBadUsageExitsWithTwoAndContactsNoServer(t *testing.T) {
 }
 
 func TestThereAreNoDefaultServers(t *testing.T) {
-	client, err := new(fleetFlags{AlphaType: highread.ClusterNormal, BetaType: highread.ClusterNormal}).client(&console{}, readOnly)
+	flags := fleetFlags{AlphaType: highread.ClusterNormal, BetaType: highread.ClusterNormal}
+	client, err := flags.client(&console{}, readOnly)
 	assert.Nil(t, client)
 	assert.ErrorContains(t, err, "HIGHREAD_ALPHA")
 	assert.Equal(t, exitUsage, exitCodeOf(err))

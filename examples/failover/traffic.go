@@ -51,7 +51,9 @@ func startTraffic(client *highread.Client) (*traffic, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	t := &traffic{client: client, cancel: cancel}
 	for caller := range callers {
-		t.running.Go(func() {
+		t.running.Add(1)
+		go func() {
+			defer t.running.Done()
 			for ctx.Err() == nil {
 				if n := rand.N(keyCount); rand.N(readsPerWrite) == 0 {
 					t.write(ctx, n-n%callers+caller) // each key has one writer, so versions only grow
@@ -59,7 +61,7 @@ func startTraffic(client *highread.Client) (*traffic, error) {
 					t.read(ctx, n)
 				}
 			}
-		})
+		}()
 	}
 	return t, nil
 }

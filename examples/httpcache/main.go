@@ -1,6 +1,6 @@
 // Httpcache is an HTTP service that keeps a slow product catalog in highread.
 //
-//	go run ./examples/httpcache
+//	go -C examples/httpcache run .
 //	curl 127.0.0.1:8080/products/7   # slow once, then cached
 //	curl 127.0.0.1:8080/ready
 //	curl 127.0.0.1:8080/metrics

@@ -78,11 +78,12 @@ func (d DNS) addresses(ctx context.Context) ([]netip.Addr, error) {
 // lookUp tells a name without such records, which is no error, from a failure.
 func (d DNS) lookUp(ctx context.Context, family string) ([]netip.Addr, error) {
 	ips, err := cmp.Or(d.Resolver, net.DefaultResolver).LookupNetIP(ctx, family, d.Host)
-	if failure, ok := errors.AsType[*net.DNSError](err); ok && failure.IsNotFound {
+	var failure *net.DNSError
+	if errors.As(err, &failure) && failure.IsNotFound {
 		return nil, nil
 	}
 	// This is the error for a literal or a hosts file entry of the other family.
-	if _, ok := errors.AsType[*net.AddrError](err); ok {
+	if errors.As(err, new(*net.AddrError)) {
 		return nil, nil
 	}
 	return ips, err

@@ -5,7 +5,6 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/net/dns/dnsmessage"
 
 	"github.com/highread-go/memcache/highread/discovery"
 )
@@ -41,8 +40,8 @@ func TestDNSGivesAnErrorAndNeverPartOfAList(t *testing.T) {
 		want   string
 	}{
 		"no records":          {zone{}, discovery.DNS{}, "lists no server"},
-		"A fails":             {zone{ips: dual, failing: dnsmessage.TypeA}, discovery.DNS{}, "server misbehaving"},
-		"AAAA fails":          {zone{ips: dual, failing: dnsmessage.TypeAAAA}, discovery.DNS{Network: "ip"}, "server misbehaving"},
+		"A fails":             {zone{ips: dual, failing: typeA}, discovery.DNS{}, "server misbehaving"},
+		"AAAA fails":          {zone{ips: dual, failing: typeAAAA}, discovery.DNS{Network: "ip"}, "server misbehaving"},
 		"unspecified address": {zone{ips: []string{"0.0.0.0"}}, discovery.DNS{}, "not a server's address"},
 		"bad port":            {zone{ips: dual}, discovery.DNS{Port: 65536}, "port must be"},
 		"bad network":         {zone{ips: dual}, discovery.DNS{Network: "tcp"}, "network must be"},

@@ -2,21 +2,30 @@ package discovery_test
 
 import (
 	"context"
+	"encoding/binary"
 	"net"
 	"net/netip"
+	"strings"
 	"sync"
 	"testing"
 
-	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/net/dns/dnsmessage"
+)
+
+// recordType is a type of DNS record.
+type recordType uint16
+
+const (
+	typeA    recordType = 1
+	typeAAAA recordType = 28
+	typeSRV  recordType = 33
 )
 
 // zone is what the test's DNS server says about every name.
 type zone struct {
 	ips     []string
 	srv     []net.SRV
-	failing dnsmessage.Type // answered with SERVFAIL
+	failing recordType // answered with SERVFAIL
 }
 
 // startResolver returns a resolver that asks only a DNS server on loopback.
@@ -36,13 +45,7 @@ func startResolver(t *testing.T, z zone) *net.Resolver {
 			if err != nil {
 				return
 			}
-			var query dnsmessage.Message
-			if !assert.NoError(t, query.Unpack(buffer[:n])) {
-				return
-			}
-			packed, err := z.answer(query).Pack()
-			assert.NoError(t, err)
-			_, _ = socket.WriteTo(packed, peer) // a lost answer fails the lookup
+			_, _ = socket.WriteTo(z.answer(buffer[:n]), peer) // a lost answer fails the lookup
 		}
 	})
 	return &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, _, _ string) (net.Conn, error) {
@@ -50,33 +53,56 @@ func startResolver(t *testing.T, z zone) *net.Resolver {
 	}}
 }
 
-func (z zone) answer(query dnsmessage.Message) *dnsmessage.Message {
-	question := query.Questions[0]
-	reply := &dnsmessage.Message{
-		Header:    dnsmessage.Header{ID: query.ID, Response: true, Authoritative: true, RecursionAvailable: true},
-		Questions: query.Questions,
+// answer replies to a query with one question, in the format of RFC 1035.
+func (z zone) answer(query []byte) []byte {
+	const (
+		headerSize    = 12
+		success       = 0x8480 // a response, authoritative, with recursion available
+		serverFailure = success | 2
+		questionsName = 0xc000 | headerSize // a pointer to it
+		classInternet = 1
+	)
+	nameEnd := headerSize
+	for query[nameEnd] != 0 {
+		nameEnd += 1 + int(query[nameEnd])
 	}
-	if question.Type == z.failing {
-		reply.RCode = dnsmessage.RCodeServerFailure
-		return reply
+	question, kind := query[headerSize:nameEnd+5], recordType(binary.BigEndian.Uint16(query[nameEnd+1:]))
+	status, records := uint16(success), z.records(kind)
+	if kind == z.failing {
+		status, records = serverFailure, nil
 	}
-	add := func(kind dnsmessage.Type, body dnsmessage.ResourceBody) {
-		if kind == question.Type {
-			header := dnsmessage.ResourceHeader{Name: question.Name, Class: dnsmessage.ClassINET}
-			reply.Answers = append(reply.Answers, dnsmessage.Resource{Header: header, Body: body})
-		}
-	}
-	for _, text := range z.ips {
-		if ip := netip.MustParseAddr(text); ip.Is4() {
-			add(dnsmessage.TypeA, &dnsmessage.AResource{A: ip.As4()})
-		} else {
-			add(dnsmessage.TypeAAAA, &dnsmessage.AAAAResource{AAAA: ip.As16()})
-		}
-	}
-	for _, r := range z.srv {
-		add(dnsmessage.TypeSRV, &dnsmessage.SRVResource{
-			Priority: r.Priority, Weight: r.Weight, Port: r.Port, Target: dnsmessage.MustNewName(r.Target),
-		})
+	reply := appendWords(nil, binary.BigEndian.Uint16(query), status, 1, uint16(len(records)), 0, 0)
+	reply = append(reply, question...)
+	for _, data := range records {
+		reply = appendWords(reply, questionsName, uint16(kind), classInternet, 0, 0, uint16(len(data))) // with a TTL of zero
+		reply = append(reply, data...)
 	}
 	return reply
+}
+
+// records returns the data of each record of one type.
+func (z zone) records(kind recordType) (records [][]byte) {
+	for _, text := range z.ips {
+		if ip := netip.MustParseAddr(text); kind == typeA && ip.Is4() || kind == typeAAAA && ip.Is6() {
+			records = append(records, ip.AsSlice())
+		}
+	}
+	if kind != typeSRV {
+		return records
+	}
+	for _, r := range z.srv {
+		data := appendWords(nil, r.Priority, r.Weight, r.Port)
+		for _, label := range strings.FieldsFunc(r.Target, func(c rune) bool { return c == '.' }) {
+			data = append(append(data, byte(len(label))), label...)
+		}
+		records = append(records, append(data, 0))
+	}
+	return records
+}
+
+func appendWords(message []byte, words ...uint16) []byte {
+	for _, word := range words {
+		message = binary.BigEndian.AppendUint16(message, word)
+	}
+	return message
 }

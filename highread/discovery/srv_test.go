@@ -6,7 +6,6 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/net/dns/dnsmessage"
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/discovery"
@@ -47,7 +46,7 @@ func TestSRVGivesAnErrorAndNeverPartOfAList(t *testing.T) {
 	good := record("a.test.", 0, 1)
 	for name, z := range map[string]zone{
 		"no records":        {},
-		"failure":           {srv: []net.SRV{good}, failing: dnsmessage.TypeSRV},
+		"failure":           {srv: []net.SRV{good}, failing: typeSRV},
 		"service withdrawn": {srv: []net.SRV{record(".", 0, 0)}},
 		"port 0":            {srv: []net.SRV{good, {Target: "b.test."}}},
 		"second entry":      {srv: []net.SRV{good, record("b,c.test.", 0, 1)}},

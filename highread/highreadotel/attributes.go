@@ -4,9 +4,19 @@ import (
 	"strings"
 
 	"go.opentelemetry.io/otel/attribute"
-	semconv "go.opentelemetry.io/otel/semconv/v1.45.0"
 
 	"github.com/highread-go/memcache/highread"
+)
+
+// The attributes of the semantic conventions. They are spelt out here because
+// importing package semconv would require the OpenTelemetry release that brought it.
+const (
+	schemaURL = "https://opentelemetry.io/schemas/1.45.0"
+
+	systemKey    attribute.Key = "db.system.name"
+	namespaceKey attribute.Key = "db.namespace"
+	operationKey attribute.Key = "db.operation.name"
+	errorTypeKey attribute.Key = "error.type"
 )
 
 // The attributes for which the conventions have no name.
@@ -39,9 +49,9 @@ func (id *identity) attributes(more ...attribute.KeyValue) []attribute.KeyValue 
 
 // named is attributes for a call, which keeps the name that it began under.
 func (id *identity) named(name string, more ...attribute.KeyValue) []attribute.KeyValue {
-	all := append(make([]attribute.KeyValue, 0, 3+len(more)), semconv.DBSystemNameMemcached)
+	all := append(make([]attribute.KeyValue, 0, 3+len(more)), systemKey.String("memcached"))
 	if id.namespace != "" {
-		all = append(all, semconv.DBNamespace(id.namespace))
+		all = append(all, namespaceKey.String(id.namespace))
 	}
 	if name != "" {
 		all = append(all, clientKey.String(validText(name)))

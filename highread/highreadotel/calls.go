@@ -7,7 +7,6 @@ import (
 
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.45.0"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/highread-go/memcache/highread"
@@ -98,7 +97,7 @@ func endSpan(span trace.Span, result highread.Result, failure string) {
 		span.SetAttributes(hitCountKey.Int(hits))
 	}
 	if failure != "" {
-		span.SetAttributes(semconv.ErrorTypeKey.String(failure))
+		span.SetAttributes(errorTypeKey.String(failure))
 		span.SetStatus(codes.Error, failure)
 	}
 }
@@ -106,10 +105,11 @@ func endSpan(span trace.Span, result highread.Result, failure string) {
 // countLookups keeps failed keys apart from misses, so that an outage does not
 // pass for a cold cache.
 func (c *calls) countLookups(ctx context.Context, call highread.Call, result highread.Result, failed bool) {
-	if len(result.Hits) == 0 || !c.lookups.Enabled(ctx) {
+	if len(result.Hits) == 0 || !enabled(ctx, c.lookups) {
 		return
 	}
-	byKey, partial := errors.AsType[highread.KeyErrors](result.Err)
+	var byKey highread.KeyErrors
+	partial := errors.As(result.Err, &byKey)
 	counts := map[series]int64{}
 	for i, hit := range result.Hits {
 		s := series{client: call.Client, op: call.Op, result: "miss"}
@@ -126,4 +126,10 @@ func (c *calls) countLookups(ctx context.Context, call highread.Call, result hig
 	for s, n := range counts {
 		c.lookups.Add(ctx, n, c.series.get(s).add...)
 	}
+}
+
+// enabled reports whether anything may be reading a counter. Only later releases of OpenTelemetry can say no.
+func enabled(ctx context.Context, counter metric.Int64Counter) bool {
+	asked, knows := counter.(interface{ Enabled(context.Context) bool })
+	return !knows || asked.Enabled(ctx)
 }

@@ -7,7 +7,6 @@ import (
 
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.45.0"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/highread-go/memcache/highread"
@@ -51,8 +50,8 @@ func New(config highread.Config, options Options) (*Client, error) {
 	if options.TracerProvider == nil {
 		options.TracerProvider = otel.GetTracerProvider()
 	}
-	meter := options.MeterProvider.Meter(scope, metric.WithSchemaURL(semconv.SchemaURL))
-	tracer := options.TracerProvider.Tracer(scope, trace.WithSchemaURL(semconv.SchemaURL))
+	meter := options.MeterProvider.Meter(scope, metric.WithSchemaURL(schemaURL))
+	tracer := options.TracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL))
 
 	id := &identity{namespace: validText(config.Namespace)}
 	calls, callsErr := newCalls(id, meter, tracer, options)

@@ -5,7 +5,6 @@ import (
 	"errors"
 
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.45.0"
 
 	"github.com/highread-go/memcache/highread"
 )
@@ -67,7 +66,7 @@ func (e *events) missedWrite(write highread.MissedWrite) {
 // hiddenError leaves out ordinary answers, such as an Async Add that found its key.
 func (e *events) hiddenError(hidden highread.HiddenError) {
 	if failure := errorType(hidden.Err); failure != "" {
-		attributes := e.id.attributes(semconv.DBOperationName(hidden.Op), semconv.ErrorTypeKey.String(failure))
+		attributes := e.id.attributes(operationKey.String(hidden.Op), errorTypeKey.String(failure))
 		e.hiddenErrors.Add(context.Background(), 1, metric.WithAttributes(attributes...))
 	}
 }

@@ -6,7 +6,6 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.45.0"
 	"go.opentelemetry.io/otel/trace"
 )
 
@@ -53,8 +52,8 @@ func (c *seriesCache) get(s series) *prepared {
 }
 
 func (c *seriesCache) prepare(s series) *prepared {
-	attributes := c.id.named(s.client, semconv.DBOperationName(s.op))
-	for key, value := range map[attribute.Key]string{semconv.ErrorTypeKey: s.failure, resultKey: s.result, domainKey: s.domain} {
+	attributes := c.id.named(s.client, operationKey.String(s.op))
+	for key, value := range map[attribute.Key]string{errorTypeKey: s.failure, resultKey: s.result, domainKey: s.domain} {
 		if value != "" {
 			attributes = append(attributes, key.String(validText(value)))
 		}

@@ -49,7 +49,11 @@ func (c *conn) post(p []byte) int {
 	if !t.active {
 		t.active = true
 		_ = c.Conn.SetWriteDeadline(time.Time{}) // a dead socket fails the write too
-		c.couriers.Go(c.courier)
+		c.couriers.Add(1)
+		go func() {
+			defer c.couriers.Done()
+			c.courier()
+		}()
 	}
 	return len(p)
 }

@@ -85,7 +85,11 @@ func (o Options) serve(listener net.Listener, args []string, now func() time.Tim
 	}
 	s.started = s.clock.seconds()
 	s.resumed.L = &s.mu
-	s.goroutines.Go(s.accept)
+	s.goroutines.Add(1)
+	go func() {
+		defer s.goroutines.Done()
+		s.accept()
+	}()
 	return s, nil
 }
 
@@ -193,10 +197,12 @@ func (s *Server) admit(conn net.Conn) bool {
 		number := s.admitted
 		s.conns[number] = conn
 		s.counts.connections++
-		s.goroutines.Go(func() {
+		s.goroutines.Add(1)
+		go func() {
+			defer s.goroutines.Done()
 			defer s.hangUp(conn, number)
 			newSession(s, conn, number).serve()
-		})
+		}()
 	}
 	return !s.closed
 }

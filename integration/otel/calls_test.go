@@ -1,4 +1,4 @@
-package highreadotel_test
+package otel_test
 
 import (
 	"context"

@@ -1,4 +1,4 @@
-package highreadotel_test
+package otel_test
 
 import (
 	"context"
@@ -118,7 +118,7 @@ func (r *rig) killAll() {
 func texts(attributes []attribute.KeyValue) map[string]string {
 	all := map[string]string{}
 	for _, a := range attributes {
-		all[string(a.Key)] = a.Value.String()
+		all[string(a.Key)] = a.Value.Emit()
 	}
 	return all
 }
