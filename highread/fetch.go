@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
 )
@@ -106,7 +107,7 @@ func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, o
 	}
 	f := fetch{client: c, op: span.op, ttl: ttl, settings: s, valid: valid, began: c.flights.epoch.Load()}
 	found, hit, err := f.one(ctx, target{userKey, key}, load)
-	if own, ok := errors.AsType[loadError](err); ok {
+	if own, ok := errs.As[loadError](err); ok {
 		return payload{}, span.report([]bool{false}, own.error)
 	}
 	return found, span.finishRead(hit, err)

@@ -2,10 +2,10 @@ package highread
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
+	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/model"
 )
 
@@ -74,7 +74,7 @@ func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duratio
 		}
 		err = f.await(ctx, missing, found)
 	}
-	if own, ok := errors.AsType[loadError](err); ok {
+	if own, ok := errs.As[loadError](err); ok {
 		inCache := make([]bool, len(keys))
 		for i, key := range keys {
 			inCache[i] = hits[key]

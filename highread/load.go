@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/model"
 )
 
@@ -105,7 +106,7 @@ func (r *round) renew(ctx context.Context, keys []string) {
 
 func (r *round) claimSeat(ctx context.Context, s *seat, asOf uint64) {
 	found, won, err := r.claim(ctx, s.target, r.term)
-	other, isLeased := errors.AsType[leasedError](err)
+	other, isLeased := errs.As[leasedError](err)
 	if !isLeased && !errors.Is(err, ErrReadOnly) && !errors.Is(err, ErrClosed) {
 		r.client.hide(r.op, s.userKey, err)
 	}

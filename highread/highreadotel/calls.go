@@ -10,6 +10,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/errs"
 )
 
 const (
@@ -108,8 +109,7 @@ func (c *calls) countLookups(ctx context.Context, call highread.Call, result hig
 	if len(result.Hits) == 0 || !enabled(ctx, c.lookups) {
 		return
 	}
-	var byKey highread.KeyErrors
-	partial := errors.As(result.Err, &byKey)
+	byKey, partial := errs.As[highread.KeyErrors](result.Err)
 	counts := map[series]int64{}
 	for i, hit := range result.Hits {
 		s := series{client: call.Client, op: call.Op, result: "miss"}

@@ -17,3 +17,13 @@ var (
 	ErrUnknownOutcome = errors.New("the write may or may not have been applied")
 	ErrClosed         = errors.New("client closed")
 )
+
+// As is errors.AsType, which needs Go 1.26. It allocates nothing if err is nil.
+func As[E error](err error) (found E, ok bool) {
+	if err == nil {
+		return found, false
+	}
+	var target E
+	ok = errors.As(err, &target)
+	return target, ok
+}
