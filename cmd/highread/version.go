@@ -28,5 +28,5 @@ func (versionFlag) BeforeReset(parsed *kong.Context, con *console) error {
 		con.out.printf("highread %s %s\n", version, runtime.Version())
 	}
 	parsed.Exit(int(exitOK))
-	return nil
+	return con.out.err
 }
