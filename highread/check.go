@@ -69,6 +69,10 @@ type Report struct {
 	// Keys were looked at. Of those, Missing lacked a copy, Differing had one
 	// that differed, and Repaired were repaired.
 	Keys, Missing, Differing, Repaired int
+	// Skipped counts the items of the namespace that were left alone: those on a
+	// server where this client does not place them, as other software and earlier
+	// lists leave them, and those of a longer namespace that begins with this one.
+	Skipped int
 }
 
 // Warm copies the namespace's keys from one cluster into every copy that lacks
@@ -122,6 +126,10 @@ func (c *Client) sweep(ctx context.Context, from Cluster, mode model.SweepMode, 
 	err = c.fleet.Sweep(ctx, from, mode, pacer(cmp.Or(s.rate, 20_000)), func(key string, verdict model.Verdict, repaired bool) {
 		mu.Lock()
 		defer mu.Unlock()
+		if verdict.Skipped {
+			report.Skipped++
+			return
+		}
 		report.Keys++
 		report.Missing += min(len(verdict.Missing), 1)
 		report.Differing += min(len(verdict.Differing), 1)

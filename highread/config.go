@@ -39,6 +39,9 @@ type Config struct {
 	// ReadOnly makes writes fail with ErrReadOnly, and turns off repair and the
 	// delivery of hints. Hints are still obeyed.
 	ReadOnly bool
+	// Tool marks a client that comes and goes, such as a command. Its list of servers
+	// is announced like any other, but is not taken for the one that services use.
+	Tool bool
 
 	// Timeout bounds one exchange with one server. The default is 500 ms.
 	Timeout time.Duration
@@ -99,6 +102,7 @@ func (config *Config) options() (model.Options, error) {
 		Username:    config.Username,
 		Password:    config.Password,
 		Timeout:     cmp.Or(config.Timeout, 500*time.Millisecond),
+		Tool:        config.Tool,
 		ReadOnly:    config.ReadOnly,
 		MinCopies:   cmp.Or(config.MinCopies, 1),
 		MissCopies:  cmp.Or(config.MissCopies, 4),

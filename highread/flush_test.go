@@ -24,7 +24,7 @@ func TestFlushRemovesTheNamespaceAndNothingElse(t *testing.T) {
 
 	require.NoError(t, client.Flush(t.Context()))
 	for _, s := range fleet.Servers() {
-		assert.EqualValues(t, 1, s.Stat("curr_items"))
+		assert.EqualValues(t, 1+3, s.Stat("curr_items"), "theirs, and the client's journal, status and list")
 		assert.Equal(t, []string{"theirs"}, opsHolds("other:key", s))
 	}
 }

@@ -32,6 +32,9 @@ type ServerHealth struct {
 	Hedges uint64
 	// Repairs counts copies that were refilled or corrected on it.
 	Repairs uint64
+	// Compared counts the sampled reads for which its copy was compared with the
+	// others, and Differed those in which it held another value than the first.
+	Compared, Differed uint64
 
 	// PendingHints is the number of keys that it is known to be wrong about, and is not read for.
 	PendingHints int
@@ -44,6 +47,9 @@ type ServerHealth struct {
 	// SameAs is an earlier server that is the same process under another name.
 	// The two count as one copy. It is zero if there is none.
 	SameAs ServerID
+	// OtherLists says how the lists of servers that other clients are using differ
+	// from this client's. It is empty if they all agree. See Client.Lists.
+	OtherLists string
 }
 
 // Health returns a snapshot of every server: alpha's, beta's, then the gutter's.
@@ -67,7 +73,32 @@ func (c *Client) Health() []ServerHealth {
 			Up: s.Up, Err: s.Err, Backoff: s.Backoff, RetryIn: s.RetryIn,
 			Connections: s.Connections, Latency: s.Latency, Errors: s.Errors, Hedges: s.Hedges, Repairs: s.Repairs,
 			PendingHints: s.PendingHints, NeedsCleaning: s.NeedsCleaning, CleaningErr: s.CleaningFailed, SameAs: s.SameAs,
+			Compared: s.Compared, Differed: s.Differed, OtherLists: s.OtherLists,
 		})
+	}
+	return all
+}
+
+// ServerList is a list of servers that clients have announced.
+type ServerList struct {
+	// ID is the same for lists that place keys alike.
+	ID string
+	// Alpha and Beta are the servers' names, each with its weight unless that is 1.
+	Alpha, Beta []string
+	// Own is set for this client's list. InUse is set if some client has used it in
+	// the last few seconds, and Tool if only clients with Config.Tool have.
+	Own, InUse, Tool bool
+	// Difference says how it differs from this client's, as in "lacks beta c3:11211".
+	Difference string
+}
+
+// Lists returns the lists of servers that clients of this namespace have announced,
+// as of this client's last call. Its own comes first, if it is one of them. A list
+// is dropped soon after its last client has gone. Lists contacts no server.
+func (c *Client) Lists() []ServerList {
+	var all []ServerList
+	for _, list := range c.fleet.Lists() {
+		all = append(all, ServerList(list))
 	}
 	return all
 }

@@ -98,6 +98,7 @@ func absorbs(j, last job) bool {
 	if !ok || !both || later.edit.Deletes() || earlier.edit.Deletes() {
 		return false
 	}
-	later.absorbed, earlier.absorbed = append(earlier.absorbed, &earlier.ticket), nil
+	later.absorbed, earlier.absorbed = earlier.absorbed, nil
+	later.absorbed = append(later.absorbed, &earlier.ticket)
 	return true
 }

@@ -55,7 +55,7 @@ func (c *Client) check(ctx context.Context, j job) (err error) {
 		err = c.open()
 	}
 	if err == nil {
-		err = c.fleet.Ready(ctx)
+		err = c.fleet.ReadyFor(ctx, key)
 	}
 	if edit := j.data(); err == nil && edit != nil && len(edit.Value) > 0 {
 		err = c.fleet.CheckSize(key, len(edit.Value), edit.Flags)

@@ -128,7 +128,7 @@ func TestPromise7CleaningAFullServerDoesNotStallIt(t *testing.T) {
 		errors := healthOf(c, away).Errors
 		awaitSettled(t, c)
 		assert.Equal(t, errors, healthOf(c, away).Errors)
-		assert.Less(t, away.Stat("curr_items"), uint64(3))
+		assert.Less(t, away.Stat("curr_items"), uint64(5), "the client's own four records")
 	})
 }
 

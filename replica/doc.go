@@ -1,16 +1,19 @@
-// Package replica keeps the copies of each key: it rotates reads over them,
-// fans writes out to them, repairs them, and hints the ones that miss a write.
+// Package replica keeps the copies of each key: it rotates reads over them, fans
+// writes out to them, repairs them, and doubts the ones that miss a write.
 //
 // It is the engine of package highread, which is what programs import. Its
 // methods take internal types, so no other module can use them.
 //
-// Three rules keep copies in agreement, and every write path follows them:
+// A [Fleet] only builds the parts and forwards to them. Each of these imports
+// only those below it:
 //
-//  1. A value is copied to a follower only by CAS, with a token that was read
-//     before the value was read from the leader.
-//  2. Whoever changes the leader then changes every follower before returning,
-//     which spoils the tokens of anyone who is copying an older value.
-//  3. A copy that cannot be changed is hinted, and the hint reaches the other
-//     copies before their last change. Whoever reads a token there afterwards
-//     sees the hint too, and does not copy from the wrong server.
+//	sweep    work on every key of a server: check, warm, flush
+//	read     choosing a copy, hedging, batches
+//	write    set, delete, touch, conditional writes, repair
+//	handoff  missed writes: record one; may this copy be believed
+//	status   the records that let a client trust a server, and their rules
+//	hint     the journal, and what a server is wrong about
+//	layout   which servers there are, and a key's copies
+//	server   one server: connections, health, identity, listing
+//	env      the settings and the lifetime that they all share
 package replica

@@ -1,104 +1,99 @@
 package replica
 
 import (
-	"context"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/highread-go/memcache/internal/clock"
-	"github.com/highread-go/memcache/internal/errs"
-	"github.com/highread-go/memcache/internal/hint"
+	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/model"
-	"github.com/highread-go/memcache/internal/pipe"
-	"github.com/highread-go/memcache/internal/random"
+	"github.com/highread-go/memcache/replica/internal/env"
+	"github.com/highread-go/memcache/replica/internal/handoff"
+	"github.com/highread-go/memcache/replica/internal/read"
+	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/sweep"
+	"github.com/highread-go/memcache/replica/internal/write"
 )
 
 // Fleet is one client's view of its servers. It is safe for concurrent use.
 type Fleet struct {
-	options model.Options
-	writer  uint64 // marks this client's hints
-	layout  atomic.Pointer[layout]
-	budget  hint.Budget
-	groups  pipe.Pool
-	wroteAt atomic.Int64 // when this client last changed anything
-	aliased atomic.Bool  // some process has had two names
-
-	monitor  monitor
-	rotation rotation
-	traffic  traffic
-	hedges   hedgeBudget
-	repairs  repairQueue
-	events   eventQueue
-
-	ctx    context.Context // ends at Close
-	cancel context.CancelFunc
-	mu     sync.Mutex // orders spawn before Close
-	tasks  sync.WaitGroup
+	env     *env.Env
+	handoff *handoff.Handoff
+	writer  *write.Writer
+	reader  *read.Reader
+	sweeper *sweep.Sweeper
 }
 
 // New returns a fleet with no servers.
 func New(options model.Options) *Fleet {
-	f := &Fleet{options: options, writer: random.Uint64() | 1}
-	f.ctx, f.cancel = context.WithCancel(context.Background())
-	f.layout.Store(&layout{})
-	f.monitor.init()
-	f.repairs.init(options.RepairRate)
-	return f
+	e := env.New(options)
+	h := handoff.New(e)
+	w := write.New(e, h)
+	h.Settler = w
+	return &Fleet{env: e, handoff: h, writer: w, reader: read.New(e, h, w), sweeper: sweep.New(e, h, w)}
+}
+
+// SetMembers replaces the servers. Those that stay keep their connections,
+// health and hints. Calls must not overlap.
+func (f *Fleet) SetMembers(members []model.Member) {
+	f.handoff.SetLayout(f.handoff.Layout().Next(members, f.env.Prefer, func(m model.Member) *server.Server {
+		return server.New(f.env, m, f.handoff)
+	}))
 }
 
 // Close fails every waiting call, and returns once background work has stopped.
 // It must not run at the same time as SetMembers.
 func (f *Fleet) Close() {
-	f.mu.Lock()
-	f.cancel()
-	f.mu.Unlock()
-	for _, m := range f.layout.Load().members {
-		m.close()
+	f.handoff.Finish()
+	f.env.Stop()
+	for _, s := range f.handoff.Layout().Servers {
+		s.Close()
 	}
-	f.tasks.Wait()
+	f.env.Wait()
 }
 
 // Shed gives up for good on servers that have been silent for a second, so that
 // a closing client's last writes hint them instead of waiting out a long timeout.
 func (f *Fleet) Shed() {
-	for _, m := range f.layout.Load().members {
-		if m.link.Silence(clock.Now()) > time.Second {
-			m.parked.Store(true)
-			m.close()
-		}
+	for _, s := range f.handoff.Layout().Servers {
+		s.Shed(time.Second)
 	}
 }
 
-// spawn runs task in the background, and reports false if the fleet is closed.
-func (f *Fleet) spawn(task func()) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.ctx.Err() != nil {
-		return false
+// ResetConnections closes every connection, once it has answered what it was asked.
+func (f *Fleet) ResetConnections() {
+	for _, s := range f.handoff.Layout().Servers {
+		s.Reset()
 	}
-	f.tasks.Go(task)
-	return true
 }
 
-// current returns the layout, if it can be used.
-func (f *Fleet) current() (*layout, error) {
-	if f.ctx.Err() != nil {
-		return nil, errs.ErrClosed
-	}
-	l := f.layout.Load()
-	if len(l.members) == 0 {
-		return nil, errs.ErrNoServers
-	}
-	return l, nil
+// Rest closes every connection and stops polling, until the next call.
+func (f *Fleet) Rest() {
+	f.handoff.Rest()
+	f.ResetConnections()
 }
 
-// bind returns a context that also ends when the fleet is closed.
-func (f *Fleet) bind(ctx context.Context) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancel(ctx)
-	stop := context.AfterFunc(f.ctx, cancel)
-	return ctx, func() {
-		stop()
-		cancel()
+// Status returns the health of every server.
+func (f *Fleet) Status() []model.Status { return f.handoff.Vitals() }
+
+// Lists returns the lists of servers that clients have announced.
+func (f *Fleet) Lists() []model.List { return f.handoff.Lists() }
+
+// Locate returns the servers that hold key, in leader order.
+func (f *Fleet) Locate(key keys.Key) ([]cluster.ID, error) {
+	l, err := f.handoff.Current()
+	if err != nil {
+		return nil, err
 	}
+	copies := l.Locate(key.Hash)
+	ids := make([]cluster.ID, copies.N)
+	for i, m := range copies.All() {
+		ids[i] = m.ID()
+	}
+	return ids, nil
+}
+
+// Reachable reports whether some copy of key is up.
+func (f *Fleet) Reachable(key keys.Key) bool {
+	copies := f.handoff.Layout().Locate(key.Hash)
+	return copies.Usable() != 0
 }

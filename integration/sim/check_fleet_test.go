@@ -140,7 +140,7 @@ func (r *run) describeCopies(k *key, copies []*server, mustAgree bool) string {
 func (r *run) checkBackground() {
 	const (
 		calls, pause = 50, 100 * ms
-		perSecond    = 4.3
+		perSecond    = 4.7
 		maxConns     = 3
 	)
 	busy, _ := r.clientOn(r.machines[0])

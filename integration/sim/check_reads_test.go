@@ -38,11 +38,13 @@ func (r *run) mayFail(c *call) bool {
 		return true
 	case c.isFlush():
 		return r.hindered(c, 0) // it needs every key
-	case c.is(writes | onLeader):
+	case c.is(onLeader) || c.op == "Touch" || c.op == "GetAndTouch" || strings.HasSuffix(c.op, "Async"): // which a read of the leader follows
+		return r.allow(allDoubted, len(reached) < len(c.copies) && !slices.ContainsFunc(reached, func(s *server) bool { return r.steady(s, c.span) }))
+	case c.is(writes):
 		return false
 	}
 	// A read cannot tell that a key is absent from copies that are hinted.
-	written := c.key.use != kept || slices.ContainsFunc(c.key.calls, (*call).isFlush)
+	written := c.key.use != kept || slices.ContainsFunc(c.key.calls, (*call).isFlush) || r.doubtsWholesale(span{0, c.to})
 	return r.allow(lostKey, len(reached) < len(c.copies) && written &&
 		!slices.ContainsFunc(reached, func(s *server) bool { return r.steady(s, c.span) }))
 }
@@ -133,7 +135,7 @@ func (r *run) checkMisses(k *key) {
 		removed := slices.ContainsFunc(k.calls, func(c *call) bool {
 			return c.is(removes) && c.changes() && since.overlaps(span{c.from, c.over()})
 		})
-		if !removed && !r.allow(lostKey, r.mayBeLost(stored, read)) && !r.allow(emptiedFollowers, r.emptiedFollowers(read, since)) {
+		if !removed && !r.allow(lostKey, r.mayBeLost(stored, read)) {
 			r.report(blame(1, "a miss, though a copy had the key", stored, read))
 		}
 	}
@@ -155,6 +157,17 @@ func (r *run) mayBeLost(stored, read *call) bool {
 	if stored.key.use != kept {
 		return !r.covered(read, since)
 	}
-	// Nobody writes it, so no copy has a reason to be hinted.
-	return !slices.ContainsFunc(read.copies, func(s *server) bool { return !s.lost(read.key, since) && read.client.reaches(s, read.span) })
+	// Nobody writes it, so its copies are equal. Doubt can cost it only together with the loss of one.
+	whole := func(s *server) bool { return !s.lost(read.key, since) && read.client.reaches(s, read.span) }
+	if !slices.ContainsFunc(read.copies, func(s *server) bool { return !whole(s) }) {
+		return false
+	}
+	return !slices.ContainsFunc(read.copies, func(s *server) bool { return whole(s) && (r.steady(s, since) || !r.doubtsWholesale(since)) })
+}
+
+// doubtsWholesale reports whether a server may have been doubted for keys that nobody wrote.
+func (r *run) doubtsWholesale(during span) bool {
+	return slices.ContainsFunc(r.faults, func(f *fault) bool {
+		return f.from <= during.to && (f.harm&(empties|evicts|moves) != 0 || f.machines != nil && strings.HasPrefix(f.machines[0], "job"))
+	})
 }

@@ -23,9 +23,6 @@ type kind struct {
 	// rarity is one in how many seeds have the kind. The default is 2.
 	rarity int
 	args   []string // for the servers
-	// breaks says what the client gets wrong under it. Such a kind is left out of
-	// CI, and runs only if -kinds asks for it. symptom is how that shows.
-	breaks, symptom string
 }
 
 var allKinds = []*kind{
@@ -52,30 +49,24 @@ var allKinds = []*kind{
 	{name: "sweep", weight: 1, rarity: 5, strike: sweep, alone: true},
 
 	// With -n, small items share a class that a few hundred of them fill.
-	{name: "neighbour", weight: 2, strike: neighbour, args: []string{"-m", "2", "-n", "4000"},
-		symptom: "stale read", breaks: "a journal that is evicted takes its hints with it, and the stale copy is believed"},
-	{name: "lose-records", weight: 2, strike: loseRecords,
-		symptom: "stale read", breaks: "the same, when the journal is all that is evicted"},
-	{name: "rolling-restart", weight: 1, strike: restartInTurn, alone: true,
-		symptom: "stale read", breaks: "a writer that is idle does not store its hints again when their holders restart"},
-	{name: "short-lived", habit: liveBriefly,
-		symptom: "still down or hinted", breaks: "no client lives long enough to deliver a hint, or to store one again"},
-	{name: "flood", weight: 1, rarity: 8, strike: flood,
-		symptom: "a miss", breaks: "hints that overflow mark ranges, and cleaning those removes keys that nobody wrote"},
-	{name: "new-list", weight: 1, strike: changeList, alone: true,
-		symptom: "stale read", breaks: "clients with different lists do not protect each other"},
+	{name: "neighbour", weight: 2, strike: neighbour, args: []string{"-m", "2", "-n", "4000"}},
+	{name: "lose-records", weight: 2, strike: loseRecords},
+	{name: "rolling-restart", weight: 1, strike: restartInTurn, alone: true},
+	{name: "short-lived", habit: liveBriefly},
+	{name: "flood", weight: 1, rarity: 8, strike: flood},
+	{name: "new-list", weight: 1, strike: changeList, alone: true},
 }
 
-// parseKinds reads a list of names. "ci" stands for the kinds that break nothing, and "all" for all.
+// parseKinds reads a list of names. "all" stands for all.
 func parseKinds(list string) ([]*kind, error) {
 	names := strings.Split(list, ",")
 	for _, name := range names {
-		if name != "ci" && name != "all" && !slices.ContainsFunc(allKinds, func(k *kind) bool { return k.name == name }) {
+		if name != "all" && !slices.ContainsFunc(allKinds, func(k *kind) bool { return k.name == name }) {
 			return nil, fmt.Errorf("no kind of fault is called %q", name)
 		}
 	}
 	return slices.DeleteFunc(slices.Clone(allKinds), func(k *kind) bool {
-		return !slices.Contains(names, k.name) && !slices.Contains(names, "all") && (k.breaks != "" || !slices.Contains(names, "ci"))
+		return !slices.Contains(names, k.name) && !slices.Contains(names, "all")
 	}), nil
 }
 

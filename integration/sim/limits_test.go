@@ -18,9 +18,12 @@ const (
 	disputedLeader    = "disputed-leader"      // simultaneous conditional writes, by clients that may disagree on the leader
 	failedWrite       = "failed-write"         // some copies may have it, and some not
 	lostKey           = "lost-key"             // every copy was evicted, emptied, hinted or out of reach
+	allDoubted        = "all-doubted"          // a conditional write reaches only doubted copies, and not all of them
+	spuriousUnknown   = "leader-emptied"       // another call empties the leader while a Set is still reaching the followers
+	blindRepair       = "blind-repair"         // a client that reaches none of the holders repairs other copies from the stale one
 )
 
-var allLimits = []string{holdersLost, holdersOutOfReach, disputedLeader, failedWrite, lostKey}
+var allLimits = []string{holdersLost, holdersOutOfReach, disputedLeader, failedWrite, lostKey, allDoubted, spuriousUnknown, blindRepair}
 
 // allow reports whether a limit applies, and counts it if so.
 func (r *run) allow(limit string, applies bool) bool {
@@ -40,7 +43,7 @@ const (
 
 // watch notes which servers are shaky. A server is so from a fault that hinders
 // it until no client has it down or hinted. One that no fault has hindered never
-// is, whatever the clients think.
+// is, whatever the clients think, unless the records that speak for it may be gone.
 func (r *run) watch() {
 	doubted := map[string]bool{}
 	for _, c := range r.running() {
@@ -54,10 +57,22 @@ func (r *run) watch() {
 	defer r.mu.Unlock()
 	now := r.now()
 	for _, s := range r.servers {
-		if doubted[s.addr()] && s.suffered(hinders|moves, nil, span{0, now}) {
+		if doubted[s.addr()] && (s.suffered(hinders|moves, nil, span{0, now}) || r.recordsMayBeLost(span{0, now})) {
 			r.shaky[s] = append(r.shaky[s], span{now - watchEvery, now + watchEvery})
 		}
 	}
+}
+
+// recordsMayBeLost reports whether a server has evicted, or some in both clusters have restarted empty.
+func (r *run) recordsMayBeLost(during span) bool {
+	struck := func(servers []*server, h harm) bool {
+		return slices.ContainsFunc(servers, func(s *server) bool {
+			return slices.ContainsFunc(s.faults, func(f *fault) bool {
+				return f.harm&h != 0 && during.overlaps(f.span) && (f.key == "" || strings.HasPrefix(f.key, "~hr~"))
+			})
+		})
+	}
+	return struck(r.servers, evicts) || struck(r.a, empties) && struck(r.b, empties)
 }
 
 func doubtful(h highread.ServerHealth) bool { return !h.Up || h.PendingHints > 0 || h.NeedsCleaning }
@@ -172,5 +187,22 @@ func (r *run) disputed(c *call) bool {
 	return c.is(onLeader) && c.changes() && slices.ContainsFunc(c.key.calls, func(other *call) bool {
 		return other.client != c.client && other.overlaps(c.span) && other.changes() &&
 			!r.agreed(c, span{min(c.from, other.from), max(c.to, other.to)})
+	})
+}
+
+// racedWithSet reports whether an unconditional write overlapped the call.
+func (c *call) racedWithSet() bool {
+	return slices.ContainsFunc(c.key.calls, func(other *call) bool { return other.is(writes) && !other.is(onLeader) && other.overlaps(c.span) })
+}
+
+// repairedBlindly reports whether a client that was unaware of a write copied an older value after it.
+func (r *run) repairedBlindly(read, write *call) bool {
+	return slices.ContainsFunc(r.messages, func(m message) bool {
+		if m.at < write.to || m.at > read.to || !strings.HasPrefix(m.request, "ms "+namespace+read.key.name+" ") || !m.changed() {
+			return false
+		}
+		_, value, _ := strings.Cut(strings.TrimSuffix(m.request, "\r\n"), "\r\n")
+		repairer := r.clients[slices.IndexFunc(r.clients, func(c *client) bool { return c.name == m.client })]
+		return value != "" && strings.HasPrefix(read.saw, unpad([]byte(value))) && r.unaware(&call{client: repairer, span: span{m.at, m.at}}, write)
 	})
 }

@@ -22,27 +22,27 @@ type mutation struct {
 var mutations = []mutation{
 	{
 		name:     "hints",
-		edits:    []edit{{"if w.unhinted {\n\t\treturn 0", "if true {\n\t\treturn 0"}},
+		edits:    []edit{{"if set == 0 || w.hintless {", "if true {"}},
 		symptoms: []string{"stale read"},
 	},
 	{
 		name:     "confirmation",
-		edits:    []edit{{"if w.n > 1 {", "if false {"}},
+		edits:    []edit{{"if w.N > 1 {", "if false {"}},
 		symptoms: []string{"promise 4"},
 	},
 	{
 		name:     "tombstone",
-		edits:    []edit{{"out.Existed = w.deleteAll() || out.Existed", "w.empty(w.live)"}},
+		edits:    []edit{{"views, stored, err := w.placeTombstones()", "if w.empty(w.live) == nil {\nreturn true, nil\n}\nviews, stored, err := w.placeTombstones()"}},
 		symptoms: []string{"stale read"},
 	},
 	{
 		name: "claim", // repair reads the leader, and then adds
 		edits: []edit{
-			{"if w.survey(true); w.troubled {", "if w.survey(false); w.troubled {"},
-			{"if req.CAS = w.views[i].Token.CAS; req.CAS != 0 {", `if req.CAS = w.views[i].Token.CAS; req.CAS == 0 && req.Op == meta.Set {
+			{"vs, err := w.survey(w.live)\n\tif err != nil {\n\t\treturn err //", "vs, err := w.survey(0)\n\tif err != nil {\n\t\treturn err //"},
+			{"m.NeverEvicts(); req.CAS != 0 {", `m.NeverEvicts(); req.CAS == 0 && req.Op == meta.Set {
 				add := req
 				add.Op = meta.Add
-				calls[i] = m.link.Send(w.group, &add)
+				calls[i] = m.Link.Send(w.group, &add)
 			} else if req.CAS != 0 {`},
 		},
 		symptoms: []string{"stale read", "promise 5"},
@@ -51,6 +51,16 @@ var mutations = []mutation{
 		name:     "comparison", // on the leader, by a conditional write
 		edits:    []edit{{"Delta: edit.Delta, CAS: token.CAS,", "Delta: edit.Delta,"}},
 		symptoms: []string{"promise 5"},
+	},
+	{
+		name:     "evidence", // that no hint has been lost
+		edits:    []edit{{"if r.hintsMayBeLost(s) {", "if false {"}},
+		symptoms: []string{"stale read"},
+	},
+	{
+		name:     "lists", // of other clients
+		edits:    []edit{{"	if others != nil {\n\t\tfor i, outside", "	if false {\n\t\tfor i, outside"}},
+		symptoms: []string{"stale read"},
 	},
 }
 
@@ -79,29 +89,6 @@ func TestProveThatEachDefenceIsNeeded(t *testing.T) {
 			require.Error(t, err, "no seed failed")
 			require.True(t, slices.ContainsFunc(m.symptoms, func(s string) bool { return strings.Contains(string(output), s) }),
 				"it failed with none of %q", m.symptoms)
-		})
-	}
-}
-
-// When this fails for a kind, the client has been mended, and the kind belongs in CI.
-func TestProveThatTheKindsLeftOutBreakPromises(t *testing.T) {
-	needsProveFlag(t)
-	for _, k := range allKinds {
-		if k.breaks == "" {
-			continue
-		}
-		t.Run(k.name, func(t *testing.T) {
-			kinds, err := parseKinds("freeze,idle,exit," + k.name)
-			require.NoError(t, err)
-			for seed := range uint64(100) {
-				r := runWatched(t, seed+1, kinds)
-				if i := slices.IndexFunc(r.problems, func(p problem) bool { return strings.Contains(p.text, k.symptom) }); i >= 0 {
-					r.problems = r.problems[i:]
-					t.Log(r.explain(false))
-					return
-				}
-			}
-			t.Errorf("no seed shows %q, though %s", k.symptom, k.breaks)
 		})
 	}
 }

@@ -347,8 +347,6 @@ func (r *run) awaitRecovery() bool {
 		}
 		if time.Sleep(500*ms + 1); len(r.shakyNow()) == 0 {
 			return true
-		} else if deadline-r.now() < 10*second {
-			r.restartStuckReaders()
 		}
 	}
 	r.report(problem{promise: 6, text: fmt.Sprintf("%v are still down or hinted, a minute after the last fault: %s", r.shakyNow(), r.doubts())})
@@ -361,8 +359,8 @@ func (r *run) doubts() string {
 	for _, c := range r.running() {
 		for _, h := range c.Health() {
 			if doubtful(h) && len(doubts) < 4 {
-				doubts = append(doubts, fmt.Sprintf("%v (read-only: %t) has %v with Up %t, PendingHints %d, NeedsCleaning %t",
-					c, c.readOnly, r.serverOf(h.Server), h.Up, h.PendingHints, h.NeedsCleaning))
+				doubts = append(doubts, fmt.Sprintf("%v (read-only: %t) has %v with Up %t, PendingHints %d, NeedsCleaning %t, CleaningErr %v, lists %+v",
+					c, c.readOnly, r.serverOf(h.Server), h.Up, h.PendingHints, h.NeedsCleaning, h.CleaningErr, c.Lists()))
 			}
 		}
 	}

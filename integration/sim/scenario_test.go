@@ -127,11 +127,6 @@ func TestOneMissedWrite(t *testing.T) {
 		bob := s.client("bob")
 		s.get(bob, "new")
 		time.Sleep(2 * second)
-		s.expect(bob, "", "new", "new", "new")
-		for range 4 {
-			s.get(bob, "new")
-			time.Sleep(10 * ms)
-		}
 		s.expect(bob, "new", "new", "new", "new")
 	})
 }
@@ -141,6 +136,10 @@ func TestRequestsPerCall(t *testing.T) {
 	simulate(t, setup{alpha: 3, beta: 3}, func(w *world) {
 		c := w.client("c")
 		w.must(c.Set(ctx, "k", []byte("1"), 0))
+		for range 15 { // until the polls are under way, and between two of them
+			_, _ = c.Get(ctx, "k")
+			time.Sleep(10 * ms)
+		}
 		requests := func(call func()) int {
 			used := w.meter(c)
 			call()

@@ -28,7 +28,7 @@ var (
 	seedsFlag    = flag.Int("seeds", 0, "how many seeds to run; the default is CI's set")
 	durationFlag = flag.Duration("duration", 0, "run seeds for this long, in real time")
 	workersFlag  = flag.Int("workers", 1, "how many processes share the seeds")
-	kindsFlag    = flag.String("kinds", "ci", `kinds of fault, with commas between; "ci" and "all" stand for many`)
+	kindsFlag    = flag.String("kinds", "all", "kinds of fault, with commas between")
 	denyFlag     = flag.String("deny", "", "limits of the promises and known bugs that excuse nothing, with commas between")
 	clientsFlag  = flag.Int("clients", 0, "how many clients, from 2 up; by default the seed decides")
 	loadFlag     = flag.Int("load", 1, "multiplies the rate of calls")
@@ -69,7 +69,7 @@ func TestSeeds(t *testing.T) {
 	kinds, err := parseKinds(*kindsFlag)
 	require.NoError(t, err)
 	for limit := range strings.FieldsFuncSeq(*denyFlag, func(r rune) bool { return r == ',' }) {
-		require.Contains(t, slices.Concat(allLimits, allBugs), limit)
+		require.Contains(t, allLimits, limit)
 	}
 	if *exactFlag && !*builtFlag {
 		cmd := overlay{}.testSeeds(t, givenFlags()...)

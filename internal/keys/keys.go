@@ -26,11 +26,35 @@ const (
 
 	// Journal names the item in which a server holds hints.
 	Journal = reserved + "hints1"
-	// Watermark names the item that is written to learn a server's CAS counter.
-	Watermark = reserved + "mark"
+	// Status names the item that says how far a server's journal can be relied on.
+	Status = reserved + "status2" + Journal
 	// Probe begins the name of an item that is written to tell two servers apart.
 	Probe = reserved + "same"
 )
+
+// Round names the item on a server that says how far its hints have been settled.
+func Round(server uint64) string { return own("round2.", server) }
+
+// Tally names the item that counts the bytes of the hints about a server.
+func Tally(server uint64) string { return own("tally2.", server) }
+
+// List names the item that holds a list of servers.
+func List(fingerprint uint64) string { return own("list2.", fingerprint) }
+
+// own ends in Journal, so that a client of a shorter namespace leaves the item alone.
+func own(kind string, number uint64) string {
+	return fmt.Sprintf("%s%s%016x%s", reserved, kind, number, Journal)
+}
+
+// Nested returns what a longer namespace adds to this one, if name is one of
+// the items that its clients keep for themselves.
+func Nested(name string) (prefix string, ok bool) {
+	if !strings.HasSuffix(name, Journal) {
+		return "", false
+	}
+	prefix = name[:strings.Index(name, reserved)]
+	return prefix, prefix != ""
+}
 
 const (
 	maxKey       = 64 << 10

@@ -44,7 +44,9 @@ func TestGoldenNamesAndHashes(t *testing.T) {
 		assert.Equal(t, keys.Key{Name: golden.name, Hash: golden.hash}, golden.got)
 	}
 	assert.Equal(t, "~hr~hints1", keys.Journal)
-	assert.Equal(t, "~hr~mark", keys.Watermark)
+	assert.Equal(t,
+		[]string{"~hr~status2~hr~hints1", "~hr~round2.00000000000000ab~hr~hints1", "~hr~tally2.00000000000000ab~hr~hints1", "~hr~list2.00000000000000ab~hr~hints1"},
+		[]string{keys.Status, keys.Round(0xab), keys.Tally(0xab), keys.List(0xab)})
 }
 
 func TestKeysThatFitAreStoredAsTheyAre(t *testing.T) {
@@ -62,12 +64,12 @@ func TestEmptyAndHugeKeysAreInvalid(t *testing.T) {
 
 func TestEveryKeyGetsASafeNameOfItsOwnThatAWalkCanPlace(t *testing.T) {
 	long := strings.Repeat("k", 64<<10-1)
-	all := []string{"k", long + "a", long + "b", long[:50], long[:51], long[:250], long[:251], keys.Journal, keys.Watermark, "other:" + keys.Journal}
+	all := []string{"k", long + "a", long + "b", long[:50], long[:51], long[:250], long[:251], keys.Journal, keys.Status, "other:" + keys.Journal}
 	for b := range 256 {
 		all = append(all, string([]byte{'k', byte(b)}))
 	}
 	for _, m := range []*keys.Mapper{{}, {Namespace: long[:200]}, {Namespace: "app:", Route: firstField}} {
-		seen := map[string]bool{keys.Journal: true, keys.Watermark: true}
+		seen := map[string]bool{keys.Journal: true, keys.Status: true}
 		for _, key := range append(all, mapKey(t, m, "k ").Name) {
 			stored := mapKey(t, m, key)
 			assert.True(t, meta.ValidKey(m.Namespace+stored.Name), "%.40q", key)
@@ -81,7 +83,7 @@ func TestEveryKeyGetsASafeNameOfItsOwnThatAWalkCanPlace(t *testing.T) {
 
 func TestAWalkPassesOverWhatIsNotAUsersKey(t *testing.T) {
 	lease := keys.Key{Name: "k"}.Lease().Name
-	for _, name := range []string{"", "a b", keys.Journal, "nested:" + keys.Journal, keys.Watermark, lease, "~hr~r!", "~hr~rAAAA"} {
+	for _, name := range []string{"", "a b", keys.Journal, "nested:" + keys.Journal, keys.Status, lease, "~hr~r!", "~hr~rAAAA"} {
 		_, ok := new(keys.Mapper).FromName(name)
 		assert.False(t, ok, name)
 	}

@@ -55,6 +55,7 @@ const (
 	WantFetched
 	NoBump // leave the item's place in the LRU alone
 	Touch  // set the item's expiry
+	Create // make a counter that is absent, with the delta as its value
 	Borrow // the value is valid only until its Reply is reused, and is not allocated
 )
 
@@ -156,7 +157,9 @@ func (r *Request) AppendTo(b []byte, prefix string, opaque uint16) []byte {
 			b = append(b, ' ', wantFlags[i])
 		}
 	}
-	if r.Expiry != 0 || r.Want&Touch != 0 {
+	if r.Want&Create != 0 {
+		b = strconv.AppendUint(append(strconv.AppendInt(append(b, " N"...), int64(r.Expiry), 10), " J"...), r.Delta, 10)
+	} else if r.Expiry != 0 || r.Want&Touch != 0 {
 		b = strconv.AppendInt(append(b, " T"...), int64(r.Expiry), 10)
 	}
 	if r.Flags != 0 {

@@ -21,6 +21,8 @@ type Verdict struct {
 	// Missing and Differing list the copies that lack, or differ from, the
 	// first that has a value.
 	Missing, Differing []cluster.ID
+	// Skipped is set for an item that a sweep did not judge, because it is not one of this client's copies.
+	Skipped bool
 }
 
 // Agree reports whether no copy is missing or differs.
@@ -52,6 +54,9 @@ const ttlSlack = 5
 
 // Alike reports whether two items could be copies of one write.
 func Alike(a, b *Item) bool {
+	if IsTransient(a.Flags) || IsTransient(b.Flags) {
+		return IsTransient(a.Flags) == IsTransient(b.Flags)
+	}
 	return a.Flags == b.Flags && bytes.Equal(a.Value, b.Value) &&
 		(a.TTL == meta.NoExpiry) == (b.TTL == meta.NoExpiry) && max(a.TTL-b.TTL, b.TTL-a.TTL) <= ttlSlack
 }

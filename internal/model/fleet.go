@@ -20,6 +20,7 @@ type Options struct {
 	Username, Password   string
 	Timeout, DialTimeout time.Duration
 	Backoff              backoff.Schedule
+	Tool                 bool
 	ReadOnly             bool
 	MinCopies            int
 	MissCopies           int
@@ -54,20 +55,22 @@ type Member struct {
 
 // Status is the health of one server. Package highread documents its fields.
 type Status struct {
-	Server         cluster.ID
-	Up             bool
-	Err            error
-	Backoff        time.Duration
-	RetryIn        time.Duration
-	Connections    int
-	Latency        time.Duration
-	Errors         uint64
-	Hedges         uint64
-	Repairs        uint64
-	PendingHints   int
-	NeedsCleaning  bool
-	CleaningFailed error
-	SameAs         cluster.ID
+	Server             cluster.ID
+	Up                 bool
+	Err                error
+	Backoff            time.Duration
+	RetryIn            time.Duration
+	Connections        int
+	Latency            time.Duration
+	Errors             uint64
+	Hedges             uint64
+	Repairs            uint64
+	Compared, Differed uint64
+	OtherLists         string
+	PendingHints       int
+	NeedsCleaning      bool
+	CleaningFailed     error
+	SameAs             cluster.ID
 }
 
 // Answer is one server's reply to a text command.
@@ -86,3 +89,11 @@ const (
 	Fill                       // refills missing copies, and does not compare values
 	Overwrite                  // also makes differing copies match the leader
 )
+
+// List is a list of servers that clients have announced. Package highread documents its fields.
+type List struct {
+	ID               string
+	Alpha, Beta      []string
+	Own, InUse, Tool bool
+	Difference       string
+}

@@ -50,6 +50,10 @@ type Info struct {
 	Proxy bool
 	// StartedBy is an instant by which it was running, or zero if that is not known.
 	StartedBy time.Duration
+	// Time is its clock, in Unix seconds, or zero if that is not known.
+	Time int64
+	// Flushes is how many times it had been told to flush.
+	Flushes int64
 	// Remote is the address that the connection led to.
 	Remote string
 }
@@ -86,6 +90,7 @@ func (w *Wire) greet(ctx context.Context, o *Options, progress func()) error {
 		stats.Stats, settings.Stats = nil, nil
 	}
 	info.MaxItem = int(min(max(number(&settings, "item_size_max"), 0), maxItem))
+	info.Time, info.Flushes = min(max(number(&stats, "time"), 0), 1<<40), number(&stats, "cmd_flush")
 	info.Empty = stats.Stats["curr_items"] == "0"
 	info.Persistent = file != "" && file != "(null)" || settings.Stats == nil
 	info.NoDump = settings.Stats["dump_enabled"] == "no"

@@ -50,6 +50,16 @@ func (c *Call) Done() bool { return c.done.Load() }
 // OK reports whether the call is a hit, or was applied.
 func (c *Call) OK() bool { return c.Err == nil && c.Status == meta.OK }
 
+// FirstError returns the first failure among some calls that are done, or nil.
+func FirstError(calls []*Call) error {
+	for _, call := range calls {
+		if call != nil && call.Err != nil {
+			return call.Err
+		}
+	}
+	return nil
+}
+
 func (c *Call) finish(err error) {
 	// Once done is set, the caller may reuse c.
 	g, eager := c.group, c.eager

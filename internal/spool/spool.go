@@ -23,15 +23,20 @@ const (
 // ErrStorage means that the temporary file failed, which is no fault of a server.
 var ErrStorage = errors.New("cannot keep the list of keys in a temporary file")
 
-// Spool is entries that are added, and then replayed once. The zero value is empty.
+// Spool is entries that are added, and then replayed. The zero value is empty.
 type Spool struct {
 	file     *os.File // the older entries, if there are many
 	unlinked bool
 	recent   []byte
+	n        int
 }
+
+// Len returns the number of entries.
+func (s *Spool) Len() int { return s.n }
 
 // Add appends entries.
 func (s *Spool) Add(entries []meta.Entry) error {
+	s.n += len(entries)
 	for _, e := range entries {
 		s.recent = binary.BigEndian.AppendUint64(s.recent, e.CAS)
 		s.recent = binary.BigEndian.AppendUint32(s.recent, uint32(len(e.Key)))

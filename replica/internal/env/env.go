@@ -1,0 +1,64 @@
+package env
+
+import (
+	"context"
+	"sync"
+
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/pipe"
+)
+
+// Env is safe for concurrent use.
+type Env struct {
+	model.Options
+	Groups  pipe.Pool
+	Traffic Traffic
+	// Ctx ends when the fleet is closed.
+	Ctx context.Context
+
+	cancel context.CancelFunc
+	mu     sync.Mutex // orders Spawn before Stop
+	tasks  sync.WaitGroup
+	events eventQueue
+}
+
+// New returns the environment of a fleet that is open.
+func New(options model.Options) *Env {
+	e := &Env{Options: options}
+	e.Ctx, e.cancel = context.WithCancel(context.Background())
+	return e
+}
+
+// Spawn runs task in the background, and reports false if the fleet is closed.
+func (e *Env) Spawn(task func()) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.Ctx.Err() != nil {
+		return false
+	}
+	e.tasks.Go(task)
+	return true
+}
+
+// Post runs users' code, such as a logger, in order and away from every lock.
+func (e *Env) Post(event func()) { e.events.post(event) }
+
+// Stop ends Ctx, and lets no more tasks start.
+func (e *Env) Stop() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.cancel()
+}
+
+// Wait returns when every task has ended. It follows Stop.
+func (e *Env) Wait() { e.tasks.Wait() }
+
+// Bind returns a context that also ends when the fleet is closed.
+func (e *Env) Bind(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(e.Ctx, cancel)
+	return ctx, func() {
+		stop()
+		cancel()
+	}
+}

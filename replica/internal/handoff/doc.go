@@ -1,0 +1,19 @@
+// Package handoff keeps a client from believing a server that missed a write.
+// The rest of the engine asks it three things:
+//
+//   - [Handoff.Record]: this server has missed a write of this key.
+//   - [Handoff.Standings]: may these copies of this key be believed?
+//   - [Handoff.Ready]: wait until the answer to that is less than a second old.
+//
+// It rests on three rules.
+//
+//  1. Trust needs evidence. A hint goes in the journals of the servers that took
+//     the write (record.go). Clients poll those (poll.go). A journal can be lost,
+//     so each server's status says which journals it has been checked against, and
+//     under which lists of servers. If that no longer holds, it is doubted (review.go).
+//  2. One client does the work. Whoever holds the lease on a server's round puts
+//     that server right, and stores its progress there (settle.go, walk.go). The
+//     others forget a hint when it leaves the journal.
+//  3. Doubt is settled by comparing. A doubted item stays if it equals a trusted
+//     copy, and only goes if it differs. The comparing is the [Settler]'s.
+package handoff

@@ -1,0 +1,249 @@
+package handoff
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/internal/random"
+	"github.com/highread-go/memcache/replica/internal/env"
+	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/layout"
+	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/status"
+)
+
+// Settler compares a server's doubted keys with their other copies, and removes those that are wrong.
+type Settler interface {
+	// Settle returns the keys that it cannot judge, because their other copies are
+	// doubted or out of reach. With impatient set, it removes those too.
+	Settle(ctx context.Context, s *server.Server, doubted []Doubted, impatient bool) (waiting []string, err error)
+	// Refill asks for a key's empty copies to be filled, in the background.
+	Refill(keys.Key)
+}
+
+// Doubted is a key that a server may be wrong about.
+type Doubted struct {
+	Key   keys.Key
+	Doubt hint.Doubt
+}
+
+// Handoff is one client's knowledge of missed writes. It is safe for concurrent use.
+type Handoff struct {
+	// Settler must be set before use.
+	Settler Settler
+
+	env      *env.Env
+	writer   uint64 // marks this client's hints
+	budget   hint.Budget
+	roster   atomic.Pointer[roster]
+	others   atomic.Pointer[[]otherList] // nil unless other lists have been in use
+	wroteAt  atomic.Int64
+	prepared atomic.Bool // for writing
+
+	monitor  monitor
+	reviewer reviewer
+	lists    lists
+	chores   chores
+}
+
+// roster is a layout, with what is known of each of its servers. It never changes; it is replaced.
+type roster struct {
+	*layout.Layout
+	list  *status.List
+	peers []*peer // in the order of the members
+}
+
+// peer returns nil for a server that has left.
+func (r *roster) peer(s *server.Server) *peer {
+	if m := r.Named(s.Hash); m != nil && m.Server == s {
+		return r.peers[m.Index]
+	}
+	return nil
+}
+
+func (r *roster) usable() []*peer {
+	return slices.DeleteFunc(slices.Clone(r.peers), func(p *peer) bool { return !p.Usable() })
+}
+
+// New returns the handoff of a fleet with no servers.
+func New(e *env.Env) *Handoff {
+	h := &Handoff{env: e, writer: random.Uint64() | 1<<63}
+	h.roster.Store(&roster{Layout: new(layout.Layout), list: status.NewList(nil, nil)})
+	h.monitor.init()
+	h.reviewer.turn = make(chan struct{}, 1)
+	h.chores.init(e)
+	return h
+}
+
+// Layout returns the servers that are in use.
+func (h *Handoff) Layout() *layout.Layout { return h.roster.Load().Layout }
+
+// Current returns the layout, if it can be used.
+func (h *Handoff) Current() (*layout.Layout, error) {
+	if h.env.Ctx.Err() != nil {
+		return nil, errs.ErrClosed
+	}
+	l := h.Layout()
+	if len(l.Members) == 0 {
+		return nil, errs.ErrNoServers
+	}
+	return l, nil
+}
+
+// SetLayout puts a new list into use. A server is not believed about the keys
+// that it gains until they have been compared. Calls must not overlap.
+func (h *Handoff) SetLayout(l *layout.Layout) {
+	old, next := h.roster.Load(), &roster{Layout: l, list: listOf(l)}
+	// Until the fleet is first used, it is still being configured.
+	used := h.monitor.everUsed.Load()
+	for _, m := range l.Members {
+		p := old.peer(m.Server)
+		if p == nil {
+			p = newPeer(h, m.Server)
+			// Neither a new address for an old name, nor a wholly new fleet, shows in any status.
+			if used && (old.Named(m.Hash) != nil || !slices.ContainsFunc(l.Servers, old.Has)) {
+				p.raise(hint.Void)
+			}
+		}
+		next.peers = append(next.peers, p)
+	}
+	h.lists.change(h, old, next, used)
+	for _, p := range old.peers {
+		if !l.Has(p.Server) {
+			h.retire(p, used && l.Named(p.Hash) == nil)
+		}
+	}
+	if h.monitor.hurry(); used && len(l.Members) > 0 {
+		h.wake()
+	}
+}
+
+func listOf(l *layout.Layout) *status.List {
+	var clusters [2][]cluster.Server
+	for _, m := range l.Members {
+		clusters[m.Side] = append(clusters[m.Side], m.Config)
+	}
+	return status.NewList(clusters[0], clusters[1])
+}
+
+// retire closes a server that has left the layout, once calls that still use it
+// have had time to finish. With hinted set it also records that the server misses
+// every write from now on, for clients of the first release, which know no lists.
+func (h *Handoff) retire(p *peer, hinted bool) {
+	retiring := h.env.Spawn(func() {
+		if hinted && !h.env.ReadOnly {
+			h.publish(h.roster.Load().usable(), p, hint.Record{Ranges: hint.All, Writer: hint.Void.Writer(h.writer)}).wait()
+		}
+		h.lose(p)
+		_ = clock.Sleep(h.env.Ctx, 2*h.env.Timeout)
+		p.Close()
+		p.table.Forget()
+	})
+	if !retiring {
+		p.Close()
+	}
+}
+
+// Standings says how far each copy of key can be believed. To judge a reply, take
+// them before the request: a hint may go while the wrong value is on its way.
+func (h *Handoff) Standings(c *layout.Copies, key keys.Key) (standings [layout.MaxCopies]hint.Standing) {
+	others := h.others.Load()
+	if others == nil && h.budget.Unused() {
+		return standings
+	}
+	r := h.roster.Load()
+	for i, m := range c.All() {
+		if p := r.peer(m.Server); p != nil {
+			standings[i] = p.table.Standing(key.Name)
+		} else {
+			standings[i].Doubt = hint.Void
+		}
+	}
+	if others != nil {
+		for i, outside := 0, unshared(*others, c, key.Hash); i < c.N; i++ {
+			if outside.Has(i) {
+				standings[i] = hint.Standing{Doubt: hint.Void}
+			}
+		}
+	}
+	return standings
+}
+
+// Vouch notes that a write which began at the given instant left the right value
+// on a server, with this CAS. This client then believes it despite a hint.
+func (h *Handoff) Vouch(s *server.Server, key keys.Key, cas uint64, began time.Duration) {
+	if h.budget.Unused() {
+		return
+	}
+	if p := h.roster.Load().peer(s); p != nil {
+		p.table.Vouch(key.Name, cas, began)
+	}
+}
+
+// BeforeWrite is called as each write begins. A client's first gives the servers
+// their records, if they have none, which takes a few round trips.
+func (h *Handoff) BeforeWrite() {
+	if h.env.ReadOnly {
+		return
+	}
+	if h.noteWrite(); !h.prepared.Load() {
+		h.reviewer.writing.Store(true)
+		h.review(h.roster.Load())
+		h.prepared.Store(true)
+	}
+}
+
+// noteWrite keeps the time to the second, which spares most writes a shared store.
+func (h *Handoff) noteWrite() {
+	if now := int64(clock.Now()); now-h.wroteAt.Load() > int64(time.Second) {
+		h.wroteAt.Store(now)
+	}
+}
+
+// Moved implements server.Watcher. What this client wrote went to the old
+// process, so the new one may be wrong about any key.
+func (h *Handoff) Moved(s *server.Server, found *pipe.Info) {
+	const slack = 5 * time.Second // StartedBy is late by up to three, and wroteAt early by one
+	p := h.roster.Load().peer(s)
+	if p == nil || int64(found.StartedBy-slack) > h.wroteAt.Load() {
+		return
+	}
+	p.raise(hint.Void)
+	h.monitor.hurry()
+	h.env.Post(func() {
+		h.env.Logger().Warn("server's name leads to another process, which will be cleaned", "server", s.ID().String())
+	})
+}
+
+// Vitals returns the health of every server.
+func (h *Handoff) Vitals() []model.Status {
+	r := h.roster.Load()
+	all, others := make([]model.Status, len(r.peers)), h.describeOthers(r)
+	for i, p := range r.peers {
+		v := &all[i]
+		*v = p.Vitals()
+		v.PendingHints = p.table.Keys()
+		v.NeedsCleaning = p.table.Summary().Coarse || h.narrowed(p.Server)
+		v.OtherLists = others
+		if cause := p.settling.failure.Load(); cause != nil && v.NeedsCleaning {
+			v.CleaningFailed = *cause
+		}
+	}
+	return all
+}
+
+// Finish gives background work that others would have to repeat a moment to end. It comes before Close.
+func (h *Handoff) Finish() {
+	if h.reviewer.due.Load() {
+		h.chores.start(func() { h.review(h.roster.Load()) })
+	}
+	h.chores.finish()
+}

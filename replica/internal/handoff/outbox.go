@@ -1,0 +1,226 @@
+package handoff
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/internal/random"
+	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/status"
+)
+
+// outbox adds this client's hints to one journal, a batch at a time. Hints that
+// come meanwhile share the next batch.
+type outbox struct {
+	mu      sync.Mutex
+	next    *batch
+	running bool
+}
+
+type batch struct {
+	records []hint.Record
+	done    chan struct{}
+	err     error
+}
+
+// post queues records for a holder's journal.
+func (h *Handoff) post(holder *peer, records []hint.Record) *batch {
+	refused := func() *batch {
+		b := &batch{done: make(chan struct{}), err: errs.ErrClosed}
+		close(b.done)
+		return b
+	}
+	if holder == nil {
+		return refused()
+	}
+	o := &holder.outbox
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.running = o.running || h.env.Spawn(func() { h.drain(holder) }); !o.running {
+		return refused()
+	}
+	if o.next == nil {
+		o.next = &batch{done: make(chan struct{})}
+	}
+	o.next.records = append(o.next.records, records...)
+	return o.next
+}
+
+func (h *Handoff) drain(holder *peer) {
+	o := &holder.outbox
+	for {
+		o.mu.Lock()
+		b := o.next
+		o.next, o.running = nil, b != nil
+		o.mu.Unlock()
+		if b == nil {
+			return
+		}
+		b.err = h.store(holder, b.records)
+		close(b.done)
+	}
+}
+
+// store puts records in a journal, in this client's tables, and in the holder's status.
+func (h *Handoff) store(holder *peer, records []hint.Record) error {
+	if !holder.Usable() {
+		return holder.DownError()
+	}
+	g := h.env.Groups.Group()
+	defer g.Release()
+	epoch, err := h.addToJournal(holder, g, records)
+	if err != nil {
+		return err
+	}
+	r := h.roster.Load()
+	var names []status.Name
+	holder.mu.Lock()
+	if holder.stored != epoch {
+		for _, subject := range r.peers {
+			subject.table.Lose(holder.source(), subject.wanted())
+		}
+		holder.stored, holder.journal.complete = epoch, false
+	}
+	for i := range records {
+		if m := r.Named(records[i].Server); m != nil {
+			r.peers[m.Index].table.Add(holder.source(), records[i])
+			if name := status.Name(m.Hash); !slices.Contains(names, name) && !holder.record.HasHints(name) {
+				names = append(names, name)
+			}
+		}
+	}
+	holder.mu.Unlock()
+	if len(names) > 0 {
+		// This status must outlive the journal with word of the hints. The others hear from the next review.
+		_ = h.editStatus(holder, g, func(s *status.Status) *status.Status { return s.WithHints(names...) })
+		h.reviewer.due.Store(true)
+		h.monitor.hurry()
+	}
+	return nil
+}
+
+// journalLimit is the size at which a server's journal is compacted.
+func journalLimit(p *peer) int {
+	if limit := p.Info().MaxItem; limit != 0 {
+		return min(hint.Limit, limit/2)
+	}
+	return hint.Limit
+}
+
+// tally notes that the journal is about to grow, or has shrunk, by hints about one server.
+func tally(p *peer, g *pipe.Group, subject uint64, size int) {
+	const lifetime = 3600 // after which each reader fetches the journal once
+	p.Link.Send(g, &meta.Request{Op: meta.Increment, Key: keys.Tally(subject), Delta: uint64(size), Want: meta.Create, Expiry: lifetime})
+}
+
+// addToJournal returns the journal's epoch.
+func (h *Handoff) addToJournal(p *peer, g *pipe.Group, records []hint.Record) (epoch uint32, err error) {
+	var encoded []byte
+	sizes := map[uint64]int{}
+	for i := range records {
+		before := len(encoded)
+		encoded = records[i].AppendTo(encoded)
+		sizes[records[i].Server] += len(encoded) - before
+	}
+	add := func(j *hint.Journal, _ uint32) bool {
+		j.Add(records)
+		return true
+	}
+	// An append that finds no room would remove the journal.
+	if len(encoded) > journalLimit(p)/2 || p.NeverEvicts() {
+		return h.rewriteJournal(p, records[0].Server, len(sizes) == 1, add)
+	}
+	for _, subject := range slices.Sorted(maps.Keys(sizes)) {
+		tally(p, g, subject, sizes[subject])
+	}
+	appended := p.Link.Send(g, &meta.Request{Op: meta.Append, Key: keys.Journal, Value: encoded})
+	after, record := p.Link.Send(g, &JournalVersion), p.Link.Send(g, &statusVersion)
+	g.Wait()
+	switch {
+	case errors.Is(after.Err, pipe.ErrTimeout) && !errors.Is(after.Err, pipe.ErrBroken):
+		return 0, after.Err
+	case !appended.OK() || !after.OK():
+		return h.rewriteJournal(p, 0, false, add)
+	case after.Size > journalLimit(p):
+		// Every client that sees it too large joins in and stops appending, so that
+		// one of them can win the CAS. The hints are stored whether or not this works.
+		_, _ = h.rewriteJournal(p, records[0].Server, true, func(*hint.Journal, uint32) bool { return false })
+	}
+	p.mu.Lock()
+	outdated := record.CAS != p.record.cas
+	p.mu.Unlock()
+	if outdated {
+		_ = h.followStatus(p, g, 0) // a failure shows in the next poll
+	}
+	return after.Flags, nil
+}
+
+// rewriteJournal applies an edit, which is given the epoch and reports whether it
+// changed anything. It also creates, mends or compacts the journal as needed. If
+// the edit only adds hints about one subject, tallied spares their readers a fetch.
+func (h *Handoff) rewriteJournal(p *peer, subject uint64, tallied bool, edit func(*hint.Journal, uint32) bool) (epoch uint32, err error) {
+	const attempts = 32
+	for range attempts {
+		if !p.wanted() {
+			return 0, p.DownError()
+		}
+		g := h.env.Groups.Group()
+		epoch, growth, err := h.tryRewrite(p, g, edit)
+		if err == nil && tallied && growth != 0 {
+			tally(p, g, subject, growth)
+			g.Wait()
+		}
+		if g.Release(); !errors.Is(err, errContended) {
+			return epoch, err
+		}
+	}
+	return 0, errContended
+}
+
+func (h *Handoff) tryRewrite(p *peer, g *pipe.Group, edit func(*hint.Journal, uint32) bool) (epoch uint32, growth int, err error) {
+	old := p.Ask(g, &journalContent)
+	if old.Err != nil {
+		return 0, 0, old.Err
+	}
+	content, damage := hint.Parse(old.Value)
+	content.Unpad()
+	req := meta.Request{Op: meta.Set, Key: keys.Journal, Flags: old.Flags, CAS: old.CAS, Spare: p.NeverEvicts()}
+	if changed := edit(&content, old.Flags); !changed && damage == nil && old.Size <= journalLimit(p) {
+		return old.Flags, 0, nil
+	}
+	if damage != nil {
+		req.Flags = newEpoch()
+	}
+	if !old.OK() {
+		req.Op = meta.Add
+	}
+	if req.Value = content.Encode(); len(req.Value) > journalLimit(p)*3/4 {
+		content.Compact(journalLimit(p))
+		req.Value = content.Encode()
+	}
+	stored := p.Link.SendTo(old.Boot, g, &req)
+	g.Wait()
+	for _, padding := range server.Paddings {
+		if !errors.Is(stored.Err, meta.ErrNoMemory) {
+			break
+		}
+		content.Pad(len(padding))
+		req.Value = content.Encode()
+		stored = p.Link.SendTo(old.Boot, g, &req)
+		g.Wait()
+	}
+	if errors.Is(stored.Err, pipe.ErrBroken) || stored.Err == nil && !stored.OK() {
+		return 0, 0, errContended
+	}
+	return req.Flags, len(req.Value) - old.Size, stored.Err
+}
+
+// newEpoch returns flags that are neither zero nor a marker's.
+func newEpoch() uint32 { return random.Uint32() | 1<<31 }

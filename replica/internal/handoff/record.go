@@ -1,0 +1,156 @@
+package handoff
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+
+	"go.uber.org/multierr"
+
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/random"
+	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/layout"
+	"github.com/highread-go/memcache/replica/internal/server"
+)
+
+var (
+	errNoHolder  = errors.New("no server could store the hint")
+	errContended = errors.New("the hint journal keeps changing")
+)
+
+// A Miss is a server that does not get a write.
+type Miss struct {
+	Server *server.Server
+	Doubt  hint.Doubt
+}
+
+// Record stores hints that some servers are wrong about key, on the holders, and
+// returns each holder's error. With no holders, it uses whichever servers are up.
+// This client obeys the hints even if none can store them.
+func (h *Handoff) Record(key keys.Key, missed []Miss, holders []*server.Server) []error {
+	r := h.roster.Load()
+	var to []*peer
+	for _, s := range holders {
+		to = append(to, r.peer(s))
+	}
+	if len(holders) == 0 {
+		to = r.someHolders()
+	}
+	var sent []publication
+	for _, miss := range missed {
+		for _, subject := range r.peers {
+			if subject.Server == miss.Server || subject.SameProcess(miss.Server) {
+				sent = append(sent, h.publish(to, subject, hint.Record{Key: key.Name, Writer: miss.Doubt.Writer(h.writer)}))
+			}
+		}
+	}
+	failures := make([]error, len(to))
+	for _, p := range sent {
+		for i, err := range p.wait() {
+			failures[i] = cmp.Or(failures[i], err)
+		}
+	}
+	return failures
+}
+
+// RecordAll stores a hint that a server is wrong about every key, on every server that is up.
+func (h *Handoff) RecordAll(s *server.Server) error {
+	r := h.roster.Load()
+	subject := r.peer(s)
+	if subject == nil {
+		return nil
+	}
+	failures := h.publish(r.usable(), subject, hint.Record{Ranges: hint.All, Writer: hint.Void.Writer(h.writer)}).wait()
+	if slices.Contains(failures, nil) {
+		return nil
+	}
+	return multierr.Append(errNoHolder, multierr.Combine(failures...))
+}
+
+// someHolders returns a few usable servers from each cluster.
+func (r *roster) someHolders() (holders []*peer) {
+	var found [2]int
+	for i, start := 0, random.N(len(r.peers)+1); i < len(r.peers); i++ {
+		at := (start + i) % len(r.peers)
+		if side := r.Members[at].Side; found[side] < 2 && r.peers[at].Usable() {
+			holders = append(holders, r.peers[at])
+			found[side]++
+		}
+	}
+	return holders
+}
+
+// A publication is hints about one server on their way to some journals.
+type publication struct {
+	subject *peer
+	records []hint.Record
+	batches []*batch
+}
+
+// publish sends hints to the holders. One that is nil has left the list.
+func (h *Handoff) publish(holders []*peer, subject *peer, records ...hint.Record) publication {
+	for i := range records {
+		records[i].Server = subject.Hash
+	}
+	p := publication{subject: subject, records: records}
+	for _, holder := range holders {
+		p.batches = append(p.batches, h.post(holder, records))
+	}
+	return p
+}
+
+// wait returns each holder's error.
+func (p publication) wait() []error {
+	failures := make([]error, len(p.batches))
+	for i, b := range p.batches {
+		<-b.done
+		failures[i] = b.err
+	}
+	if !slices.Contains(failures, nil) {
+		p.subject.table.Add(hint.Unstored, p.records...)
+	}
+	return failures
+}
+
+// restore records again the hints about a server that no journal has any more.
+func (h *Handoff) restore(r *roster, subject *peer) {
+	holders := r.usable()
+	if len(holders) == 0 {
+		return
+	}
+	records := subject.table.Restore()
+	if len(records) == 0 {
+		return
+	}
+	h.chores.start(func() {
+		// A key's hint goes to its copies, where its readers look.
+		byHolders := map[layout.Copies][]hint.Record{}
+		var order []layout.Copies
+		for _, record := range records {
+			var copies layout.Copies
+			if key, ok := h.env.Keys.FromName(record.Key); ok {
+				copies = r.Locate(key.Hash)
+			}
+			if copies.Usable() == 0 {
+				copies = layout.Copies{}
+			}
+			if record.Writer = record.Doubt().Writer(h.writer); byHolders[copies] == nil {
+				order = append(order, copies)
+			}
+			byHolders[copies] = append(byHolders[copies], record)
+		}
+		var sent []publication
+		for _, copies := range order {
+			to := holders
+			if copies.N > 0 {
+				to = slices.DeleteFunc(slices.Clone(holders), func(p *peer) bool { return copies.Index(p.Server) < 0 })
+			}
+			sent = append(sent, h.publish(to, subject, byHolders[copies]...))
+		}
+		for _, p := range sent {
+			p.wait()
+		}
+		subject.table.Forget(hint.Restoring)
+	})
+}

@@ -1,0 +1,243 @@
+package hint
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/highread-go/memcache/internal/meta"
+)
+
+// Limit is the size in bytes past which a journal must be compacted.
+const Limit = 128 << 10
+
+const magic = "HRH1"
+
+// The kinds of record.
+const (
+	kindKey    = 'K'
+	kindRanges = 'R'
+	kindAll    = 'A'
+)
+
+// ErrCorrupt means that a journal has been overwritten or damaged.
+var ErrCorrupt = errors.New("corrupt hint journal")
+
+// Record says that a server is wrong about a key, or about ranges of keys.
+type Record struct {
+	// Server is the hash of the server's name.
+	Server uint64
+	// Writer is the client that wrote the record, and also gives its Doubt.
+	Writer uint64
+	// Ordinal orders the records of one journal, and survives its rewrites. A
+	// record is appended with none, and takes the next.
+	Ordinal uint64
+	// Key is the stored key without the namespace, unless there are Ranges.
+	Key    string
+	Ranges *Ranges
+	// Restored is set on an old hint that is being recorded again. It is not stored.
+	Restored bool
+}
+
+// AppendTo encodes r.
+func (r *Record) AppendTo(b []byte) []byte {
+	kind := len(b)
+	b = binary.BigEndian.AppendUint64(append(b, kindKey), r.Server)
+	b = binary.AppendUvarint(binary.BigEndian.AppendUint64(b, r.Writer), r.Ordinal)
+	switch {
+	case r.Ranges == nil:
+		return append(append(b, byte(len(r.Key))), r.Key...)
+	case *r.Ranges == *All:
+		b[kind] = kindAll
+		return b
+	}
+	b[kind] = kindRanges
+	return append(b, r.Ranges[:]...)
+}
+
+// merge makes r stand for other too, as far as who wrote it and when.
+func (r *Record) merge(other *Record) {
+	r.Ordinal = max(r.Ordinal, other.Ordinal)
+	switch {
+	case r.Writer == other.Writer:
+	case max(r.Doubt(), other.Doubt()) == Missed:
+		r.Writer = several
+	default:
+		r.Writer = 0
+	}
+}
+
+// Journal is the hints that one server holds.
+type Journal struct {
+	// Last is the highest ordinal ever given out.
+	Last    uint64
+	Records []Record
+}
+
+// Parse decodes a journal. With ErrCorrupt it still returns the records before the damage.
+func Parse(data []byte) (Journal, error) {
+	var j Journal
+	if len(data) < len(magic)+8 || string(data[:len(magic)]) != magic {
+		return j, ErrCorrupt
+	}
+	j.Last = binary.BigEndian.Uint64(data[len(magic):])
+	text := string(data) // one allocation for all the keys
+	for at := len(magic) + 8; at < len(data); {
+		r, n := parseRecord(data[at:], text[at:])
+		if n == 0 {
+			return j, ErrCorrupt
+		}
+		at += n
+		if r.Ordinal == 0 {
+			j.Last++
+			r.Ordinal = j.Last
+		}
+		j.Records = append(j.Records, r)
+	}
+	return j, nil
+}
+
+// parseRecord returns the first record and its length, which is zero if it is damaged.
+func parseRecord(b []byte, text string) (r Record, n int) {
+	const fixed = 1 + 8 + 8
+	if len(b) <= fixed {
+		return r, 0
+	}
+	r.Server, r.Writer = binary.BigEndian.Uint64(b[1:]), binary.BigEndian.Uint64(b[9:])
+	if r.Ordinal, n = binary.Uvarint(b[fixed:]); n <= 0 {
+		return r, 0
+	}
+	n += fixed
+	switch rest := b[n:]; {
+	case b[0] == kindAll:
+		r.Ranges = All
+		return r, n
+	case b[0] == kindRanges && len(rest) >= len(All):
+		r.Ranges = (*Ranges)(rest)
+		return r, n + len(All)
+	case b[0] == kindKey && len(rest) > 0 && len(rest) > int(rest[0]):
+		end := n + 1 + int(rest[0])
+		if r.Key = text[n+1 : end]; meta.ValidKey(r.Key) {
+			return r, end
+		}
+	}
+	return r, 0
+}
+
+// Encode returns the stored form.
+func (j *Journal) Encode() []byte {
+	b := binary.BigEndian.AppendUint64([]byte(magic), j.Last)
+	for i := range j.Records {
+		b = j.Records[i].AppendTo(b)
+	}
+	return b
+}
+
+// Add numbers records and adds them.
+func (j *Journal) Add(records []Record) {
+	for _, r := range records {
+		j.Last++
+		r.Ordinal = j.Last
+		j.Records = append(j.Records, r)
+	}
+}
+
+// Pad makes the journal at least size bytes longer, with hints about no server.
+func (j *Journal) Pad(size int) {
+	filler := Record{Key: strings.Repeat("-", 45)}
+	j.Add(slices.Repeat([]Record{filler}, size/len(filler.AppendTo(nil))+1))
+}
+
+// Unpad undoes Pad.
+func (j *Journal) Unpad() {
+	j.Records = slices.DeleteFunc(j.Records, func(r Record) bool { return r.Server == 0 })
+}
+
+// Trim removes the records that done accepts.
+func (j *Journal) Trim(done func(*Record) bool) {
+	j.Records = slices.DeleteFunc(j.Records, func(r Record) bool { return done(&r) })
+}
+
+// A group is the records that are coarsened together.
+type group struct {
+	server uint64
+	doubt  Doubt
+}
+
+func (r *Record) group() group { return group{r.Server, r.Doubt()} }
+
+// Compact makes the journal fit in size bytes, with room to grow. It gives up
+// precision only as needed, and first for the server that takes most space:
+// its keys become ranges, and its ranges become all keys.
+func (j *Journal) Compact(size int) {
+	j.dedupe()
+	for {
+		space, total := map[group]int{}, 0
+		var scratch []byte
+		for i := range j.Records {
+			scratch = j.Records[i].AppendTo(scratch[:0])
+			space[j.Records[i].group()] += len(scratch)
+			total += len(scratch)
+		}
+		if total <= size*3/4 {
+			return
+		}
+		largest := slices.MaxFunc(slices.Collect(maps.Keys(space)), func(a, b group) int {
+			return cmp.Or(space[a]-space[b], cmp.Compare(b.server, a.server), cmp.Compare(b.doubt, a.doubt))
+		})
+		if !j.coarsen(largest, space[largest]) {
+			// Thousands of servers, which can only be ones removed long ago.
+			j.Records = j.Records[len(j.Records)/4+1:]
+		}
+	}
+}
+
+func (j *Journal) dedupe() {
+	type subject struct {
+		group
+		key string
+	}
+	seen := make(map[subject]int, len(j.Records))
+	kept := j.Records[:0]
+	for _, r := range j.Records {
+		if i, ok := seen[subject{r.group(), r.Key}]; ok {
+			kept[i].merge(&r)
+			kept[i].Ranges = kept[i].Ranges.Union(r.Ranges)
+			continue
+		}
+		seen[subject{r.group(), r.Key}] = len(kept)
+		kept = append(kept, r)
+	}
+	j.Records = kept
+}
+
+// coarsen replaces a group's records, which take space bytes, by a smaller
+// one. It reports false if there is none smaller.
+func (j *Journal) coarsen(g group, space int) bool {
+	var merged *Record
+	shrinks := false
+	j.Records = slices.DeleteFunc(j.Records, func(r Record) bool {
+		if r.group() != g {
+			return false
+		}
+		shrinks = shrinks || r.Ranges == nil || *r.Ranges != *All
+		if merged == nil {
+			merged = &Record{Server: g.server, Writer: r.Writer, Ranges: new(Ranges)}
+		}
+		merged.merge(&r)
+		if r.Ranges == nil {
+			merged.Ranges.Add(r.Key)
+		} else {
+			merged.Ranges = merged.Ranges.Union(r.Ranges)
+		}
+		return true
+	})
+	if len(merged.AppendTo(nil)) >= space {
+		merged.Ranges = All
+	}
+	j.Records = append(j.Records, *merged)
+	return shrinks
+}

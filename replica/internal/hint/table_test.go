@@ -1,0 +1,125 @@
+package hint
+
+import (
+	"strconv"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/internal/clock"
+)
+
+const (
+	one, two Source = 100, 200
+	me              = 0x1000
+)
+
+func missed(key string) Record { return Record{Key: key, Writer: Missed.Writer(me)} }
+
+// theirs returns a reading of another client's hints, none of them known before.
+func theirs(keys ...string) Reading {
+	reading := Reading{Asked: clock.Now(), Writer: me}
+	for i, key := range keys {
+		reading.Records = append(reading.Records, Record{Key: key, Writer: 0x2000, Ordinal: uint64(i + 1)})
+	}
+	return reading
+}
+
+func withTable(t *testing.T, test func(*testing.T, *Table)) {
+	synctest.Test(t, func(t *testing.T) {
+		table := NewTable(new(Budget))
+		test(t, table)
+		table.Forget()
+		assert.True(t, table.budget.Unused() && !table.Active(), "%d bytes are still charged", table.budget.used.Load())
+	})
+}
+
+func TestAHintLastsUntilTheLastJournalDropsIt(t *testing.T) {
+	withTable(t, func(t *testing.T, table *Table) {
+		table.Replace(one, theirs("a", "b"))
+		table.Replace(two, theirs("a"))
+		assert.Equal(t, 2, table.Keys())
+		table.Replace(one, theirs())
+		assert.Equal(t, []Doubt{Missed, None}, []Doubt{table.Standing("a").Doubt, table.Standing("b").Doubt})
+		table.Replace(two, theirs())
+		assert.True(t, table.budget.Unused())
+	})
+}
+
+func TestAReadingDoesNotUndoAHintThatWasAddedSinceItWasAskedFor(t *testing.T) {
+	withTable(t, func(t *testing.T, table *Table) {
+		early := theirs()
+		table.Add(one, missed("k"))
+		assert.False(t, table.Replace(one, early))
+		assert.Equal(t, Missed, table.Standing("k").Doubt)
+		time.Sleep(time.Second)
+		assert.True(t, table.Replace(one, theirs()))
+		assert.Equal(t, None, table.Standing("k").Doubt)
+	})
+}
+
+func TestOnlyHintsThatNoJournalHasAreRestored(t *testing.T) {
+	withTable(t, func(t *testing.T, table *Table) {
+		table.Replace(one, theirs("not ours"))
+		table.Add(one, missed("kept"), missed("lost"), Record{Ranges: rangesOf("void"), Writer: Void.Writer(me)})
+		table.Add(two, missed("kept"))
+		table.Lose(one, false)
+		assert.Equal(t, Summary{Journaled: true, Unstored: true, Coarse: true}, table.Summary())
+		restored := table.Restore()
+		require.Len(t, restored, 2)
+		assert.True(t, restored[0].Ranges.Has("void") && restored[0].Doubt() == Void)
+		assert.True(t, restored[1].Key == "lost" && restored[1].Doubt() == Missed)
+		assert.Equal(t, Missed, table.Standing("lost").Doubt, "it stands while it is being restored")
+		assert.Empty(t, table.Restore())
+	})
+}
+
+func TestRangesFromBeforeAnEmptyingAreNotRestored(t *testing.T) {
+	withTable(t, func(t *testing.T, table *Table) {
+		table.Add(one, Record{Ranges: All})
+		table.Emptied()
+		table.Add(two, missed("later"))
+		table.Lose(one, true)
+		table.Lose(two, true)
+		assert.Equal(t, []Record{{Key: "later", Writer: several, Restored: true}}, table.Restore())
+	})
+}
+
+func TestAVouchCountsOnlyForAWriteThatBeganAfterTheHints(t *testing.T) {
+	withTable(t, func(t *testing.T, table *Table) {
+		table.Add(one, missed("k"))
+		table.Vouch("k", 7, clock.Now())
+		assert.True(t, table.Standing("k").Trusts(7) && !table.Standing("k").Trusts(8))
+		table.Add(one, missed("k"))
+		assert.False(t, table.Standing("k").Trusts(7), "a later write missed it")
+
+		table.Replace(two, theirs("k"))
+		table.Vouch("k", 9, clock.Now())
+		assert.False(t, table.Standing("k").Trusts(9), "the other client's write may still be on its way")
+		time.Sleep(Lead)
+		table.Vouch("k", 10, clock.Now())
+		again := theirs("k")
+		again.Known = 1
+		table.Replace(two, again)
+		assert.True(t, table.Standing("k").Trusts(10), "the same hint, read again, is no news")
+		table.Doubt(Missed)
+		assert.False(t, table.Standing("k").Trusts(10))
+	})
+}
+
+func TestPastTheSharedBudgetHintsBecomeRanges(t *testing.T) {
+	withTable(t, func(t *testing.T, table *Table) {
+		const keys = 100_000
+		for i := range keys {
+			table.Add(one, missed(strconv.Itoa(i)))
+		}
+		assert.Less(t, table.budget.used.Load(), int64(budgetBytes+1000))
+		assert.True(t, table.Summary().Coarse)
+		for i := range keys {
+			require.Equal(t, Missed, table.Standing(strconv.Itoa(i)).Doubt)
+		}
+	})
+}

@@ -1,0 +1,142 @@
+package status
+
+import (
+	"cmp"
+	"slices"
+)
+
+// hintsMayBeLost reports whether a journal has gone that may have had hints
+// about s. Whoever records a hint tells every status that it can reach, so any
+// status that has lasted is a witness: if none has heard of hints, there were none.
+func (r *review) hintsMayBeLost(s *Seen) bool {
+	if s.Status == nil {
+		return !s.Empty && r.heardOfHints(s)
+	}
+	var (
+		anyLost       bool
+		witness, lost [2]bool // by cluster
+		evicted       [2]bool
+	)
+	for _, was := range s.Status.Peers {
+		peer := r.byName[was.Name]
+		if peer == nil || !peer.InReach {
+			continue
+		}
+		excused := was.Excused || seenToGo(peer, was, s)
+		anyLost = anyLost || peer.Epoch != was.Epoch && !excused
+		switch {
+		case peer == s:
+		case peer.Epoch == was.Epoch || peer.Status != nil && peer.Status.ID == was.ID:
+			witness[peer.Side] = true
+		case !excused && peer.Last != nil && peer.Last.ID == was.ID && peer.Last.HasHints(s.Name):
+			return true
+		default:
+			lost[peer.Side] = true
+			evicted[peer.Side] = evicted[peer.Side] || peer.Run != 0 && peer.Run == was.Run
+		}
+	}
+	far := 1 - s.Side
+	switch {
+	case !anyLost:
+		return false
+	case r.heardOfHints(s):
+		return true
+	case evicted[far] && !witness[far]: // a writer may have reached that cluster alone
+		return true
+	}
+	// One cluster that restarts must not empty the other, so that is never enough.
+	return !witness[0] && !witness[1] && (evicted[s.Side] || lost[0] && lost[1])
+}
+
+func (r *review) heardOfHints(s *Seen) bool {
+	return s.Hinted || slices.Contains(r.journaled, s.Name) || r.some(func(other *Seen) bool { return other.Status.HasHints(s.Name) })
+}
+
+// seenToGo reports whether this client saw a peer's process end, and knows that
+// no hint about s went with it: it had none, or they are in other journals.
+func seenToGo(peer *Seen, was Peer, s *Seen) bool {
+	return peer.SeenToGo && peer.Last != nil && peer.Last.ID == was.ID &&
+		(!peer.Last.HasHints(s.Name) || slices.Contains(peer.Kept, s.Name) && !s.Unstored)
+}
+
+// contested reports whether other clients have been reaching another process
+// under the server's name. Their writes have then passed this one by.
+func (r *review) contested(s *Seen) bool {
+	if !s.Known || s.Run == 0 || s.Epoch == 0 {
+		return false
+	}
+	disagree := false
+	agree := r.some(func(other *Seen) bool {
+		was, ok := other.Status.peer(s.Name)
+		if !ok || other == s {
+			return false
+		}
+		disagree = true
+		return was.Epoch == s.Epoch || was.Run == s.Run || s.Status != nil && was.ID == s.Status.ID
+	})
+	return disagree && !agree
+}
+
+func (r *review) knownToOthers(s *Seen) bool {
+	others := 0
+	behind := r.some(func(other *Seen) bool {
+		if other == s {
+			return false
+		}
+		others++
+		was, _ := other.Status.peer(s.Name)
+		return was.ID != s.Status.ID
+	})
+	return others > 0 && !behind
+}
+
+// peers returns the servers' records as they are now. What a server that is out
+// of reach had stays as it was, to be judged when that returns.
+func (r *review) peers(s *Seen, next *Status) (peers []Peer) {
+	witnessed := false
+	for i := range r.Servers {
+		peer := &r.Servers[i]
+		was, known := s.Status.peer(peer.Name)
+		if !peer.InReach || peer.Epoch == 0 {
+			continue
+		}
+		is := Peer{Name: peer.Name, Run: peer.Run, Epoch: peer.Epoch}
+		if peer.Status != nil {
+			is.ID = peer.Status.ID
+		}
+		if known && was.Epoch == is.Epoch {
+			is.Run = was.Run // clients may differ on it, and must not take turns to say so
+		}
+		witnessed = witnessed || peer != s
+		peers = append(peers, is)
+	}
+	for _, was := range next.Peers {
+		switch peer := r.byName[was.Name]; {
+		case peer != nil && !peer.InReach:
+			// A later client could not tell this from lost hints.
+			was.Excused = was.Excused || (!witnessed || r.heardOfHints(s)) && seenToGo(peer, was, s)
+			peers = append(peers, was)
+		case peer == nil && r.listed(next, was.Name):
+			peers = append(peers, was)
+		}
+	}
+	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
+	return slices.CompactFunc(peers, func(a, b Peer) bool { return a.Name == b.Name })
+}
+
+// hinted returns the servers that every status should say have hints, and those
+// that none should. It takes the whole fleet to show that the last hint has gone,
+// and the server's own status must have taken account of any lost journal.
+func (r *review) hinted(next []*Status) (hinted, cleared []Name) {
+	if slices.Contains(next, nil) {
+		return r.journaled, nil
+	}
+	for i := range r.Servers {
+		s := &r.Servers[i]
+		accounted := s.Status != nil && slices.Equal(s.Status.Peers, next[i].Peers)
+		if accounted && !s.Hinted && !slices.Contains(r.journaled, s.Name) {
+			cleared = append(cleared, s.Name)
+		}
+	}
+	return r.journaled, cleared
+}

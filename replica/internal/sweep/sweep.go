@@ -1,0 +1,183 @@
+package sweep
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/highread-go/memcache/cluster"
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/replica/internal/env"
+	"github.com/highread-go/memcache/replica/internal/handoff"
+	"github.com/highread-go/memcache/replica/internal/layout"
+	"github.com/highread-go/memcache/replica/internal/write"
+)
+
+// Sweeper is safe for concurrent use.
+type Sweeper struct {
+	env     *env.Env
+	handoff *handoff.Handoff
+	writer  *write.Writer
+}
+
+// New returns a sweeper.
+func New(e *env.Env, h *handoff.Handoff, w *write.Writer) *Sweeper {
+	return &Sweeper{env: e, handoff: h, writer: w}
+}
+
+// Sweep compares the copies of every key that the servers of a cluster hold,
+// or of both if from is empty, and repairs them as the mode says. From several
+// goroutines, it calls pace for each key that a server lists, saying whether
+// the key is only being passed over, and report once for each key.
+func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.SweepMode, pace func(ctx context.Context, passed bool) error, report func(key string, verdict model.Verdict, repaired bool)) error {
+	l, _, err := s.handoff.Ready(ctx)
+	if err != nil {
+		return err
+	}
+	if err := s.awaitClean(ctx, mode); err != nil {
+		return err
+	}
+	walked := func(id cluster.ID) bool { return from == "" || id.Cluster == from }
+	longer, err := s.findNested(ctx, l, walked)
+	if err != nil {
+		return err
+	}
+	visit := func(ctx context.Context, m *layout.Member, key keys.Key) error {
+		if owners := l.Locate(key.Hash); owners.Index(m.Server) < 0 || longer.has(key.Name) {
+			report(key.Name, model.Verdict{Skipped: true}, false)
+			return nil
+		}
+		copies, err := s.inspectAll(ctx, key, false)
+		if err != nil {
+			return err
+		}
+		passed := firstHolder(copies, walked) != m.ID()
+		if err := pace(ctx, passed); err != nil || passed {
+			return err
+		}
+		verdict, repaired, err := s.mend(ctx, key, copies, mode)
+		if err == nil {
+			report(key.Name, verdict, repaired)
+		}
+		return err
+	}
+	for _, m := range l.Members {
+		if !walked(m.ID()) {
+			continue
+		}
+		listed, err := s.list(ctx, m)
+		if err != nil {
+			return err
+		}
+		err = s.walk(ctx, listed, func(ctx context.Context, key keys.Key) error { return visit(ctx, m, key) })
+		if listed.Close(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// findNested looks for longer namespaces on every server, since the hints about
+// one server's keys are on the others. Those that will not be walked may refuse.
+func (s *Sweeper) findNested(ctx context.Context, l *layout.Layout, walked func(cluster.ID) bool) (found nested, err error) {
+	for _, m := range l.Members {
+		listed, err := s.list(ctx, m)
+		if errors.Is(err, meta.ErrDumpRefused) && !walked(m.ID()) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		found, err = nestedIn(listed, found)
+		if listed.Close(); err != nil {
+			return nil, err
+		}
+	}
+	s.warnOfNested("Warm and Check skip the keys of a longer namespace that begins with this one", found)
+	return found, nil
+}
+
+// firstHolder returns the server whose walk deals with a key that several list:
+// the first to be walked of those that have it. It is zero if none has.
+func firstHolder(copies []model.Copy, walked func(cluster.ID) bool) (first cluster.ID) {
+	for _, c := range copies {
+		if id := c.Server; c.Found && !c.Hinted && walked(id) &&
+			(first == cluster.ID{} || cmp.Or(cmp.Compare(id.Cluster, first.Cluster), id.Number-first.Number) < 0) {
+			first = id
+		}
+	}
+	return first
+}
+
+// inspectAll is inspect that needs an answer from every copy.
+func (s *Sweeper) inspectAll(ctx context.Context, key keys.Key, values bool) ([]model.Copy, error) {
+	copies, err := s.writer.Inspect(ctx, key, values)
+	for _, c := range copies {
+		if c.Err != nil {
+			return nil, fmt.Errorf("%w: %w", errs.ErrUnavailable, c.Err)
+		}
+	}
+	return copies, err
+}
+
+// mend judges one key, given its copies without their values, and repairs it as the mode says.
+func (s *Sweeper) mend(ctx context.Context, key keys.Key, copies []model.Copy, mode model.SweepMode) (verdict model.Verdict, repaired bool, err error) {
+	if mode == model.Fill {
+		verdict.Missing = model.Judge(copies).Missing
+	} else if verdict, err = s.writer.Compare(ctx, key, s.inspectAll); err != nil {
+		return verdict, false, err
+	}
+	if verdict.Agree() || mode == model.Compare {
+		return verdict, false, nil
+	}
+	// A repair does nothing if it loses a race, or has no source that it may read,
+	// so look at the result. No read would ever refill a write-only copy.
+	const attempts = 3
+	after := verdict
+	for n := 0; n < attempts && err == nil && !after.Agree(); n++ {
+		if err = s.writer.Repair(key, len(after.Differing) > 0); err != nil {
+			break
+		}
+		if mode == model.Fill {
+			copies, err = s.inspectAll(ctx, key, false)
+			after = model.Verdict{Missing: model.Judge(copies).Missing}
+		} else {
+			after, err = s.writer.Compare(ctx, key, s.inspectAll)
+		}
+	}
+	return verdict, err == nil && after.Agree(), err
+}
+
+// awaitClean waits for doubted servers to be put right, since no repair writes to them.
+func (s *Sweeper) awaitClean(ctx context.Context, mode model.SweepMode) error {
+	// A list that its last client has left counts as in use for a few seconds more.
+	const lookEvery, listPatience = 75 * time.Millisecond, 10 * time.Second
+	for began := clock.Now(); ; {
+		clean := true
+		for _, v := range s.handoff.Vitals() {
+			switch {
+			case !v.Up:
+				return fmt.Errorf("%w: %v: down: %w", errs.ErrUnavailable, v.Server, v.Err)
+			case !v.NeedsCleaning || mode == model.Compare:
+			case v.CleaningFailed != nil:
+				return fmt.Errorf("%v: %w", v.Server, v.CleaningFailed)
+			case v.OtherLists != "" && clock.Now()-began > listPatience:
+				return fmt.Errorf("other clients still use another list of servers: %s", v.OtherLists)
+			default:
+				clean = false
+			}
+		}
+		if clean {
+			return nil
+		} else if err := clock.Sleep(ctx, lookEvery); err != nil {
+			return err
+		} else if _, _, err := s.handoff.Ready(ctx); err != nil {
+			return err
+		}
+	}
+}

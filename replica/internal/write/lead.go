@@ -1,0 +1,132 @@
+package write
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/layout"
+)
+
+// maxAttempts ends a conditional write that never wins its CAS.
+const maxAttempts = 1000
+
+// errAgain means that nothing has been changed, and the attempt should be repeated.
+var errAgain = errors.New("try again")
+
+func again(err error) bool { return errors.Is(err, errAgain) || errors.Is(err, errDropped) }
+
+var errDoubted = errors.New("it may have missed a write, and the copies that could tell are down")
+
+// Lead returns the leader's item with its token, or ErrMiss.
+func (wr *Writer) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
+	w, err := wr.begin(key, 1)
+	if err != nil {
+		return model.Item{}, err
+	}
+	defer w.end()
+	defer w.releaseClaims()
+	var claim layout.Mask // claims are needed only to refill the leader, so the first look does without
+	for range maxAttempts {
+		found, err := w.findLeader(claim, true)
+		switch {
+		case err == nil && model.IsTransient(found.item.Flags):
+			return found.item, errs.ErrMiss
+		case !again(err):
+			return found.item, err
+		case ctx.Err() != nil:
+			return model.Item{}, ctx.Err()
+		case !wr.env.ReadOnly:
+			claim = w.Every()
+		}
+	}
+	return model.Item{}, errs.ErrConflict
+}
+
+// lead is a key's leader, what it holds, and the survey that found it.
+type lead struct {
+	leader int
+	item   model.Item
+	views  views
+}
+
+// findLeader surveys the copies. An empty leader may just have restarted, so it
+// is first refilled from a follower, if one has the key.
+func (w *write) findLeader(claim layout.Mask, withValue bool) (lead, error) {
+	w.revive()
+	vs, err := w.survey(claim)
+	if err != nil {
+		return lead{}, err
+	}
+	leader := vs.leader(&w.roll)
+	if leader < 0 {
+		return lead{}, w.unavailable()
+	} else if !vs[leader].trusted {
+		return w.leadDespiteDoubt(leader, &vs)
+	}
+	found, holder := lead{leader, vs[leader].Item, vs}, leader
+	if source := vs.source(&w.roll, ^layout.Mask(1<<leader)); found.item.Flags == model.Claim && source >= 0 {
+		if holder = source; !w.env.ReadOnly {
+			return lead{}, cmp.Or(w.refillLeader(leader, &vs), errAgain)
+		}
+	}
+	if !withValue || !vs[holder].stored() {
+		return found, nil
+	}
+	if found.item, err = w.fetch(holder, vs[holder].Token.Boot); err != nil {
+		return lead{}, err
+	} else if found.item.Flags == model.Claim || !w.stillTrusts(holder, &found.item) {
+		return lead{}, errAgain
+	}
+	return found, nil
+}
+
+// leadDespiteDoubt is for a key whose live copies are all doubted. Doubt is not
+// absence: the key counts as absent only once every copy has been compared.
+func (w *write) leadDespiteDoubt(leader int, vs *views) (lead, error) {
+	absent := lead{leader, model.Item{Flags: model.Claim, Token: vs[leader].Token}, *vs}
+	if w.live != w.Every() {
+		failures := w.failures
+		failures[leader] = errDoubted
+		return lead{}, w.Unavailable(w.env, &failures)
+	} else if vs.worstDoubt() == hint.Void {
+		return absent, nil
+	}
+	items := w.exchange(w.live, &meta.Request{Key: w.key.Name, Want: wantItem})
+	if err := w.dropFailed(&items); err != nil {
+		return lead{}, err
+	} else if w.Unanimous(&items) {
+		w.believed = w.live
+		return lead{}, errAgain
+	}
+	// A write in flight looks like a difference, but does not hold still.
+	if err := clock.Sleep(w.env.Ctx, stillness(w.All())); err != nil {
+		return lead{}, errs.ErrClosed
+	}
+	states := w.exchange(w.live, &meta.Request{Key: w.key.Name, Want: wantState})
+	if err := w.dropFailed(&states); err != nil {
+		return lead{}, err
+	}
+	for i := range w.N {
+		if states[i].CAS != vs[i].Token.CAS {
+			return lead{}, errAgain
+		}
+	}
+	return absent, nil
+}
+
+// stillness is how long copies must stay as they are to show that no write is under way.
+func stillness(members []*layout.Member) time.Duration {
+	var slowest time.Duration
+	for _, m := range members {
+		slowest = max(slowest, m.Link.Usual())
+	}
+	return 25*time.Millisecond + 4*slowest
+}

@@ -1,0 +1,231 @@
+package write
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/internal/random"
+	"github.com/highread-go/memcache/replica/internal/layout"
+)
+
+// Modify makes a conditional write: the leader decides, and the result goes to
+// the followers. The context can stop it only before the leader is changed.
+func (wr *Writer) Modify(ctx context.Context, key keys.Key, change *model.Change) (model.Outcome, error) {
+	w, err := wr.begin(key, wr.env.MinCopies)
+	if err != nil {
+		return model.Outcome{}, err
+	}
+	defer w.end()
+	w.hintless = change.Unhinted
+	result, err := w.attempt(change)
+	for attempts := 1; again(err); attempts++ {
+		if err = w.pause(ctx, attempts); err == nil {
+			result, err = w.attempt(change)
+		}
+	}
+	w.releaseClaims()
+	if errors.Is(err, errs.ErrUnknownOutcome) {
+		// No more hints. The write binds nobody, and they could leave no copy trusted.
+		w.hintless = true
+	}
+	return w.finish(model.Outcome{Item: result}, err)
+}
+
+// pause comes between two attempts, and returns an error if there should be no more.
+func (w *write) pause(ctx context.Context, attempts int) error {
+	if attempts > maxAttempts {
+		return fmt.Errorf("%w: other writers kept winning", errs.ErrConflict)
+	}
+	w.group.Release() // so that a long run of attempts holds no memory
+	w.group = w.env.Groups.Group()
+	if attempts <= 3 {
+		return ctx.Err()
+	}
+	return clock.Sleep(ctx, random.N(time.Duration(min(attempts, 20))*250*time.Microsecond))
+}
+
+// attempt returns the leader's item: the result, or what the change refused.
+func (w *write) attempt(change *model.Change) (model.Item, error) {
+	found, err := w.findLeader(w.Every(), change.NeedsValue)
+	leader, current := found.leader, found.item
+	if err != nil {
+		return current, err
+	} else if current.Token.CAS == 0 {
+		return current, errAgain // the claim was removed at once
+	}
+	edit, err := change.Decide(current)
+	if err != nil || edit.Op == meta.Get {
+		return current, err
+	}
+	if edit.Deletes() {
+		edit = model.Deletion
+		edit.Expiry = w.markerExpiry()
+	}
+	// The hints come first. Until they are out, another client may take a copy
+	// that is down for us to be the leader, and repair ours from it.
+	if err := w.hintMissedCopies(); err != nil {
+		return current, err
+	}
+	began := clock.Now()
+	done, err := w.apply(leader, &edit, current.Token)
+	if errors.Is(err, errNotInPlace) {
+		done, err = w.rewrite(leader, &edit, current.Token)
+	}
+	if errors.Is(err, errLeaderLost) {
+		return current, w.abandon(leader, &found.views)
+	} else if err != nil {
+		return current, err
+	}
+	w.handoff.Vouch(w.At[leader].Server, w.key, done.result.Token.CAS, began)
+	if w.claims[leader] = (model.Token{}); edit.Flags == model.Lease {
+		return done.result, nil // a lease is the leader's alone
+	}
+	w.touched |= 1 << leader
+	if !found.views[leader].trusted {
+		w.believed |= 1 << leader // it had the last word on a key that counted as absent
+	}
+	err = w.spread(leader, found.views, done.copied, done.expiry)
+	if errors.Is(err, errKeyLost) {
+		return done.result, fmt.Errorf("%w: %w", errs.ErrUnknownOutcome, w.At[leader].Blame(err))
+	} else if err != nil {
+		return done.result, w.startOver(leader, &found.views)
+	}
+	if edit.Flags == model.Tombstone {
+		w.claims[leader] = done.result.Token // to be removed with the claims
+	}
+	return done.result, nil
+}
+
+// applied is an edit that the leader has made.
+type applied struct {
+	result model.Item
+	// copied is the item to give the followers, which is the result or a later one.
+	copied model.Item
+	expiry meta.Expiry
+}
+
+var (
+	// errNotInPlace means that the server would not extend or count its item. The
+	// item may be on disk, with extstore, or there may be no room for the result.
+	errNotInPlace = errors.New("the item cannot be changed in place")
+	// errLeaderLost means that the leader may have the result, and that the followers may not get it.
+	errLeaderLost = errors.New("it lost the key, or the lead, before the followers had the result")
+)
+
+// apply makes the edit on the leader, if that still has the token.
+func (w *write) apply(leader int, edit *model.Edit, token model.Token) (applied, error) {
+	m := w.At[leader]
+	req := meta.Request{
+		Op: edit.Op, Key: w.key.Name, Value: edit.Value, Flags: edit.Flags, Expiry: edit.Expiry,
+		Delta: edit.Delta, CAS: token.CAS, Want: meta.WantCAS, Spare: m.NeverEvicts(),
+	}
+	switch edit.Op {
+	case meta.Append, meta.Prepend:
+		if req.Spare { // they have no form that is both Spare and conditional
+			return applied{}, errNotInPlace
+		}
+	case meta.Increment, meta.Decrement:
+		// No marker is a number, so racing counters need no CAS, and do not retry.
+		req.CAS, req.Want = 0, meta.WantCAS|meta.WantValue
+	}
+	link := m.LinkFor(len(req.Value))
+	call := link.SendTo(token.Boot, w.group, &req)
+	var after *pipe.Call
+	if edit.Op != meta.Set {
+		after = link.SendTo(token.Boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
+	}
+	w.group.Wait()
+	if edit.Op == meta.Set && model.IsTransient(edit.Flags) {
+		call = m.PadUntilItFits(w.group, call, req)
+	}
+	if err := w.checkApplied(leader, call, after, token); err != nil {
+		return applied{}, err
+	}
+	result := w.Item(leader, call)
+	if after != nil {
+		copied := w.Item(leader, after)
+		return applied{result, copied, copied.Expiry()}, nil
+	}
+	result.Value, result.Flags = edit.Value, edit.Flags
+	return applied{result, result, edit.Expiry}, nil
+}
+
+// checkApplied reads the leader's answers to an edit, and to the read after it if there was one.
+func (w *write) checkApplied(leader int, call, after *pipe.Call, token model.Token) error {
+	unchanged := after != nil && after.OK() && after.CAS == token.CAS
+	refusedAsIs := errors.Is(call.Err, errs.ErrNotNumber) || call.Status == meta.NotStored
+	switch {
+	case refusedAsIs && unchanged:
+		return errNotInPlace
+	case refusedAsIs:
+		return errAgain
+	case call.Status == meta.Refused:
+		return w.At[leader].Blame(call.Err)
+	case call.Err != nil && call.Fate == pipe.NotSent:
+		return w.drop(leader, call.Err)
+	case call.Err != nil:
+		_ = w.drop(leader, call.Err)
+		return errLeaderLost
+	case call.Status != meta.OK:
+		return errAgain
+	case after != nil && after.Err != nil:
+		_ = w.drop(leader, after.Err)
+		return errLeaderLost
+	}
+	return nil
+}
+
+// rewrite makes an edit by reading the whole item, and storing the result.
+func (w *write) rewrite(leader int, edit *model.Edit, token model.Token) (applied, error) {
+	it, err := w.fetch(leader, token.Boot)
+	if err != nil || it.Token != token {
+		return applied{}, cmp.Or(err, errAgain)
+	}
+	whole, err := edit.Whole(&it)
+	if err != nil {
+		return applied{}, w.At[leader].Blame(err)
+	} else if err := w.CheckSize(w.key, len(whole.Value), whole.Flags); err != nil {
+		return applied{}, err
+	}
+	done, err := w.apply(leader, &whole, token)
+	done.expiry = it.Expiry()
+	return done, err
+}
+
+// abandon gives up on a write that the leader may have applied, and the followers
+// may lack. It is never retried. If another copy is trusted, the leader is hinted,
+// so that the other's value stands. If not, the leader's is all there is.
+func (w *write) abandon(leader int, vs *views) error {
+	cause := cmp.Or(w.failures[leader], errLeaderLost)
+	_ = w.drop(leader, cause)
+	w.retried |= 1 << leader
+	if next := vs.leader(&w.roll); next >= 0 && vs[next].trusted && !w.hintless {
+		w.touched |= 1 << leader
+		_ = w.hint(1 << leader) // the write is over, whoever drops out
+	} else {
+		w.touched = 0
+	}
+	return fmt.Errorf("%w: %w", errs.ErrUnknownOutcome, w.At[leader].Blame(cause))
+}
+
+// startOver gives up on a leader halfway through spreading. Some followers may
+// have the result and some not, so the next in line has the last word.
+func (w *write) startOver(leader int, before *views) error {
+	unknown := w.abandon(leader, before)
+	vs, _ := w.survey(w.live)
+	if next := vs.leader(&w.roll); next >= 0 && vs[next].trusted {
+		if it, err := w.fetch(next, vs[next].Token.Boot); err == nil {
+			_, _ = w.install(^layout.Mask(1<<next), &vs, &it, it.Expiry()) // a comparison finds what this misses
+		}
+	}
+	return unknown
+}

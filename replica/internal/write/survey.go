@@ -1,0 +1,144 @@
+package write
+
+import (
+	"cmp"
+	"errors"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/replica/internal/handoff"
+	"github.com/highread-go/memcache/replica/internal/layout"
+)
+
+const (
+	wantState = meta.WantFlags | meta.WantCAS | meta.WantTTL | meta.NoBump
+	wantItem  = wantState | meta.WantValue
+)
+
+// survey reads the state of every live copy, and any hints that they have gained.
+// It first claims those in claim that are empty, so that each has a CAS to write
+// against. With errDropped, the views of the copies that are left are still good.
+func (w *write) survey(claim layout.Mask) (vs views, err error) {
+	var claims, states, journals layout.Calls
+	before, asked := w.handoff.Standings(&w.Copies, w.key), clock.Now()
+	look := func(i int, m *layout.Member) {
+		states[i] = m.Link.Send(w.group, &meta.Request{Key: w.key.Name, Want: wantState})
+		journals[i] = m.Link.Send(w.group, &handoff.JournalVersion)
+	}
+	for i, m := range w.each(w.live) {
+		if claim.Has(i) {
+			req := w.claim(m)
+			claims[i] = m.Link.Send(w.group, &req)
+		}
+		look(i, m)
+	}
+	w.group.Wait()
+	for i, m := range w.each(claim) {
+		switch {
+		case !errors.Is(claims[i].Err, meta.ErrNoMemory):
+		case states[i].Status == meta.NotFound:
+			claims[i] = m.PadUntilItFits(w.group, claims[i], w.claim(m))
+			look(i, m)
+			w.group.Wait()
+		default: // it needed none
+			claims[i] = nil
+		}
+	}
+	err = cmp.Or(w.dropFailed(&claims), w.dropFailed(&states))
+	for i, m := range w.each(w.live) {
+		failure := w.handoff.CatchUp(m.Server, journals[i], asked)
+		if failure != nil {
+			err = w.drop(i, failure)
+		}
+	}
+	after := w.handoff.Standings(&w.Copies, w.key)
+	for i := range w.each(w.live) {
+		// A hint may have gone while the wrong value was on its way.
+		vs[i] = newView(w.Item(i, states[i]), after[i])
+		vs[i].trusted = vs[i].trusted && before[i].Trusts(states[i].CAS) || w.believed.Has(i)
+		if claims[i] != nil && claims[i].OK() {
+			w.claims[i] = model.Token{Server: vs[i].Token.Server, Boot: claims[i].Boot, CAS: claims[i].CAS}
+		}
+		if w.claims[i] != vs[i].Token {
+			w.claims[i] = model.Token{}
+		}
+	}
+	return vs, err
+}
+
+func (w *write) claim(m *layout.Member) meta.Request {
+	return meta.Request{
+		Op: meta.Add, Key: w.key.Name, Flags: model.Claim, Expiry: w.markerExpiry(), Want: meta.WantCAS, Spare: m.NeverEvicts(),
+	}
+}
+
+// stillTrusts reports whether an item that was read from a trusted copy can be believed.
+func (w *write) stillTrusts(i int, it *model.Item) bool {
+	return w.believed.Has(i) || w.handoff.Standings(&w.Copies, w.key)[i].Trusts(it.Token.CAS)
+}
+
+// fetch reads the whole item from one run of copy i.
+func (w *write) fetch(i int, boot uint64) (model.Item, error) {
+	call := w.At[i].Link.SendTo(boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
+	w.group.Wait()
+	if call.Err != nil {
+		return model.Item{}, w.drop(i, call.Err)
+	}
+	return w.Item(i, call), nil
+}
+
+// install puts an item on the live copies in set, by the CAS that each has in vs;
+// for a transient marker it empties them. It returns the copies that had changed.
+func (w *write) install(set layout.Mask, vs *views, it *model.Item, expiry meta.Expiry) (lost layout.Mask, err error) {
+	req := meta.Request{Op: meta.Set, Key: w.key.Name, Value: it.Value, Flags: it.Flags, Expiry: expiry, Want: meta.WantCAS}
+	if model.IsTransient(it.Flags) {
+		req = meta.Request{Op: meta.Delete, Key: w.key.Name}
+	}
+	var calls layout.Calls
+	for i, m := range w.each(set) {
+		if req.CAS, req.Spare = vs[i].Token.CAS, m.NeverEvicts(); req.CAS != 0 {
+			calls[i] = m.LinkFor(len(req.Value)).SendTo(vs[i].Token.Boot, w.group, &req)
+		}
+	}
+	w.group.Wait()
+	for i := range w.each(set) {
+		if calls[i] == nil || !calls[i].OK() {
+			lost |= 1 << i
+			continue
+		}
+		vs[i].Item, w.claims[i] = *it, model.Token{}
+		vs[i].Token = model.Token{Server: w.At[i].Hash, Boot: calls[i].Boot, CAS: calls[i].CAS}
+	}
+	return lost, w.dropFailed(&calls)
+}
+
+// releaseClaims removes this write's claims that are still there. Other clients
+// would read them as empty values.
+func (w *write) releaseClaims() {
+	for i, m := range w.each(w.live) {
+		if claim := w.claims[i]; claim.CAS != 0 {
+			m.Link.SendTo(claim.Boot, w.group, &meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: claim.CAS})
+		}
+	}
+	clear(w.claims[:])
+	w.group.Wait() // a claim that stays expires soon
+}
+
+// refillLeader copies a follower's item to an empty leader, if one has any.
+// The survey must have claimed the leader.
+func (w *write) refillLeader(leader int, vs *views) error {
+	source := vs.source(&w.roll, ^layout.Mask(1<<leader))
+	if vs[leader].Flags != model.Claim || source < 0 {
+		return nil
+	}
+	it, err := w.fetch(source, vs[source].Token.Boot)
+	if err != nil || model.IsTransient(it.Flags) || !w.stillTrusts(source, &it) {
+		return err
+	}
+	lost, err := w.install(1<<leader, vs, &it, it.Expiry())
+	if lost == 0 {
+		w.At[leader].Repairs.Add(1)
+	}
+	return err
+}
