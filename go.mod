@@ -1,6 +1,6 @@
 module github.com/highread-go/memcache
 
-go 1.26.0
+go 1.24.0
 
 // Every user inherits these, so each is the oldest version that is known to
 // work. Code that needs more belongs in a module of its own.

@@ -173,7 +173,9 @@ func eachKey(keys []string, do func(key string) error) KeyErrors {
 		failed  KeyErrors
 	)
 	for range min(len(keys), maxParallel) {
-		workers.Go(func() {
+		workers.Add(1)
+		go func() {
+			defer workers.Done()
 			for i := next.Add(1) - 1; i < int64(len(keys)); i = next.Add(1) - 1 {
 				if err := do(keys[i]); err != nil {
 					mu.Lock()
@@ -181,7 +183,7 @@ func eachKey(keys []string, do func(key string) error) KeyErrors {
 					mu.Unlock()
 				}
 			}
-		})
+		}()
 	}
 	workers.Wait()
 	return failed

@@ -76,7 +76,8 @@ func (w *wire) note(now time.Duration, s *server, e memserver.Exchange) {
 		w.flushes = append(w.flushes, host)
 	case "mg", "ms", "md", "ma", "get":
 		if w.trespass == nil && !bytes.HasPrefix(rest, []byte(namespace)) {
-			w.trespass = new(describe())
+			trespass := describe()
+			w.trespass = &trespass
 		}
 	}
 	if w.recording {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/errs"
 )
 
 // A command is an entry in the workload's menu.
@@ -137,7 +138,7 @@ func (t *turn) multi(op string, e effect, do func(names []string, calls []*call)
 		}
 	}
 	err := do(names, calls)
-	byKey, partial := errors.AsType[highread.KeyErrors](err)
+	byKey, partial := errs.As[highread.KeyErrors](err)
 	for _, c := range calls {
 		if partial {
 			err = byKey[c.key.name]

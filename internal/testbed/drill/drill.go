@@ -1,3 +1,5 @@
+//go:build go1.25
+
 // Package drill runs a test on real memcached where that is installed, and
 // elsewhere in memory and in virtual time.
 package drill

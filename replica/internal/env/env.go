@@ -36,7 +36,11 @@ func (e *Env) Spawn(task func()) bool {
 	if e.Ctx.Err() != nil {
 		return false
 	}
-	e.tasks.Go(task)
+	e.tasks.Add(1)
+	go func() {
+		defer e.tasks.Done()
+		task()
+	}()
 	return true
 }
 
