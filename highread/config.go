@@ -19,8 +19,8 @@ import (
 
 // Config describes a client. The zero value works, once servers are registered.
 //
-// Clients that share keys must agree on the servers' names and weights, on
-// Namespace and on Route.
+// Clients that share keys must agree on Namespace and on Route. Their lists of
+// servers may differ while a new one is rolled out: see Client.Lists.
 //
 // A duration needs its unit, as in 500*time.Millisecond. New refuses one so short
 // that it must be a bare number, which Go takes for nanoseconds.
@@ -32,6 +32,9 @@ type Config struct {
 	// place keys by a name, so that the address can change without moving any.
 	// An entry may hold several addresses with commas between them.
 	Alpha, Beta []string
+	// AlphaType and BetaType say what each cluster is used for, until
+	// Client.SetClusterType changes that. The default is ClusterNormal.
+	AlphaType, BetaType ClusterType
 	// Namespace is a literal prefix for every key, of up to 200 bytes with no
 	// space or control byte. Set one if other software shares the servers: the
 	// client treats every key in its namespace as its own.

@@ -33,6 +33,8 @@ func TestNewSaysWhatIsWrongWithAConfig(t *testing.T) {
 		{highread.Config{MinCopies: 5}, "MinCopies"},
 		{highread.Config{MissCopies: -1}, "MissCopies"},
 		{highread.Config{Prefer: highread.Gutter}, "Prefer"},
+		{highread.Config{AlphaType: "writeonly"}, `bad AlphaType: unknown cluster type "writeonly": use "normal", "write-only"`},
+		{highread.Config{BetaType: "Off"}, "BetaType"},
 		{highread.Config{Password: "hunter2"}, "Username"},
 		{highread.Config{Username: "u", Password: "hunter2\r\n"}, "line break"},
 		{highread.Config{Backoff: backoff.Policy{Jitter: 2}}, "Jitter"},
@@ -42,6 +44,21 @@ func TestNewSaysWhatIsWrongWithAConfig(t *testing.T) {
 		require.ErrorContains(t, err, tc.want)
 		assert.NotContains(t, err.Error(), "hunter2")
 	}
+}
+
+func TestClusterTypesInAConfigHoldFromTheFirstCall(t *testing.T) {
+	fleet, _ := opsFleet(t)
+	off := fleet.NewClient(func(c *highread.Config) { c.BetaType = highread.ClusterOff })
+	opsStore(t, off, []string{"k"}, "v")
+	assert.Zero(t, off.Dials(fleet.Beta()...))
+
+	c := fleet.NewClient(func(c *highread.Config) {
+		c.AlphaType, c.BetaType = highread.ClusterFallback, highread.ClusterWriteOnly
+	})
+	assert.Equal(t, highread.ClusterFallback, opsHealth(c, fleet.Alpha()[0]).Type)
+	assert.Equal(t, highread.ClusterWriteOnly, opsHealth(c, fleet.Beta()[0]).Type)
+	require.NoError(t, c.SetClusterType(highread.Beta, highread.ClusterNormal))
+	assert.Equal(t, highread.ClusterNormal, opsHealth(c, fleet.Beta()[0]).Type)
 }
 
 func TestServersCanBeRegisteredAndCleared(t *testing.T) {

@@ -37,6 +37,12 @@ func (r *roster) init(config *Config) error {
 		parser:  address.Parser{MadeUpHosts: config.Dial != nil},
 		servers: map[Cluster][]cluster.Server{}, types: map[Cluster]ClusterType{}, modes: map[string]ServerMode{},
 	}
+	if err := r.setType(Alpha, cmp.Or(config.AlphaType, ClusterNormal)); err != nil {
+		return fmt.Errorf("bad AlphaType: %w", err)
+	}
+	if err := r.setType(Beta, cmp.Or(config.BetaType, ClusterNormal)); err != nil {
+		return fmt.Errorf("bad BetaType: %w", err)
+	}
 	r.unreviewed.Store(true)
 	r.pending.Store(true)
 	return cmp.Or(r.add(Alpha, config.Alpha), r.add(Beta, config.Beta), r.add(Gutter, config.Gutter))
@@ -66,6 +72,14 @@ func (p *plan) add(name Cluster, addresses []string) error {
 		list = append(list, cluster.Server(s))
 	}
 	p.servers[name] = list
+	return nil
+}
+
+func (p *plan) setType(name Cluster, use ClusterType) error {
+	if _, ok := clusterRoles[use]; !ok {
+		return fmt.Errorf("unknown cluster type %q: use %q, %q, %q or %q", use, ClusterNormal, ClusterWriteOnly, ClusterFallback, ClusterOff)
+	}
+	p.types[name] = use
 	return nil
 }
 

@@ -131,13 +131,7 @@ func (c *Client) RemoveServers(servers ...string) error {
 // SetClusterType changes what a cluster is used for. A cluster that leaves
 // ClusterOff has missed writes, and is emptied of the namespace's keys before it is read.
 func (c *Client) SetClusterType(name Cluster, use ClusterType) error {
-	return c.changeCluster("SetClusterType", name, func(p *plan) error {
-		if _, ok := clusterRoles[use]; !ok {
-			return fmt.Errorf("unknown cluster type %q", use)
-		}
-		p.types[name] = use
-		return nil
-	})
+	return c.changeCluster("SetClusterType", name, func(p *plan) error { return p.setType(name, use) })
 }
 
 // SetServerMode changes what a server, given by its name or address, is used for.
