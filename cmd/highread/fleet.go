@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -22,6 +23,7 @@ type fleetFlags struct {
 	BetaType  highread.ClusterType `env:"HIGHREAD_BETA_TYPE" enum:"normal,write-only,fallback,off" default:"normal" help:"What beta is used for."`
 	Namespace string               `env:"HIGHREAD_NAMESPACE" placeholder:"PREFIX" help:"The prefix of every key."`
 	Timeout   time.Duration        `env:"HIGHREAD_TIMEOUT" default:"2s" help:"The limit for one exchange with one server."`
+	Force     bool                 `help:"Write even if the services use another list of servers."`
 
 	Username     string `env:"HIGHREAD_USERNAME" placeholder:"NAME" help:"For servers run with -Y."`
 	PasswordFile string `env:"HIGHREAD_PASSWORD_FILE" placeholder:"FILE" help:"Holds the password; otherwise it is read from HIGHREAD_PASSWORD."`
@@ -43,9 +45,9 @@ const (
 	readWrite access = true
 )
 
-// client returns a client that the caller must close. It contacts no server, so
-// every error is one of usage.
-func (f *fleetFlags) client(con *console, mode access) (*highread.Client, error) {
+// client returns a client that the caller must close. One that may write is
+// refused if services use another list of servers. Otherwise no server is contacted.
+func (f *fleetFlags) client(ctx context.Context, con *console, mode access) (*highread.Client, error) {
 	config, err := f.readConfig()
 	if err != nil {
 		return nil, usageError{err}
@@ -64,10 +66,11 @@ func (f *fleetFlags) client(con *console, mode access) (*highread.Client, error)
 	if err != nil {
 		return nil, usageError{err}
 	}
-	err = errors.Join(client.SetClusterType(highread.Alpha, f.AlphaType), client.SetClusterType(highread.Beta, f.BetaType))
-	if err != nil {
-		client.Close()
-		return nil, usageError{err}
+	if mode == readWrite && !f.Force {
+		if err := checkList(ctx, f.config); err != nil {
+			client.Close()
+			return nil, err
+		}
 	}
 	return client, nil
 }
@@ -123,7 +126,7 @@ func (f *fleetFlags) readConfig() (config highread.Config, err error) {
 	}
 	alpha, beta := f.clusters()
 	config = highread.Config{
-		Alpha: []string{alpha.list}, Beta: []string{beta.list},
+		Alpha: []string{alpha.list}, Beta: []string{beta.list}, AlphaType: alpha.use, BetaType: beta.use, Tool: true,
 		Namespace: f.Namespace, Timeout: f.Timeout, Username: f.Username,
 		Backoff: backoff.Policy{Max: time.Second}, // someone is watching for the server to come back
 	}

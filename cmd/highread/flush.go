@@ -31,7 +31,7 @@ func (f *flushCommand) Validate() error {
 }
 
 func (f *flushCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(con, readWrite)
+	client, err := fleet.client(ctx, con, readWrite)
 	if err != nil {
 		return err
 	}

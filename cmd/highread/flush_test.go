@@ -5,6 +5,9 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
 func TestFlushRemovesNothingWithoutAYes(t *testing.T) {
@@ -34,5 +37,36 @@ func TestFlushRemovesNothingWithoutAYes(t *testing.T) {
 		_, ours := server.Peek("app:k")
 		_, theirs := server.Peek("other:k")
 		assert.Equal(t, [2]bool{c.ours, c.theirs}, [2]bool{ours, theirs}, c.name)
+	}
+}
+
+func TestAfterFlushingWholeServersNoServerNeedsCleaning(t *testing.T) {
+	for name, c := range map[string]struct {
+		args   []string
+		missed bool
+	}{
+		"healthy": {}, "missed a flush": {missed: true},
+		"unlisted": {args: []string{"-X"}}, "unlisted and missed a flush": {args: []string{"-X"}, missed: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			fleet, client, sh := startFleet(t, highreadtest.Args(c.args...))
+			ctx := t.Context()
+			require.NoError(t, client.Set(ctx, "k", []byte("v"), 0))
+			if c.missed {
+				client.Cut(fleet.Alpha()[1])
+				require.NoError(t, client.Flush(ctx, highread.WholeServers()))
+				require.NoError(t, client.Close())
+				require.Contains(t, sh.run(ctx, "status").out, stateDirty)
+			}
+			require.Equal(t, outcome{}, sh.run(ctx, "flush", "--yes", "--whole-servers"))
+			got := sh.run(ctx, "status")
+			assert.Equal(t, exitOK, got.code, got.out)
+
+			require.Equal(t, outcome{}, sh.run(ctx, "set", "other", "v"))
+			got = sh.run(ctx, "status")
+			assert.Equal(t, exitOK, got.code, "after a write: %s", got.out)
+			assert.Equal(t, exitNo, sh.run(ctx, "get", "k").code)
+		})
 	}
 }

@@ -29,7 +29,7 @@ func TestEveryResultCanBeJSON(t *testing.T) {
 	last := fleet.Copies("k")[3]
 	last.Command("delete app:k")
 	expect(exitNo, fmt.Sprintf(`{"key":"k","missing":[%q],"differing":[],"repaired":false},`, last.Addr())+
-		`{"summary":{"keys":1,"missing":1,"differing":0,"repaired":0,"complete":true}}`, "check")
+		`{"summary":{"keys":1,"missing":1,"differing":0,"repaired":0,"skipped":0,"complete":true}}`, "check")
 
 	got := sh.run(t.Context(), "locate", "k", "--values", "--json")
 	assert.Equal(t, exitNo, got.code)
@@ -44,7 +44,7 @@ func TestEveryResultCanBeJSON(t *testing.T) {
 	assert.Subset(t, located.Copies[3], map[string]any{"state": "absent", "addr": last.Addr()})
 	assert.NotContains(t, sh.run(t.Context(), "locate", "k", "--json").out, `"value`)
 
-	expect(exitOK, `{"summary":{"keys":1,"missing":1,"differing":0,"repaired":1,"complete":true}}`, "warm", "--from=alpha")
+	expect(exitOK, `{"summary":{"keys":1,"missing":1,"differing":0,"repaired":1,"skipped":0,"complete":true}}`, "warm", "--from=alpha")
 	expect(exitOK, `{"flushed":true}`, "flush", "--yes")
 
 	expect(exitOK, `{"key_base64":"/w==","stored":true}`, "set", "\xff", "\xfe")
@@ -53,7 +53,7 @@ func TestEveryResultCanBeJSON(t *testing.T) {
 	expect(exitOK, `{"key":"k","found":true,"value":"","bytes":0,"flags":0,"ttl_seconds":0}`, "get", "k")
 
 	last.Kill()
-	expect(exitFailure, `{"summary":{"keys":0,"missing":0,"differing":0,"repaired":0,"complete":false}}`, "check")
+	expect(exitFailure, `{"summary":{"keys":0,"missing":0,"differing":0,"repaired":0,"skipped":0,"complete":false}}`, "check")
 }
 
 func TestVersionNeedsNoServers(t *testing.T) {

@@ -37,7 +37,7 @@ type getResult struct {
 }
 
 func (g *getCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(con, readOnly)
+	client, err := fleet.client(ctx, con, readOnly)
 	if err != nil {
 		return err
 	}
@@ -84,7 +84,7 @@ type storeResult struct {
 const maxValue = 1 << 30
 
 func (s *setCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(con, readWrite)
+	client, err := fleet.client(ctx, con, readWrite)
 	if err != nil {
 		return err
 	}
@@ -125,7 +125,7 @@ type copyCommand struct {
 }
 
 func (c *copyCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(con, readWrite)
+	client, err := fleet.client(ctx, con, readWrite)
 	if err != nil {
 		return err
 	}
@@ -152,7 +152,7 @@ type deleteResult struct {
 }
 
 func (d *deleteCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(con, readWrite)
+	client, err := fleet.client(ctx, con, readWrite)
 	if err != nil {
 		return err
 	}

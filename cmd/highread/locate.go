@@ -31,7 +31,7 @@ type copyStatus struct {
 }
 
 func (l *locateCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(con, readOnly)
+	client, err := fleet.client(ctx, con, readOnly)
 	if err != nil {
 		return err
 	}

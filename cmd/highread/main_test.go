@@ -70,10 +70,10 @@ func (s shell) typing(input string) shell {
 }
 
 // startFleet returns servers, a client as a service would have, and a shell for them.
-func startFleet(t *testing.T) (*highreadtest.Fleet, *highreadtest.Client, shell) {
+func startFleet(t *testing.T, options ...highreadtest.Option) (*highreadtest.Fleet, *highreadtest.Client, shell) {
 	t.Helper()
-	fleet, client := highreadtest.New(t, highreadtest.RealIfInstalled(),
-		highreadtest.Configure(func(c *highread.Config) { c.Namespace, c.Timeout = "app:", 10*time.Second }))
+	fleet, client := highreadtest.New(t, append(options, highreadtest.RealIfInstalled(),
+		highreadtest.Configure(func(c *highread.Config) { c.Namespace, c.Timeout = "app:", 10*time.Second }))...)
 	config := fleet.Config()
 	return fleet, client, shell{flags: []string{
 		"--alpha", strings.Join(config.Alpha, ","), "--beta", strings.Join(config.Beta, ","), "--namespace=app:", "--timeout=10s",
@@ -107,7 +107,7 @@ func TestBadUsageExitsWithTwoAndContactsNoServer(t *testing.T) {
 
 func TestThereAreNoDefaultServers(t *testing.T) {
 	flags := fleetFlags{AlphaType: highread.ClusterNormal, BetaType: highread.ClusterNormal}
-	client, err := flags.client(&console{}, readOnly)
+	client, err := flags.client(t.Context(), &console{}, readOnly)
 	assert.Nil(t, client)
 	assert.ErrorContains(t, err, "HIGHREAD_ALPHA")
 	assert.Equal(t, exitUsage, exitCodeOf(err))

@@ -13,6 +13,19 @@ type snapshot struct {
 	Time    time.Time      `json:"time"`
 	Healthy bool           `json:"healthy"`
 	Servers []serverStatus `json:"servers"`
+	Lists   []listStatus   `json:"lists"`
+	// WrongList is set if writes would be refused.
+	WrongList bool `json:"wrong_list"`
+}
+
+type listStatus struct {
+	ID         string   `json:"id"`
+	Alpha      []string `json:"alpha,omitempty"`
+	Beta       []string `json:"beta,omitempty"`
+	Own        bool     `json:"own"`
+	InUse      bool     `json:"in_use"`
+	Tool       bool     `json:"tool"`
+	Difference string   `json:"difference,omitempty"`
 }
 
 type serverState string
@@ -51,7 +64,11 @@ func takeSnapshot(ctx context.Context, client *highread.Client) (snapshot, error
 	for _, answer := range answers {
 		stats[answer.Server] = answer
 	}
-	now := snapshot{Time: time.Now(), Healthy: true}
+	lists := client.Lists()
+	now := snapshot{Time: time.Now(), Healthy: true, Lists: []listStatus{}, WrongList: onlyOtherServices(lists)}
+	for _, list := range lists {
+		now.Lists = append(now.Lists, listStatus(list))
+	}
 	for _, h := range client.Health() {
 		s := serverStatus{
 			serverFields: serverFieldsOf(h.Server),

@@ -22,7 +22,7 @@ func (s *statusCommand) Validate() error {
 }
 
 func (s *statusCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(con, readOnly)
+	client, err := fleet.client(ctx, con, readOnly)
 	if err != nil {
 		return err
 	}

@@ -105,11 +105,15 @@ func TestStatusFitsEightyColumnsAndLeavesNothingOut(t *testing.T) {
 		}
 		server.Cluster, server.Number, server.Name, server.Addr = highread.Alpha, 12, "first", addr
 		var text strings.Builder
-		printStatus(&stream{to: &text}, &snapshot{Servers: []serverStatus{server}})
+		printStatus(&stream{to: &text}, &snapshot{
+			Servers: []serverStatus{server}, WrongList: true,
+			Lists: []listStatus{{ID: "0123abcd", InUse: true, Tool: true, Difference: "lacks beta " + addr + ", adds beta 2." + addr}},
+		})
 		for line := range strings.Lines(text.String()) {
 			assert.LessOrEqual(t, len(strings.TrimSuffix(line, "\n")), 80, line)
 		}
 		assert.Contains(t, strings.Join(strings.Fields(text.String()), ""), "45000first="+addr)
+		assert.Contains(t, strings.Join(strings.Fields(text.String()), ""), "lacksbeta"+addr+",addsbeta2."+addr)
 		assert.Regexp(t, `alpha 12 +1.6.45 +462d23h +3000000000 +256.0/512 GiB +9000000000000 +65000\n`, text.String())
 	}
 }

@@ -11,7 +11,8 @@ import (
 const columns = 80
 
 // printStatus prints a table of states and one of statistics, since one row
-// cannot hold both beside an address. Then come the reasons why servers are down.
+// cannot hold both beside an address. Then come the lists of servers, and the
+// reasons why servers are down.
 func printStatus(out *stream, now *snapshot) {
 	states := [][]string{{"SERVER", "TYPE", "STATE", "HINTS", "ADDRESS"}}
 	statistics := [][]string{{"SERVER", "VERSION", "UPTIME", "ITEMS", "MEMORY", "EVICTIONS", "CONNS"}}
@@ -28,12 +29,36 @@ func printStatus(out *stream, now *snapshot) {
 		}
 	}
 	text := out.table(states) + "\n" + out.table(statistics)
+	if len(now.Lists) > 0 {
+		text += "\n" + out.table(listRows(now.Lists))
+	}
+	if now.WrongList {
+		notes += "No service has announced this command's list, so it writes only with --force.\n"
+	}
 	if notes != "" {
 		text += "\n" + notes
 	}
 	for line := range strings.Lines(text) {
 		out.printf("%s\n", wrap(strings.TrimSuffix(line, "\n")))
 	}
+}
+
+func listRows(lists []listStatus) [][]string {
+	rows := [][]string{{"LIST", "STATE", "COMPARED WITH THIS COMMAND'S"}}
+	for _, list := range lists {
+		state, difference := "idle", list.Difference
+		if list.InUse {
+			state = "in use"
+		}
+		if list.Tool {
+			state += ", tools only"
+		}
+		if list.Own {
+			difference = "the same"
+		}
+		rows = append(rows, []string{list.ID, state, difference})
+	}
+	return rows
 }
 
 // wrap continues a long line on indented ones. It breaks a word only if no line could hold it.

@@ -30,7 +30,7 @@ func (c *checkCommand) Run(ctx context.Context, con *console, fleet *fleetFlags)
 	if c.Repair {
 		mode, options = readWrite, append(options, highread.Repair())
 	}
-	client, err := fleet.client(con, mode)
+	client, err := fleet.client(ctx, con, mode)
 	if err != nil {
 		return err
 	}
@@ -95,6 +95,7 @@ type summary struct {
 	Missing   int           `json:"missing"`
 	Differing int           `json:"differing"`
 	Repaired  int           `json:"repaired"`
+	Skipped   int           `json:"skipped"`
 	Complete  bool          `json:"complete"`
 	Prefixes  []prefixCount `json:"prefixes,omitempty"`
 }
@@ -102,7 +103,13 @@ type summary struct {
 // summarize ends the output of check or warm. Finding no key at all most often
 // means that the namespace is mistyped.
 func summarize(ctx context.Context, con *console, fleet *fleetFlags, report highread.Report, complete bool) {
-	s := summary{Keys: report.Keys, Missing: report.Missing, Differing: report.Differing, Repaired: report.Repaired, Complete: complete}
+	s := summary{
+		Keys: report.Keys, Missing: report.Missing, Differing: report.Differing, Repaired: report.Repaired,
+		Skipped: report.Skipped, Complete: complete,
+	}
+	if report.Skipped > 0 {
+		con.err.printf("%d items skipped: they are not where this list puts them, or belong to a longer namespace\n", report.Skipped)
+	}
 	if complete && report.Keys == 0 {
 		s.Prefixes = suggestPrefixes(ctx, con, fleet)
 	}
@@ -115,7 +122,7 @@ type warmCommand struct {
 }
 
 func (w *warmCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(con, readWrite)
+	client, err := fleet.client(ctx, con, readWrite)
 	if err != nil {
 		return err
 	}

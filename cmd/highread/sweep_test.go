@@ -4,6 +4,9 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/highread"
 )
 
 func TestCheckListsWrongKeysAndExitsWithOneUntilTheyAreRepaired(t *testing.T) {
@@ -33,4 +36,17 @@ func TestWarmFillsAWriteOnlyCluster(t *testing.T) {
 		value, _ := s.Peek("app:k")
 		assert.Equal(t, "v", string(value))
 	}
+}
+
+func TestCheckAndWarmSayHowManyItemsTheySkipped(t *testing.T) {
+	fleet, _, sh := startFleet(t)
+	longer := fleet.NewClient(func(c *highread.Config) { c.Namespace = "app:2:" })
+	require.NoError(t, longer.Set(t.Context(), "k", []byte("v"), 0))
+	require.Equal(t, exitOK, sh.run(t.Context(), "set", "k", "v").code)
+
+	got := sh.run(t.Context(), "check", "--json")
+	assert.Equal(t, exitOK, got.code)
+	assert.Contains(t, got.out, `"keys":1,"missing":0,"differing":0,"repaired":0,"skipped":4`)
+	assert.Contains(t, got.err, "4 items skipped")
+	assert.Contains(t, sh.run(t.Context(), "warm", "--from=alpha").err, "2 items skipped")
 }
