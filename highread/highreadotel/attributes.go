@@ -21,18 +21,22 @@ const (
 
 // The attributes for which the conventions have no name.
 const (
-	clientKey        attribute.Key = "highread.client"
-	clusterKey       attribute.Key = "highread.cluster"
-	clusterTypeKey   attribute.Key = "highread.cluster.type"
-	serverKey        attribute.Key = "highread.server"
-	serverAddressKey attribute.Key = "highread.server.address"
-	serverModeKey    attribute.Key = "highread.server.mode"
-	serverStateKey   attribute.Key = "highread.server.state"
-	domainKey        attribute.Key = "highread.domain"
-	resultKey        attribute.Key = "highread.result"
-	keysKey          attribute.Key = "highread.keys"
-	keyCountKey      attribute.Key = "highread.key_count"
-	hitCountKey      attribute.Key = "highread.hit_count"
+	clientKey         attribute.Key = "highread.client"
+	clusterKey        attribute.Key = "highread.cluster"
+	clusterTypeKey    attribute.Key = "highread.cluster.type"
+	serverKey         attribute.Key = "highread.server"
+	serverAddressKey  attribute.Key = "highread.server.address"
+	serverModeKey     attribute.Key = "highread.server.mode"
+	serverStateKey    attribute.Key = "highread.server.state"
+	listKey           attribute.Key = "highread.list"
+	listOwnKey        attribute.Key = "highread.list.own"
+	listToolKey       attribute.Key = "highread.list.tool"
+	listDifferenceKey attribute.Key = "highread.list.difference"
+	domainKey         attribute.Key = "highread.domain"
+	resultKey         attribute.Key = "highread.result"
+	keysKey           attribute.Key = "highread.keys"
+	keyCountKey       attribute.Key = "highread.key_count"
+	hitCountKey       attribute.Key = "highread.hit_count"
 )
 
 // identity says which client a measurement is from.

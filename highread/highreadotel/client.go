@@ -67,11 +67,16 @@ func New(config highread.Config, options Options) (*Client, error) {
 		return nil, err
 	}
 	id.client = client // no hook runs before the client is used
-	registration, err := observeServers(id, meter)
+	servers, err := observeServers(id, meter)
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("highreadotel: %w", err), client.Close())
 	}
-	return &Client{Client: client, unregister: sync.OnceValue(registration.Unregister)}, nil
+	lists, err := observeLists(id, meter)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("highreadotel: %w", err), servers.Unregister(), client.Close())
+	}
+	unregister := func() error { return errors.Join(servers.Unregister(), lists.Unregister()) }
+	return &Client{Client: client, unregister: sync.OnceValue(unregister)}, nil
 }
 
 // Close closes the client and stops reporting its servers. Closing only the

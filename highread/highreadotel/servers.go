@@ -37,6 +37,10 @@ var serverMetrics = []struct {
 		func(h *health) float64 { return float64(h.Hedges) }},
 	{"repairs", "{copy}", "Copies that were refilled or corrected on the server.", true,
 		func(h *health) float64 { return float64(h.Repairs) }},
+	{"compared", "{copy}", "Sampled reads for which the server's copy was compared with the others.", true,
+		func(h *health) float64 { return float64(h.Compared) }},
+	{"differed", "{copy}", "Those comparisons in which the server's copy differed.", true,
+		func(h *health) float64 { return float64(h.Differed) }},
 }
 
 func oneIf(condition bool) float64 {

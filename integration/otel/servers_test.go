@@ -41,6 +41,39 @@ func TestAServersFailureAndRecoveryShowInItsMetricsAndInTheUsersHooks(t *testing
 	})
 }
 
+func TestListsOfServersShowInTheMetricsUntilTheyAgree(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, highreadotel.Options{}, highread.Hooks{})
+	ctx, lacking, other := t.Context(), r.fleet.Beta()[1].Addr(), r.fleet.NewClient()
+	bothWrite := func() bool { return r.client.Set(ctx, "a", nil, 0) == nil && other.Set(ctx, "b", nil, 0) == nil }
+	require.NoError(t, other.RemoveServers(lacking))
+	r.eventually("the other list is reported", func() bool { return bothWrite() && r.sum("highread.other_lists") == 1 })
+	assert.EqualValues(t, 1, r.sum("highread.list.info", "highread.list.own=true", "highread.list="+r.client.Lists()[0].ID))
+	assert.EqualValues(t, 1, r.sum("highread.list.info",
+		"highread.list.own=false", "highread.list.tool=false", "highread.list.difference=lacks beta "+lacking))
+
+	require.NoError(t, other.AddServers(highread.Beta, lacking))
+	r.eventually("the lists agree", func() bool { return bothWrite() && r.sum("highread.other_lists") == 0 })
+	assert.Contains(t, r.collect(), "highread.other_lists")
+	assert.EqualValues(t, 1, r.sum("highread.list.info"))
+
+	require.NoError(t, r.client.Close())
+	assert.Zero(t, r.sum("highread.list.info"))
+}
+
+func TestACopyThatDiffersIsCountedAgainstItsServer(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, highreadotel.Options{}, highread.Hooks{})
+	require.NoError(t, r.client.Set(t.Context(), "key", []byte("v"), 0))
+	drifted := r.fleet.Copies("key")[3]
+	drifted.Command("set ns:key 0 0 1\r\nx")
+	r.eventually("the difference is counted", func() bool {
+		_, err := r.client.Get(t.Context(), "key")
+		return err == nil && r.sum("highread.server.differed", "highread.server="+drifted.Addr()) == 1 && r.sum("highread.server.compared") >= 4
+	})
+	assert.EqualValues(t, 1, r.sum("highread.server.differed"))
+}
+
 func TestHiddenErrorsAreCountedAndPassedOn(t *testing.T) {
 	var hidden atomic.Int64
 	r := newRig(t, highreadotel.Options{}, highread.Hooks{OnError: func(highread.HiddenError) { hidden.Add(1) }})
