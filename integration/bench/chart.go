@@ -13,7 +13,8 @@ import (
 	drawing "gonum.org/v1/plot/vg/draw"
 )
 
-// draw charts the clients' ratios. The raw socket is left out: it would flatten the rest.
+// draw charts the clients' ratios. The raw socket would flatten the rest, and go-memcache
+// runs few of the workloads, so both are left out.
 func draw(rows []row, path string) error {
 	if len(rows) == 0 {
 		return errors.New("no main workload was run, so there is nothing to chart")

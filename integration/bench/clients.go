@@ -19,6 +19,7 @@ type cache struct {
 	getMulti func(ctx context.Context, keys []string) (int, error)
 	set      func(ctx context.Context, key string, value []byte) error
 	close    func()
+	commands commands // of highread and gomemcache only
 }
 
 // peerTimeout is long, so that a crowded machine slows a peer but does not fail it.
@@ -58,8 +59,9 @@ func openHighread(config highread.Config, dial faultnet.DialFunc) (cache, error)
 			values, err := c.GetMulti(ctx, keys)
 			return len(values), err
 		},
-		set:   func(ctx context.Context, key string, value []byte) error { return c.Set(ctx, key, value, 0) },
-		close: func() { _ = c.Close() },
+		set:      func(ctx context.Context, key string, value []byte) error { return c.Set(ctx, key, value, 0) },
+		close:    func() { _ = c.Close() },
+		commands: highreadCommands(c),
 	}, err
 }
 
@@ -75,8 +77,9 @@ func openBradfitz(servers []string, idle int, dial faultnet.DialFunc) cache {
 			items, err := c.GetMulti(keys)
 			return len(items), err
 		},
-		set:   fourSets(func(key string, value []byte) error { return c.Set(&bradfitz.Item{Key: key, Value: value}) }),
-		close: func() { _ = c.Close() },
+		set:      fourSets(func(key string, value []byte) error { return c.Set(&bradfitz.Item{Key: key, Value: value}) }),
+		close:    func() { _ = c.Close() },
+		commands: bradfitzCommands(c),
 	}
 }
 

@@ -12,9 +12,15 @@ import (
 )
 
 // The contestants. Ratios are to the first.
-var contestants = []string{"gomemcache", "grafana", "highread", "raw socket"}
+var contestants = []string{"gomemcache", "grafana", "highread", "go-memcache", "raw socket"}
 
-const ours = 2
+const (
+	baseline = iota
+	grafanas
+	ours
+	rival
+	ceiling
+)
 
 // A row is one workload's median ratios, by contestant.
 type row struct {
@@ -62,7 +68,7 @@ func compare(w *workload, fleet *highreadtest.Fleet) ([]float64, error) {
 	for round := -1; round < *rounds; round++ { // the first warms the pools
 		for n := range callers {
 			i := (n + round + 1) % len(callers)
-			if *profile != "" && i != ours {
+			if callers[i] == nil {
 				continue
 			}
 			before := gets(fleet)
@@ -118,27 +124,42 @@ func enter(w *workload, fleet *highreadtest.Fleet) (callers [][]caller, closeAll
 	if err != nil {
 		return nil, closeAll, err
 	}
-	caches := []cache{openBradfitz(servers, w.goroutines+16, peerDial), openGrafana(servers, w.goroutines+16, peerDial), own}
+	caches := map[int]cache{baseline: openBradfitz(servers, w.goroutines+16, peerDial), ours: own}
+	everyone := w.traffic == nil && *profile == ""
+	if everyone {
+		caches[grafanas] = openGrafana(servers, w.goroutines+16, peerDial)
+	}
+	if everyone && !w.tls { // it would end a TLS record inside a command, which stalls memcached
+		caches[rival], err = openPipelined(servers, peerDial)
+	}
 	for _, c := range caches {
 		closers = append(closers, c.close)
 	}
+	callers = make([][]caller, len(contestants))
 	for i, c := range caches {
-		d := w.data(fmt.Sprint(i))
-		if *profile != "" && i != ours {
-			callers = append(callers, nil)
-			continue
-		} else if err := c.fill(d); err != nil {
-			return nil, closeAll, err
+		if err == nil && (*profile == "" || i == ours) {
+			callers[i], err = c.prepare(w, fmt.Sprint(i))
 		}
-		callers = append(callers, c.callers(w, d))
+	}
+	if err != nil || !everyone {
+		return callers, closeAll, err
 	}
 	d := w.data("r")
-	ceiling, err := openRaw(w, d, servers, peerDial)
+	socket, err := openRaw(w, d, servers, peerDial)
 	if err != nil {
 		return nil, closeAll, err
 	}
-	closers = append(closers, ceiling.close)
-	return append(callers, ceiling.callers(w, d)), closeAll, nil
+	closers, callers[ceiling] = append(closers, socket.close), socket.callers(w, d)
+	return callers, closeAll, nil
+}
+
+// prepare stores a workload's keys, and returns its callers.
+func (c cache) prepare(w *workload, prefix string) ([]caller, error) {
+	if w.traffic != nil {
+		return w.traffic.callers(w, c.commands, prefix)
+	}
+	d := w.data(prefix)
+	return c.callers(w, d), c.fill(d)
 }
 
 func report(w *workload, runs [][]result, served []uint64) []float64 {
@@ -158,17 +179,26 @@ func report(w *workload, runs [][]result, served []uint64) []float64 {
 			median(own, func(_ int, r *result) float64 { return r.allocs }),
 			remarks(w, i, ratios[i], served))
 	}
+	if w.rival > 0 && len(runs[rival]) > 0 {
+		ratio := median(runs[ours], func(round int, r *result) float64 { return r.rate / runs[rival][round].rate })
+		fmt.Printf("  %-30s %7.2f  target %v %s\n", "highread to go-memcache", ratio, w.rival, verdict(ratio >= w.rival))
+	}
 	return ratios
+}
+
+func verdict(met bool) string {
+	if met {
+		return "met"
+	}
+	return "MISSED"
 }
 
 func remarks(w *workload, contestant int, ratio float64, served []uint64) (text string) {
 	if contestant != ours || w.target == 0 || ratio == 0 {
 		return ""
 	}
-	if text = fmt.Sprintf("  target %v met", w.target); ratio < w.target {
-		text = fmt.Sprintf("  target %v MISSED", w.target)
-	}
-	if w.sets > 0 {
+	text = fmt.Sprintf("  target %v %s", w.target, verdict(ratio >= w.target))
+	if w.sets > 0 || w.traffic != nil {
 		return text
 	}
 	var total uint64

@@ -3,6 +3,7 @@ module github.com/highread-go/memcache/integration/bench
 go 1.26.0
 
 require (
+	github.com/QuangTung97/go-memcache v1.2.0
 	github.com/bradfitz/gomemcache v0.0.0-20260422231931-4d751bb6e37c
 	github.com/grafana/gomemcache v0.0.0-20260728143316-9448343bd654
 	github.com/highread-go/memcache v0.0.0

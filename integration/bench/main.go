@@ -2,8 +2,10 @@
 // servers that it starts on loopback. It is a module of its own, so that those
 // clients stay out of users' builds.
 //
-//	go run .                       # everything, in under ten minutes
+//	go run .                       # everything
 //	go run . -run 'Get, 64$'       # the workloads whose names match
+//	go run . -run Twitter          # the production profiles
+//	go run . -run 'cluster 14' -cpuprofile cpu.out
 //	go run . -chart speed.svg      # also draw the main workloads
 package main
 
@@ -60,6 +62,7 @@ func run() (err error) {
 		run    func() error
 	}{
 		{true, func() error { return compareAll(selected) }},
+		{true, func() error { return measureSlow(selected) }},
 		{selected.MatchString("tail"), measureTail},
 		{selected.MatchString("scale"), measureScale},
 	} {

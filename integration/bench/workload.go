@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 )
 
@@ -12,6 +13,10 @@ type workload struct {
 	goroutines int
 	// target is the ratio to gomemcache that we aim for. Workloads without one are the unflattering cases.
 	target float64
+	// rival is the ratio to go-memcache that we aim for, if any.
+	rival float64
+	// traffic replaces the mix below. Only gomemcache, keeping one copy, and highread run it.
+	traffic *traffic
 
 	keys      int // 10,000 if zero
 	valueSize int // 100 if zero
@@ -28,27 +33,29 @@ type workload struct {
 	tls      bool          // for every contestant
 }
 
-var workloads = []workload{
+var workloads = slices.Concat(production, oneCopy, plain)
+
+var plain = []workload{
 	{name: "Get", goroutines: 1, target: 0.95},
 	{name: "Get", goroutines: 16, target: 1.7},
 	{name: "Get", goroutines: 64, target: 3.3},
-	{name: "Get", goroutines: 256, target: 6},
+	{name: "Get", goroutines: 256, target: 8},
 	{name: "GetMulti of 100", goroutines: 1, target: 1.3, batch: 100},
 	{name: "GetMulti of 100", goroutines: 16, target: 2, batch: 100},
-	{name: "Set to four copies", goroutines: 64, target: 3, sets: 1},
+	{name: "Set to four copies", goroutines: 64, target: 3.3, rival: 1, sets: 1},
 	{name: "Get of 32 KiB", goroutines: 16, target: 1.3, valueSize: 32 << 10, keys: 1000},
 	{name: "Mixed", goroutines: 64, target: 2.5, sets: 0.05, misses: 0.1, zipf: true},
 	{name: "Get over TLS", goroutines: 64, target: 2, tls: true},
+	{name: "Get with a timeout context", goroutines: 1, target: 1, timeouts: true},
+	{name: "Get beside spinning cores", goroutines: 64, target: 0.8, spinning: true},
 
 	{name: "Set to four copies", goroutines: 1, sets: 1},
 	{name: "Set over TLS", goroutines: 64, sets: 1, tls: true},
 	{name: "All misses", goroutines: 1, misses: 1},
 	{name: "All misses", goroutines: 64, misses: 1},
-	{name: "Get with a timeout context", goroutines: 1, timeouts: true},
 	{name: "Get with a timeout context", goroutines: 64, timeouts: true},
 	{name: "Set with a timeout context", goroutines: 64, timeouts: true, sets: 1},
 	{name: "Get between 50 µs of work", goroutines: 64, work: 50 * time.Microsecond},
-	{name: "Get beside spinning cores", goroutines: 64, spinning: true},
 	{name: "Get with 1% at 500 KiB", goroutines: 64, large: 0.01, keys: 2000},
 	{name: "Get over 1 ms links", goroutines: 1, delay: time.Millisecond},
 	{name: "Get over 1 ms links", goroutines: 64, delay: time.Millisecond},
