@@ -43,7 +43,7 @@ func (c *Client) Add(ctx context.Context, key string, value []byte, ttl time.Dur
 	c.reviewTTL("Add", ttl)
 	_, err := c.command(ctx, "Add", key, addCalls, options, func(s *settings) job {
 		j := editIf(storing(value, s.flags, s.expiry(ttl)), ifAbsent)
-		j.change.Unhinted, j.gutter = s.refill, s.refill
+		j.change.Creates, j.change.Unhinted, j.gutter = true, s.refill, s.refill
 		return j
 	})
 	return err

@@ -52,8 +52,16 @@ func (leasedError) Error() string { return "another caller is loading the key" }
 // claim looks at the key's leader. It returns an item that the caller can use,
 // or a lease, or an error. It ignores cancellation, since a lease won by a
 // caller who had left would block others.
-func (f *fetch) claim(ctx context.Context, t target, term time.Duration) (*model.Item, *lease, error) {
+func (f *fetch) claim(ctx context.Context, t target, term time.Duration, justMissed bool) (*model.Item, *lease, error) {
 	ctx = context.WithoutCancel(ctx)
+	l := &lease{fetch: f, target: t, marked: t.key, expiry: meta.ExpiryIn(term), turn: make(chan model.Token, 1)}
+	if justMissed && !f.client.readOnly { // so the key is most likely absent, and needs no look first
+		if err := l.take(ctx); err == nil {
+			return nil, l, nil
+		} else if !errors.Is(err, ErrConflict) {
+			return nil, nil, err
+		}
+	}
 	current, err := f.client.lead(ctx, t.key, true)
 	switch {
 	case err != nil && !errors.Is(err, ErrMiss):
@@ -65,16 +73,14 @@ func (f *fetch) claim(ctx context.Context, t target, term time.Duration) (*model
 	case current.Flags == model.Lease:
 		return nil, nil, leasedError{current.Token}
 	}
-	l := &lease{fetch: f, target: t, marked: t.key, expiry: meta.ExpiryIn(term), turn: make(chan model.Token, 1)}
 	if !model.IsTransient(current.Flags) {
 		l.marked, l.old = t.key.Lease(), current
 	}
-	if l.first, err = l.mark(ctx, model.Lease, ifUnleased); errors.Is(err, ErrConflict) {
+	if err := l.take(ctx); errors.Is(err, ErrConflict) {
 		return nil, nil, leasedError{}
 	} else if err != nil {
 		return nil, nil, err
 	}
-	l.turn <- l.first
 	if l.inPlace() {
 		return nil, l, nil
 	}
@@ -91,13 +97,24 @@ func (f *fetch) claim(ctx context.Context, t target, term time.Duration) (*model
 
 func (l *lease) inPlace() bool { return l.marked == l.key }
 
-// mark writes a marker, if check accepts what is there, and returns its token.
-func (l *lease) mark(ctx context.Context, marker uint32, check func(*model.Item) error) (model.Token, error) {
-	j := editIf(storing(nil, marker, l.expiry), check)
-	j.ticket, j.gutter = ticket{op: l.op, userKey: l.userKey, key: l.marked}, true
-	j.change.Unhinted = true
+// take places the marker, unless something is in its place.
+func (l *lease) take(ctx context.Context) error {
+	j := l.job(l.marked, storing(nil, model.Lease, l.expiry), ifUnleased)
+	j.change.Unhinted, j.change.Lease = true, l.expiry
 	out, err := l.client.submit(ctx, j)
-	return out.Item.Token, err
+	if err == nil {
+		l.first = out.Item.Token
+		l.turn <- l.first
+	}
+	return err
+}
+
+// job returns a write of the load's.
+func (l *lease) job(key keys.Key, edit model.Edit, check func(*model.Item) error) *changeJob {
+	j := editIf(edit, check)
+	j.ticket, j.gutter = ticket{op: l.op, userKey: l.userKey, key: key}, true
+	j.change.Impatient = true
+	return j
 }
 
 func ifUnleased(current *model.Item) error {
@@ -153,7 +170,9 @@ func (l *lease) renew() {
 // release removes the marker, if that has not been tried. Failing that, it expires.
 func (l *lease) release(ctx context.Context) (err error) {
 	if token := <-l.turn; token != (model.Token{}) {
-		_, err = l.mark(ctx, model.Tombstone, ifToken(token))
+		j := l.job(l.marked, storing(nil, model.Tombstone, l.expiry), ifToken(token))
+		j.change.Unhinted, j.change.Holds = true, token
+		_, err = l.client.submit(ctx, j)
 	}
 	l.turn <- model.Token{}
 	return err
@@ -198,10 +217,10 @@ func (l *lease) editFor(loaded *model.Item) model.Edit {
 // replace makes an edit if the key is as it was when the lease was won.
 func (l *lease) replace(ctx context.Context, edit model.Edit) (model.Item, error) {
 	if !l.inPlace() {
-		return l.write(ctx, edit, ifToken(l.old.Token))
+		return l.write(ctx, edit, model.Token{}, ifToken(l.old.Token))
 	}
 	token := <-l.turn
-	winner, err := l.write(ctx, edit, ifToken(token))
+	winner, err := l.write(ctx, edit, token, ifToken(token))
 	if settles(err) {
 		token = model.Token{}
 	}
@@ -214,7 +233,7 @@ func (l *lease) replace(ctx context.Context, edit model.Edit) (model.Item, error
 // it back from a follower under another token.
 func (l *lease) removeOld(ctx context.Context, sent bool) (model.Item, error) {
 	var changed error
-	winner, err := l.write(ctx, model.Deletion, func(current *model.Item) error {
+	winner, err := l.write(ctx, model.Deletion, model.Token{}, func(current *model.Item) error {
 		changed = ifToken(l.old.Token)(current)
 		if sent && current.Flags == l.old.Flags && bytes.Equal(current.Value, l.old.Value) {
 			return nil
@@ -228,10 +247,9 @@ func (l *lease) removeOld(ctx context.Context, sent bool) (model.Item, error) {
 	return winner, changed
 }
 
-func (l *lease) write(ctx context.Context, edit model.Edit, check func(*model.Item) error) (model.Item, error) {
-	j := editIf(edit, check)
-	j.ticket, j.gutter = ticket{op: l.op, userKey: l.userKey, key: l.key}, true
-	j.change.NeedsValue = true
+func (l *lease) write(ctx context.Context, edit model.Edit, holds model.Token, check func(*model.Item) error) (model.Item, error) {
+	j := l.job(l.key, edit, check)
+	j.change.Holds, j.change.NeedsValue = holds, true
 	j.change.Unhinted = edit.Deletes() && l.inPlace() // nothing changes
 	out, err := l.client.submit(ctx, j)
 	return out.Item, err

@@ -105,7 +105,7 @@ func (r *round) renew(ctx context.Context, keys []string) {
 }
 
 func (r *round) claimSeat(ctx context.Context, s *seat, asOf uint64) {
-	found, won, err := r.claim(ctx, s.target, r.term)
+	found, won, err := r.claim(ctx, s.target, r.term, !r.refreshing && !s.watch.begun)
 	other, isLeased := errs.As[leasedError](err)
 	if !isLeased && !errors.Is(err, ErrReadOnly) && !errors.Is(err, ErrClosed) {
 		r.client.hide(r.op, s.userKey, err)

@@ -44,9 +44,9 @@ const (
 // watch notes which servers are shaky. A server is so from a fault that hinders
 // it until no client has it down or hinted. One that no fault has hindered never
 // is, whatever the clients think, unless the records that speak for it may be gone.
-func (r *run) watch() {
+func (r *run) watch(clients ...*client) {
 	doubted := map[string]bool{}
-	for _, c := range r.running() {
+	for _, c := range clients {
 		for _, h := range c.Health() {
 			if doubtful(h) {
 				doubted[h.Server.Addr] = true

@@ -122,7 +122,7 @@ func (r *run) play(d dice) {
 	r.populate(d.fork())
 	// Three victims leave every key a copy. More reach the limits of the promises.
 	r.victims = some(d, r.servers, pick(d, 1, 2, 2, 3, 3, 3, len(r.servers)))
-	stopWatching := r.repeat(watchEvery, r.watch)
+	stopWatching := r.repeat(watchEvery, func() { r.watch(r.running()...) })
 	stopWork := r.work(d.fork())
 	stopHabits := r.habits(d.fork())
 	r.storm(d.fork())
@@ -347,7 +347,7 @@ func (r *run) awaitRecovery() bool {
 		for _, m := range r.machines {
 			r.start(d, m, pick(d, r.byUse["kept"]...), false, d.between(0, 400*ms))
 		}
-		if time.Sleep(500*ms + 1); len(r.shakyNow()) == 0 {
+		if time.Sleep(500*ms + 1); len(r.shakyNow()) == 0 && !slices.ContainsFunc(r.running(), func(c *client) bool { return len(c.Lists()) > 1 }) {
 			return true
 		}
 	}

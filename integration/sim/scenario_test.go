@@ -4,6 +4,7 @@ package sim_test
 
 import (
 	"cmp"
+	"context"
 	"flag"
 	"fmt"
 	"os"
@@ -142,16 +143,25 @@ func TestRequestsPerCall(t *testing.T) {
 			_, _ = c.Get(ctx, "k")
 			time.Sleep(10 * ms)
 		}
-		requests := func(call func()) int {
-			used := w.meter(c)
+		// Each costs so many requests, and so many round trips of about 0.4 ms.
+		costs := func(requests, trips int, call func()) {
+			t.Helper()
+			used, began := w.meter(c), w.now()
 			call()
-			return used().requests
+			took := w.now() - began
+			time.Sleep(ms) // for what the caller does not wait for
+			require.Equal(t, [2]int{requests, trips}, [2]int{used().requests, int(took / (380 * us))})
 		}
-		require.Equal(t, 1, requests(func() { _, _ = c.Get(ctx, "k") }))
-		require.Equal(t, 4, requests(func() { _, _ = c.Get(ctx, "absent") }))
-		require.Equal(t, 8, requests(func() { _ = c.Set(ctx, "k", []byte("2"), 0) }))
-		require.Equal(t, 17, requests(func() { _, _ = c.Increment(ctx, "k", 1) }))
-		require.Equal(t, 12, requests(func() { _, _ = c.Delete(ctx, "k") }))
+		costs(1, 1, func() { _, _ = c.Get(ctx, "k") })
+		costs(4, 2, func() { _, _ = c.Get(ctx, "absent") })
+		costs(8, 2, func() { _ = c.Set(ctx, "k", []byte("2"), 0) })
+		costs(12, 3, func() { _, _ = c.Increment(ctx, "k", 1) })
+		costs(12, 3, func() { _ = c.Replace(ctx, "k", []byte("3"), 0) })
+		costs(10, 2, func() { _, _ = c.Delete(ctx, "k") })
+		costs(12, 3, func() { _ = c.Add(ctx, "k", []byte("4"), 0) })
+		costs(17, 5, func() {
+			_, _ = c.Fetch(ctx, "absent", 0, func(context.Context) ([]byte, error) { return []byte("5"), nil })
+		})
 	})
 }
 

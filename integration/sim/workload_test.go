@@ -93,6 +93,9 @@ func (t *turn) finish(c *call, err error) {
 	}
 	still := c.is(writes) && c.key.writing == 0
 	t.mu.Unlock()
+	if err != nil || c.is(reads) && c.saw == "" {
+		t.watch(t.client) // it may not live until the next regular look
+	}
 	if still {
 		t.snapshot(c.key, c.copies)
 	}

@@ -32,12 +32,13 @@ type Call struct {
 	// the run that must, or zero for any.
 	Boot uint64
 
-	expect meta.Expect
-	group  *Group
-	next   *Call
-	sent   time.Duration
-	eager  bool
-	done   atomic.Bool
+	expect  meta.Expect
+	group   *Group
+	next    *Call
+	sent    time.Duration
+	eager   bool
+	watched bool // its caller hears that it is slow
+	done    atomic.Bool
 
 	size     int           // of the value that it sends
 	backlog  int           // the sizes of the calls that it found unanswered, and its own
@@ -76,6 +77,8 @@ type Group struct {
 	// Eager makes the calls sent from now on end Next as soon as each is done,
 	// and now and then while it is slow.
 	Eager bool
+	// Watchful makes the calls sent from now on end WaitOrSlow now and then while they are slow.
+	Watchful bool
 	// Alone says that no other goroutine is using the client. The calls sent from
 	// now on may then be held back until the next wait, which does their I/O.
 	Alone bool
@@ -113,6 +116,15 @@ func (g *Group) Wait() {
 		<-g.wake
 	}
 	g.Now = 0
+}
+
+// WaitOrSlow is Wait that may also return early, with false, if a Watchful call is slow.
+func (g *Group) WaitOrSlow() (done bool) {
+	g.serve(SlowAfter)
+	if g.Now = 0; g.pending.Load() != 0 {
+		<-g.wake
+	}
+	return g.pending.Load() == 0
 }
 
 // Next waits until something may have happened, or ctx ends.
@@ -161,7 +173,7 @@ func (g *Group) Release() {
 	case <-g.wake:
 	default:
 	}
-	g.used, g.Eager, g.Alone, g.Share, g.Now = 0, false, false, false, 0
+	g.used, g.Eager, g.Watchful, g.Alone, g.Share, g.Now = 0, false, false, false, false, 0
 	g.pool.idle.Put(g)
 }
 
@@ -179,7 +191,7 @@ func (g *Group) add(req *meta.Request) *Call {
 		c.expect.Classic = meta.ExpectClassic(req)
 	}
 	c.Err, c.Fate, c.next, c.sent, c.eager = nil, NotSent, nil, g.Now, g.Eager
-	c.Boot, c.size = 0, len(req.Value)
+	c.Boot, c.size, c.watched = 0, len(req.Value), g.Eager || g.Watchful
 	c.done.Store(false)
 	g.pending.Add(1)
 	return c

@@ -75,7 +75,7 @@ func (c *conn) checkOldest() error {
 		c.link.pace.silentSince.Store(int64(silentSince))
 	}
 	for call := c.head; call != nil; call = call.next {
-		if call.eager && now-call.sent >= SlowAfter {
+		if call.watched && now-call.sent >= SlowAfter {
 			call.group.signal()
 		}
 	}

@@ -145,6 +145,7 @@ func (h *Handoff) retire(p *peer, hinted bool) {
 		h.lose(p)
 		_ = clock.Sleep(h.env.Ctx, 2*h.env.Timeout)
 		p.Close()
+		h.lose(p) // whatever calls that were under way have added
 		p.table.Forget()
 	})
 	if !retiring {
@@ -196,7 +197,7 @@ func (h *Handoff) BeforeWrite() {
 	}
 	if h.noteWrite(); !h.prepared.Load() {
 		h.reviewer.writing.Store(true)
-		h.review(h.roster.Load())
+		h.review(h.roster.Load(), nil)
 		h.prepared.Store(true)
 	}
 }
@@ -240,10 +241,13 @@ func (h *Handoff) Vitals() []model.Status {
 	return all
 }
 
+// Later runs the end of a write in the background. A closing client gives it a moment.
+func (h *Handoff) Later(task func()) { h.chores.start(task) }
+
 // Finish gives background work that others would have to repeat a moment to end. It comes before Close.
 func (h *Handoff) Finish() {
 	if h.reviewer.due.Load() {
-		h.chores.start(func() { h.review(h.roster.Load()) })
+		h.chores.start(func() { h.review(h.roster.Load(), nil) })
 	}
 	h.chores.finish()
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
-	"github.com/highread-go/memcache/replica/internal/server"
 )
 
 const (
@@ -147,8 +146,7 @@ func (h *Handoff) pollFor(hash uint64, arrived time.Duration) <-chan struct{} {
 	done := make(chan struct{})
 	h.env.Spawn(func() {
 		h.pollAll(needed, rest, quick, 0)
-		server.FindAliases(r.Servers)
-		h.review(r)
+		<-h.startReview(r)
 		h.lists.renew(h, needed)
 		if h.tend(r, true) {
 			h.keepPolling()
@@ -220,23 +218,16 @@ func (h *Handoff) watch() {
 // a server that is merely slow, whose hints arrive a little later, nor for a review.
 func (h *Handoff) pollEveryServer(reliedOn bool) *roster {
 	r := h.roster.Load()
-	review := func() {
-		server.FindAliases(r.Servers)
-		h.review(r)
-		h.lists.renew(h, r.peers)
-	}
 	if !reliedOn {
 		h.pollAll(r.peers, nil, routine, 0)
-		review()
-		return r
+		<-h.startReview(r)
+	} else {
+		h.pollAll(r.peers, nil, routine, pollPatience)
+		if len(h.reviewer.turn) == 0 { // or else one is under way
+			h.startReview(r)
+		}
 	}
-	h.pollAll(r.peers, nil, routine, pollPatience)
-	if running := &h.reviewer.inBackground; running.CompareAndSwap(false, true) {
-		h.chores.start(func() {
-			defer running.Store(false)
-			review()
-		})
-	}
+	h.lists.renew(h, r.peers)
 	return r
 }
 
@@ -287,7 +278,7 @@ func (h *Handoff) tend(r *roster, inUse bool) (busy bool) {
 			busy = busy || p.settling.failure.Load() == nil
 		}
 	}
-	return busy || h.lists.leaving()
+	return busy || h.lists.leaving() && h.others.Load() != nil
 }
 
 // tendUnstored deals with hints that no journal has.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/highread-go/memcache/internal/pipe"
 	"github.com/highread-go/memcache/internal/random"
 	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/server"
 	"github.com/highread-go/memcache/replica/internal/status"
 )
 
@@ -26,10 +28,9 @@ const (
 
 // reviewer runs one review at a time.
 type reviewer struct {
-	turn         chan struct{} // a mutex would stop virtual time
-	due          atomic.Bool   // something has changed that may call for new statuses
-	inBackground atomic.Bool
-	writing      atomic.Bool // the client has begun to write
+	turn    chan struct{} // a mutex would stop virtual time
+	due     atomic.Bool   // something has changed that may call for new statuses
+	writing atomic.Bool   // the client has begun to write
 
 	// These need the turn.
 	retryAt time.Duration
@@ -55,11 +56,30 @@ func (f *finding) doubtful() bool {
 	return f.next != nil && f.next.Raised != cmp.Or(f.record.Status, new(status.Status)).Raised
 }
 
+// startReview returns a channel that closes once calls can go ahead. The storing goes on after that.
+func (h *Handoff) startReview(r *roster) <-chan struct{} {
+	judged := make(chan struct{})
+	review := func() {
+		server.FindAliases(r.Servers)
+		h.review(r, func() { close(judged) })
+	}
+	if !h.chores.start(review) {
+		review()
+	}
+	return judged
+}
+
 // review works out which servers can be trusted, acts on it, and stores it for
 // the other clients. Before it believes that anything is amiss, it asks every
 // server again, since what it knows of them is from different instants.
-func (h *Handoff) review(r *roster) {
+// It calls judged, if that is not nil, once this client acts on the result.
+func (h *Handoff) review(r *roster, judged func()) {
 	v := &h.reviewer
+	if judged == nil {
+		judged = func() {}
+	}
+	judged = sync.OnceFunc(judged)
+	defer judged()
 	select {
 	case v.turn <- struct{}{}:
 		defer func() { <-v.turn }()
@@ -86,6 +106,7 @@ func (h *Handoff) review(r *roster) {
 			break
 		}
 		h.adopt(r, findings)
+		judged()
 		h.storeFindings(r, findings)
 		findings = h.judge(r, nil)
 	}

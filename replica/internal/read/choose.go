@@ -19,6 +19,7 @@ const slowFactor = 3
 // search is the state of the search for one key among its copies.
 type search struct {
 	layout.Copies
+	timeout   time.Duration
 	hinted    bool        // some copy is up, but is not to be believed
 	vouched   bool        // unless it has a CAS that this client knows
 	allMissed bool        // every copy is doubted, and equal ones would be right
@@ -58,7 +59,7 @@ func (c *search) exhausted(limit int, now time.Duration) bool {
 }
 
 func (c *search) init(r *Reader, l *layout.Layout, key keys.Key) {
-	*c = search{Copies: l.Locate(key.Hash), allMissed: true}
+	*c = search{Copies: l.Locate(key.Hash), timeout: r.env.Timeout, allMissed: true}
 	standings := r.handoff.Standings(&c.Copies, key)
 	for i, m := range c.All() {
 		c.allMissed = c.allMissed && standings[i].Doubt == hint.Missed
@@ -168,8 +169,9 @@ func (c *search) missStands(now time.Duration) bool {
 			patience = max(patience, slowFactor*m.Link.AtMost(now))
 		}
 	}
+	lagging := c.Lagging(c.waiting, c.timeout, now)
 	for i, m := range c.All() {
-		if c.waiting.Has(i) && m.Link.Silence(now) < max(patience, slowFactor*m.Link.Usual()) {
+		if (c.waiting &^ lagging).Has(i) && m.Link.Silence(now) < max(patience, slowFactor*m.Link.Usual()) {
 			return false
 		}
 	}

@@ -35,7 +35,12 @@ func (wr *Writer) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
 	defer w.releaseClaims()
 	var claim layout.Mask // claims are needed only to refill the leader, so the first look does without
 	for range maxAttempts {
-		found, err := w.findLeader(claim, true)
+		w.revive()
+		var found lead
+		vs, err := w.survey(claim)
+		if err == nil {
+			found, err = w.findLeader(&vs, true)
+		}
 		switch {
 		case err == nil && model.IsTransient(found.item.Flags):
 			return found.item, errs.ErrMiss
@@ -57,24 +62,19 @@ type lead struct {
 	views  views
 }
 
-// findLeader surveys the copies. An empty leader may just have restarted, so it
-// is first refilled from a follower, if one has the key.
-func (w *write) findLeader(claim layout.Mask, withValue bool) (lead, error) {
-	w.revive()
-	vs, err := w.survey(claim)
-	if err != nil {
-		return lead{}, err
-	}
+// findLeader acts on a survey. An empty leader may just have restarted, so it is
+// first refilled from a follower, if one has the key.
+func (w *write) findLeader(vs *views, withValue bool) (_ lead, err error) {
 	leader := vs.leader(&w.roll)
 	if leader < 0 {
 		return lead{}, w.unavailable()
 	} else if !vs[leader].trusted {
-		return w.leadDespiteDoubt(leader, &vs)
+		return w.leadDespiteDoubt(leader, vs)
 	}
-	found, holder := lead{leader, vs[leader].Item, vs}, leader
+	found, holder := lead{leader, vs[leader].Item, *vs}, leader
 	if source := vs.source(&w.roll, ^layout.Mask(1<<leader)); found.item.Flags == model.Claim && source >= 0 {
 		if holder = source; !w.env.ReadOnly {
-			return lead{}, cmp.Or(w.refillLeader(leader, &vs), errAgain)
+			return lead{}, cmp.Or(w.refillLeader(leader, vs), errAgain)
 		}
 	}
 	if !withValue || !vs[holder].stored() {

@@ -89,9 +89,15 @@ func (wr *Writer) Watch(key keys.Key, near model.Token, expiry meta.Expiry) (wat
 	return watch, err
 }
 
-// EndWatch removes the marker of Watch, if there is one.
+// EndWatch removes the marker of Watch, if there is one. It does not wait for that.
 func (wr *Writer) EndWatch(key keys.Key, near model.Token) error {
-	return wr.atIssuer(key, near, func(m *layout.Member, g *pipe.Group) error {
-		return m.Ask(g, &meta.Request{Op: meta.Delete, Key: key.Name}).Err
+	return wr.atIssuer(key, near, func(m *layout.Member, _ *pipe.Group) error {
+		own := wr.env.Groups.Group()
+		m.Link.Send(own, &meta.Request{Op: meta.Delete, Key: key.Name})
+		wr.handoff.Later(func() {
+			own.Wait()
+			own.Release()
+		})
+		return nil
 	})
 }

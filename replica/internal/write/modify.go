@@ -26,10 +26,19 @@ func (wr *Writer) Modify(ctx context.Context, key keys.Key, change *model.Change
 	}
 	defer w.end()
 	w.hintless = change.Unhinted
-	result, err := w.attempt(change)
-	for attempts := 1; again(err); attempts++ {
-		if err = w.pause(ctx, attempts); err == nil {
-			result, err = w.attempt(change)
+	if change.Impatient {
+		w.hurry()
+	}
+	var result model.Item
+	for attempts := 0; ; attempts++ {
+		var vs views
+		if vs, err = w.surveyFor(change, attempts); err == nil {
+			result, err = w.attempt(change, &vs)
+		}
+		if !again(err) {
+			break
+		} else if err = w.pause(ctx, attempts+1); err != nil {
+			break
 		}
 	}
 	w.releaseClaims()
@@ -40,13 +49,54 @@ func (wr *Writer) Modify(ctx context.Context, key keys.Key, change *model.Change
 	return w.finish(model.Outcome{Item: result}, err)
 }
 
+// surveyFor makes the cheapest survey that is likely to serve. One that turns out
+// to lack a claim costs an attempt, and every later one claims what is empty.
+func (w *write) surveyFor(change *model.Change, attempts int) (views, error) {
+	w.revive()
+	switch {
+	case attempts > 0:
+		return w.survey(w.Every())
+	case change.Creates || change.Lease != 0:
+		return w.surveyAbsent(change.Lease)
+	case change.Holds == model.Token{}:
+		return w.survey(0)
+	}
+	if vs, ok := w.prepared.resume(w, change.Holds); ok {
+		return vs, nil
+	}
+	return w.survey(w.Every())
+}
+
+// ownLease returns the copy that a survey has put this write's lease on, or -1.
+func (w *write) ownLease(vs *views) int {
+	for i := range w.each(w.live) {
+		if w.claims[i].CAS != 0 && vs[i].Flags == model.Lease {
+			return i
+		}
+	}
+	return -1
+}
+
+// keepLease ends an attempt whose survey has placed a lease. That stands if it is
+// on the leader, and no follower has the key.
+func (w *write) keepLease(holder int, vs *views) (model.Item, error) {
+	if vs.leader(&w.roll) != holder || !vs[holder].trusted || vs.source(&w.roll, ^layout.Mask(1<<holder)) >= 0 {
+		w.releaseClaims()
+		return model.Item{}, errAgain
+	}
+	w.claims[holder] = model.Token{}
+	w.prepared.keep(w, holder, vs)
+	return vs[holder].Item, nil
+}
+
 // pause comes between two attempts, and returns an error if there should be no more.
 func (w *write) pause(ctx context.Context, attempts int) error {
 	if attempts > maxAttempts {
 		return fmt.Errorf("%w: other writers kept winning", errs.ErrConflict)
 	}
-	w.group.Release() // so that a long run of attempts holds no memory
-	w.group = w.env.Groups.Group()
+	old := w.group
+	w.group = w.newGroup()
+	old.Release() // so that a long run of attempts holds no memory
 	if attempts <= 3 {
 		return ctx.Err()
 	}
@@ -54,17 +104,20 @@ func (w *write) pause(ctx context.Context, attempts int) error {
 }
 
 // attempt returns the leader's item: the result, or what the change refused.
-func (w *write) attempt(change *model.Change) (model.Item, error) {
-	found, err := w.findLeader(w.Every(), change.NeedsValue)
+func (w *write) attempt(change *model.Change, vs *views) (model.Item, error) {
+	if holder := w.ownLease(vs); holder >= 0 {
+		return w.keepLease(holder, vs)
+	}
+	found, err := w.findLeader(vs, change.NeedsValue)
 	leader, current := found.leader, found.item
 	if err != nil {
 		return current, err
-	} else if current.Token.CAS == 0 {
-		return current, errAgain // the claim was removed at once
 	}
 	edit, err := change.Decide(current)
 	if err != nil || edit.Op == meta.Get {
 		return current, err
+	} else if current.Token.CAS == 0 {
+		return current, errAgain // the leader is not claimed
 	}
 	if edit.Deletes() {
 		edit = model.Deletion
@@ -76,7 +129,7 @@ func (w *write) attempt(change *model.Change) (model.Item, error) {
 		return current, err
 	}
 	began := clock.Now()
-	done, err := w.apply(leader, &edit, current.Token)
+	done, err := w.apply(leader, &edit, &current)
 	if errors.Is(err, errNotInPlace) {
 		done, err = w.rewrite(leader, &edit, current.Token)
 	}
@@ -121,9 +174,9 @@ var (
 	errLeaderLost = errors.New("it lost the key, or the lead, before the followers had the result")
 )
 
-// apply makes the edit on the leader, if that still has the token.
-func (w *write) apply(leader int, edit *model.Edit, token model.Token) (applied, error) {
-	m := w.At[leader]
+// apply makes the edit on the leader, if that still holds the current item.
+func (w *write) apply(leader int, edit *model.Edit, current *model.Item) (applied, error) {
+	m, token := w.At[leader], current.Token
 	req := meta.Request{
 		Op: edit.Op, Key: w.key.Name, Value: edit.Value, Flags: edit.Flags, Expiry: edit.Expiry,
 		Delta: edit.Delta, CAS: token.CAS, Want: meta.WantCAS, Spare: m.NeverEvicts(),
@@ -135,39 +188,39 @@ func (w *write) apply(leader int, edit *model.Edit, token model.Token) (applied,
 		}
 	case meta.Increment, meta.Decrement:
 		// No marker is a number, so racing counters need no CAS, and do not retry.
-		req.CAS, req.Want = 0, meta.WantCAS|meta.WantValue
+		req.CAS, req.Want = 0, meta.WantCAS|meta.WantValue|meta.WantTTL
 	}
-	link := m.LinkFor(len(req.Value))
-	call := link.SendTo(token.Boot, w.group, &req)
-	var after *pipe.Call
-	if edit.Op != meta.Set {
-		after = link.SendTo(token.Boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
-	}
-	w.group.Wait()
+	var calls layout.Calls
+	calls[leader] = m.LinkFor(len(req.Value)).SendTo(token.Boot, w.group, &req)
+	w.wait(&calls)
+	call := calls[leader]
 	if edit.Op == meta.Set && model.IsTransient(edit.Flags) {
 		call = m.PadUntilItFits(w.group, call, req)
 	}
-	if err := w.checkApplied(leader, call, after, token); err != nil {
+	if err := w.checkApplied(leader, call); err != nil {
 		return applied{}, err
 	}
 	result := w.Item(leader, call)
-	if after != nil {
-		copied := w.Item(leader, after)
-		return applied{result, copied, copied.Expiry()}, nil
+	switch {
+	case edit.Op == meta.Set:
+		result.Value, result.Flags = edit.Value, edit.Flags
+		return applied{result, result, edit.Expiry}, nil
+	case req.CAS == 0 && len(result.Value) >= current.Size: // a shorter number may be stored with spaces
+		result.Flags = current.Flags
+		return applied{result, result, result.Expiry()}, nil
 	}
-	result.Value, result.Flags = edit.Value, edit.Flags
-	return applied{result, result, edit.Expiry}, nil
+	copied, err := w.fetch(leader, token.Boot)
+	if err != nil {
+		return applied{}, errLeaderLost
+	}
+	return applied{result, copied, copied.Expiry()}, nil
 }
 
-// checkApplied reads the leader's answers to an edit, and to the read after it if there was one.
-func (w *write) checkApplied(leader int, call, after *pipe.Call, token model.Token) error {
-	unchanged := after != nil && after.OK() && after.CAS == token.CAS
-	refusedAsIs := errors.Is(call.Err, errs.ErrNotNumber) || call.Status == meta.NotStored
+// checkApplied reads the leader's answer to an edit.
+func (w *write) checkApplied(leader int, call *pipe.Call) error {
 	switch {
-	case refusedAsIs && unchanged:
+	case errors.Is(call.Err, errs.ErrNotNumber) || call.Status == meta.NotStored:
 		return errNotInPlace
-	case refusedAsIs:
-		return errAgain
 	case call.Status == meta.Refused:
 		return w.At[leader].Blame(call.Err)
 	case call.Err != nil && call.Fate == pipe.NotSent:
@@ -177,14 +230,12 @@ func (w *write) checkApplied(leader int, call, after *pipe.Call, token model.Tok
 		return errLeaderLost
 	case call.Status != meta.OK:
 		return errAgain
-	case after != nil && after.Err != nil:
-		_ = w.drop(leader, after.Err)
-		return errLeaderLost
 	}
 	return nil
 }
 
-// rewrite makes an edit by reading the whole item, and storing the result.
+// rewrite makes an edit by reading the whole item, and storing the result. If the
+// item has changed, that is why the server would not, and the attempt is repeated.
 func (w *write) rewrite(leader int, edit *model.Edit, token model.Token) (applied, error) {
 	it, err := w.fetch(leader, token.Boot)
 	if err != nil || it.Token != token {
@@ -196,7 +247,7 @@ func (w *write) rewrite(leader int, edit *model.Edit, token model.Token) (applie
 	} else if err := w.CheckSize(w.key, len(whole.Value), whole.Flags); err != nil {
 		return applied{}, err
 	}
-	done, err := w.apply(leader, &whole, token)
+	done, err := w.apply(leader, &whole, &it)
 	done.expiry = it.Expiry()
 	return done, err
 }

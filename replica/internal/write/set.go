@@ -25,6 +25,7 @@ func (wr *Writer) Set(key keys.Key, edit *model.Edit) (model.Outcome, error) {
 		return model.Outcome{}, err
 	}
 	defer w.end()
+	w.hurry()
 	if edit.Deletes() {
 		existed, err := w.delete()
 		return w.finish(model.Outcome{Existed: existed}, err)
@@ -109,7 +110,7 @@ func (w *write) confirm(edit *model.Edit, stored *layout.Calls) (calls layout.Ca
 		}
 		calls[i] = m.LinkFor(len(req.Value)).SendTo(stored[i].Boot, w.group, &req)
 	}
-	w.group.Wait()
+	w.wait(&calls)
 	for i, m := range w.each(w.live) {
 		changed := calls[i].Status != meta.OK
 		if m.NeverEvicts() && errors.Is(calls[i].Err, meta.ErrNoMemory) { // the value took the last room

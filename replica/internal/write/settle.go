@@ -129,7 +129,7 @@ func (wr *Writer) examine(ctx context.Context, subject *server.Server, doubted [
 	for n, d := range doubted {
 		s := &suspect{key: d.Key, roll: roll{Copies: l.Locate(d.Key.Hash)}}
 		s.at, suspects[n] = s.Index(subject), s
-		req := meta.Request{Key: d.Key.Name, Want: wantState | meta.WantSize}
+		req := meta.Request{Key: d.Key.Name, Want: wantState}
 		all[n].own = subject.Link.Send(g, &req)
 		if s.at >= 0 {
 			s.live = s.Usable() | 1<<s.at

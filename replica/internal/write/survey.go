@@ -3,16 +3,18 @@ package write
 import (
 	"cmp"
 	"errors"
+	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/replica/internal/handoff"
+	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
 )
 
 const (
-	wantState = meta.WantFlags | meta.WantCAS | meta.WantTTL | meta.NoBump
+	wantState = meta.WantFlags | meta.WantCAS | meta.WantTTL | meta.WantSize | meta.NoBump
 	wantItem  = wantState | meta.WantValue
 )
 
@@ -33,7 +35,7 @@ func (w *write) survey(claim layout.Mask) (vs views, err error) {
 		}
 		look(i, m)
 	}
-	w.group.Wait()
+	w.wait(&claims, &states, &journals)
 	for i, m := range w.each(claim) {
 		switch {
 		case !errors.Is(claims[i].Err, meta.ErrNoMemory):
@@ -46,6 +48,68 @@ func (w *write) survey(claim layout.Mask) (vs views, err error) {
 		}
 	}
 	err = cmp.Or(w.dropFailed(&claims), w.dropFailed(&states))
+	w.noteClaims(&claims)
+	var items [layout.MaxCopies]model.Item
+	for i := range w.each(w.live) {
+		items[i] = w.Item(i, states[i])
+	}
+	vs, failure := w.judge(&items, &before, &journals, asked)
+	return vs, cmp.Or(err, failure)
+}
+
+// surveyAbsent is survey for a key that is most likely absent. A claim that
+// succeeds says all that there is to know of its copy. With an expiry, the copy that
+// should lead gets a lease in place of a claim.
+func (w *write) surveyAbsent(lease meta.Expiry) (views, error) {
+	var (
+		claims, journals layout.Calls
+		items            [layout.MaxCopies]model.Item
+		blind            views
+	)
+	before, asked := w.handoff.Standings(&w.Copies, w.key), clock.Now()
+	for i := range w.N {
+		blind[i] = newView(model.Item{}, before[i])
+	}
+	leader := blind.leader(&w.roll)
+	for i, m := range w.each(w.live) {
+		req := w.claim(m)
+		if lease != 0 && i == leader && blind[i].trusted {
+			req.Flags, req.Expiry = model.Lease, lease
+		}
+		items[i].Flags = req.Flags
+		claims[i], journals[i] = m.Link.Send(w.group, &req), m.Link.Send(w.group, &handoff.JournalVersion)
+	}
+	w.wait(&claims, &journals)
+	w.noteClaims(&claims)
+	var full, taken layout.Mask
+	for i := range w.each(w.live) {
+		if items[i].Token = w.claims[i]; errors.Is(claims[i].Err, meta.ErrNoMemory) {
+			full, claims[i] = full|1<<i, nil
+		} else if !claims[i].OK() {
+			taken |= 1 << i
+		}
+	}
+	if err := w.dropFailed(&claims); err != nil {
+		return views{}, err
+	} else if full|taken != 0 {
+		return w.survey(full)
+	}
+	return w.judge(&items, &before, &journals, asked)
+}
+
+// noteClaims records the markers that the write has placed.
+func (w *write) noteClaims(claims *layout.Calls) {
+	for i, m := range w.each(w.live) {
+		if claims[i] != nil && claims[i].OK() {
+			w.claims[i] = model.Token{Server: m.Hash, Boot: claims[i].Boot, CAS: claims[i].CAS}
+		}
+	}
+}
+
+// judge learns the hints that the copies' journals have gained, and then says which
+// items can be trusted. The standings are from before the items were asked for: a
+// hint may have gone while the wrong value was on its way.
+func (w *write) judge(items *[layout.MaxCopies]model.Item, before *[layout.MaxCopies]hint.Standing, journals *layout.Calls, asked time.Duration) (vs views, err error) {
 	for i, m := range w.each(w.live) {
 		failure := w.handoff.CatchUp(m.Server, journals[i], asked)
 		if failure != nil {
@@ -54,13 +118,9 @@ func (w *write) survey(claim layout.Mask) (vs views, err error) {
 	}
 	after := w.handoff.Standings(&w.Copies, w.key)
 	for i := range w.each(w.live) {
-		// A hint may have gone while the wrong value was on its way.
-		vs[i] = newView(w.Item(i, states[i]), after[i])
-		vs[i].trusted = vs[i].trusted && before[i].Trusts(states[i].CAS) || w.believed.Has(i)
-		if claims[i] != nil && claims[i].OK() {
-			w.claims[i] = model.Token{Server: vs[i].Token.Server, Boot: claims[i].Boot, CAS: claims[i].CAS}
-		}
-		if w.claims[i] != vs[i].Token {
+		vs[i] = newView(items[i], after[i])
+		vs[i].trusted = vs[i].trusted && before[i].Trusts(items[i].Token.CAS) || w.believed.Has(i)
+		if w.claims[i] != items[i].Token {
 			w.claims[i] = model.Token{}
 		}
 	}
@@ -80,12 +140,13 @@ func (w *write) stillTrusts(i int, it *model.Item) bool {
 
 // fetch reads the whole item from one run of copy i.
 func (w *write) fetch(i int, boot uint64) (model.Item, error) {
-	call := w.At[i].Link.SendTo(boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
-	w.group.Wait()
-	if call.Err != nil {
-		return model.Item{}, w.drop(i, call.Err)
+	var calls layout.Calls
+	calls[i] = w.At[i].Link.SendTo(boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
+	w.wait(&calls)
+	if err := w.dropFailed(&calls); err != nil {
+		return model.Item{}, err
 	}
-	return w.Item(i, call), nil
+	return w.Item(i, calls[i]), nil
 }
 
 // install puts an item on the live copies in set, by the CAS that each has in vs;
@@ -101,7 +162,7 @@ func (w *write) install(set layout.Mask, vs *views, it *model.Item, expiry meta.
 			calls[i] = m.LinkFor(len(req.Value)).SendTo(vs[i].Token.Boot, w.group, &req)
 		}
 	}
-	w.group.Wait()
+	w.wait(&calls)
 	for i := range w.each(set) {
 		if calls[i] == nil || !calls[i].OK() {
 			lost |= 1 << i
@@ -116,20 +177,21 @@ func (w *write) install(set layout.Mask, vs *views, it *model.Item, expiry meta.
 // releaseClaims removes this write's claims that are still there. Other clients
 // would read them as empty values.
 func (w *write) releaseClaims() {
+	var calls layout.Calls
 	for i, m := range w.each(w.live) {
 		if claim := w.claims[i]; claim.CAS != 0 {
-			m.Link.SendTo(claim.Boot, w.group, &meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: claim.CAS})
+			calls[i] = m.Link.SendTo(claim.Boot, w.group, &meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: claim.CAS})
 		}
 	}
 	clear(w.claims[:])
-	w.group.Wait() // a claim that stays expires soon
+	w.wait(&calls) // a claim that stays expires soon
 }
 
 // refillLeader copies a follower's item to an empty leader, if one has any.
-// The survey must have claimed the leader.
+// It does nothing unless the leader is claimed.
 func (w *write) refillLeader(leader int, vs *views) error {
 	source := vs.source(&w.roll, ^layout.Mask(1<<leader))
-	if vs[leader].Flags != model.Claim || source < 0 {
+	if vs[leader].Flags != model.Claim || vs[leader].Token.CAS == 0 || source < 0 {
 		return nil
 	}
 	it, err := w.fetch(source, vs[source].Token.Boot)

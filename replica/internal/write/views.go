@@ -1,6 +1,8 @@
 package write
 
 import (
+	"time"
+
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
@@ -68,6 +70,18 @@ func (vs *views) source(r *roll, set layout.Mask) int {
 		break
 	}
 	return -1
+}
+
+// witnesses returns the copies to ask whether a key exists. Two are enough, one in
+// each cluster, unless some copy is known to have lost keys or missed writes lately.
+func (vs *views) witnesses(r *roll, now time.Duration) layout.Mask {
+	const lately = 10 * time.Minute
+	for i, m := range r.All() {
+		if !r.live.Has(i) || vs[i].doubt != hint.None || m.Tier > layout.Other || now-m.LostAt() < lately {
+			return r.live
+		}
+	}
+	return r.live & 0b11
 }
 
 // exists reports whether the first trusted copy that has anything has a user's value.

@@ -25,9 +25,10 @@ import (
 
 // Writer makes one client's writes. It is safe for concurrent use.
 type Writer struct {
-	env     *env.Env
-	handoff *handoff.Handoff
-	repairs repairQueue
+	env      *env.Env
+	handoff  *handoff.Handoff
+	repairs  repairQueue
+	prepared prepared
 }
 
 // New returns a writer with nothing queued.
@@ -44,6 +45,7 @@ type write struct {
 	key   keys.Key
 	group *pipe.Group
 
+	need     int           // the copies that must be left if some lag; zero if it waits for them all
 	hintless bool          // it leaves no hints
 	hintedAt time.Duration // when it left the first
 	// claims are the markers that it has put on copies, and must not leave behind.
@@ -83,13 +85,6 @@ func (w *write) end() {
 }
 
 func (w *write) unavailable() error { return w.Unavailable(w.env, &w.failures) }
-
-// exchange sends req to the live copies in set, and waits.
-func (w *write) exchange(set layout.Mask, req *meta.Request) layout.Calls {
-	calls := w.Ask(w.group, set&w.live, req)
-	w.group.Wait()
-	return calls
-}
 
 // regroup comes before each attempt to change the copies. It hints those that
 // will miss the change, and fails if none is left.

@@ -1,0 +1,91 @@
+//go:build go1.25
+
+package sim_test
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/highread"
+)
+
+var hurriedWrites = map[string]func(c *client, key string) error{
+	"Set": func(c *client, key string) error { return c.Set(ctx, key, []byte("new"), 0) },
+	"Delete": func(c *client, key string) error {
+		_, err := c.Delete(ctx, key)
+		return err
+	},
+	"Fetch": func(c *client, key string) error {
+		_, err := c.Fetch(ctx, "fresh:"+key, 0, func(context.Context) ([]byte, error) { return []byte("new"), nil })
+		return err
+	},
+}
+
+// timeWrites makes a write every few milliseconds for three seconds, and returns their times in order.
+func timeWrites(w *world, c *client, write func(*client, string) error) (times []time.Duration) {
+	for began := w.now(); w.now()-began < 3*second; time.Sleep(3 * ms) {
+		asked := w.now()
+		w.must(write(c, fmt.Sprint("k", len(times))))
+		times = append(times, w.now()-asked)
+	}
+	slices.Sort(times)
+	return times
+}
+
+func TestAServerThatIsSlowDoesNotSlowWrites(t *testing.T) {
+	for name, write := range hurriedWrites {
+		for fault, begin := range map[string]func(*world) func(){
+			"frozen": func(w *world) func() { return w.a[0].freeze() },
+			"late":   func(w *world) func() { return w.links(w.a[0]).delay(150 * ms) },
+		} {
+			t.Run(name+" "+fault, func(t *testing.T) {
+				simulate(t, setup{}, func(w *world) {
+					c := w.client("c")
+					for n := range 1000 {
+						w.must(c.Set(ctx, fmt.Sprint("k", n), []byte("old"), 0))
+					}
+					end := begin(w)
+					times := timeWrites(w, c, write)
+					require.Less(t, times[len(times)/2], 20*ms)
+					if fault == "frozen" {
+						require.Less(t, times[len(times)-1], 100*ms)
+					}
+					end()
+					time.Sleep(second)
+					for n := 0; n < 4*len(times) && name != "Fetch"; n++ {
+						value, _ := c.Get(ctx, fmt.Sprint("k", n/4))
+						require.NotEqual(t, "old", string(value))
+					}
+				})
+			})
+		}
+	}
+}
+
+func TestAClusterThatIsFarAwayMissesNoWrite(t *testing.T) {
+	for _, distance := range []time.Duration{30 * ms, 120 * ms} {
+		simulate(t, setup{}, func(w *world) {
+			w.links(w.b...).delay(distance)
+			c := w.client("c", func(c *highread.Config) {
+				c.Hooks.OnMissedWrite = func(missed highread.MissedWrite) { t.Errorf("%+v", missed) }
+			})
+			for _, write := range hurriedWrites {
+				require.NotEmpty(t, timeWrites(w, c, write))
+			}
+		})
+	}
+}
+
+func TestAWriteWaitsForASlowServerThatMinCopiesNeeds(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		c := w.client("c", func(c *highread.Config) { c.MinCopies = 4 })
+		w.must(c.Set(ctx, "k", nil, 0))
+		w.links(w.a[0]).delay(150 * ms)
+		require.GreaterOrEqual(t, timeWrites(w, c, hurriedWrites["Set"])[0], 300*ms)
+	})
+}

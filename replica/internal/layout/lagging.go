@@ -1,0 +1,32 @@
+package layout
+
+import (
+	"slices"
+	"time"
+)
+
+const (
+	// A copy lags once it is a 1/lagParts of the timeout behind, and lagFactor times slower than it should be.
+	lagParts  = 8
+	lagFactor = 3
+)
+
+// Lagging returns the copies in set that are too far behind to wait for: those
+// that have gone silent, and those that are far slower than the other copy in
+// their cluster. A whole cluster that is slow is only far away.
+func (c *Copies) Lagging(set Mask, timeout, now time.Duration) (lagging Mask) {
+	limit := timeout / lagParts
+	for i, m := range c.All() {
+		if !set.Has(i) || m.Link.AtLeast(now) < limit {
+			continue
+		}
+		usual := m.Link.Usual()
+		outrun := func(other *Member) bool {
+			return other != m && other.Side == m.Side && other.Link.Connected() && other.Link.AtMost(now)*lagFactor < usual
+		}
+		if m.Link.Silence(now) >= limit+lagFactor*usual || usual >= limit && slices.ContainsFunc(c.All(), outrun) {
+			lagging |= 1 << i
+		}
+	}
+	return lagging
+}

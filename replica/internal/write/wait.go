@@ -1,0 +1,85 @@
+package write
+
+import (
+	"errors"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/layout"
+)
+
+var errLagging = errors.New("it is far behind the other copies")
+
+// givenUp stands for a call that a write has stopped waiting for.
+var givenUp = pipe.Call{Err: errLagging, Fate: pipe.Lingering}
+
+// exchange sends req to the live copies in set, and waits.
+func (w *write) exchange(set layout.Mask, req *meta.Request) layout.Calls {
+	calls := w.Ask(w.group, set&w.live, req)
+	w.wait(&calls)
+	return calls
+}
+
+// wait returns when all the calls are done. An impatient write gives up on those of
+// a copy that lags, which then read as failed, and as requests that may yet land.
+func (w *write) wait(all ...*layout.Calls) {
+	for !w.group.WaitOrSlow() {
+		var waiting layout.Mask
+		for _, calls := range all {
+			for i, call := range calls {
+				if call != nil && call != &givenUp && !call.Done() {
+					waiting |= 1 << i
+				}
+			}
+		}
+		if waiting == 0 || w.dispensable(waiting) != waiting {
+			continue
+		}
+		for _, calls := range all {
+			for i := range w.each(waiting) {
+				if calls[i] != nil {
+					calls[i] = &givenUp
+				}
+			}
+		}
+		w.group = w.newGroup() // the old one stays with the calls that are still out
+		return
+	}
+}
+
+// newGroup returns a group with the settings of the write's own.
+func (w *write) newGroup() *pipe.Group {
+	g := w.env.Groups.Group()
+	g.Watchful = w.group.Watchful
+	return g
+}
+
+// dispensable returns the copies in set that lag, if the write can do without them:
+// it is impatient, enough others are left, and one of those is trusted.
+func (w *write) dispensable(set layout.Mask) layout.Mask {
+	if w.need == 0 {
+		return 0
+	}
+	lagging := w.Lagging(set&w.live, w.env.Timeout, clock.Now())
+	if lagging == 0 || (w.live&^lagging).Count() < w.need {
+		return 0
+	}
+	standings := w.handoff.Standings(&w.Copies, w.key)
+	for i, m := range w.each(^lagging) {
+		if standings[i].Doubt == hint.None && m.Tier != layout.Never {
+			return lagging
+		}
+	}
+	return 0
+}
+
+// hurry lets the write leave out copies that lag, as long as MinCopies are left.
+// Those that already do are treated as having missed it.
+func (w *write) hurry() {
+	w.need, w.group.Watchful = w.env.MinCopies, true
+	for i := range w.each(w.dispensable(w.live)) {
+		_ = w.drop(i, errLagging)
+	}
+}
