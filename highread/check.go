@@ -80,8 +80,8 @@ type Report struct {
 // delete that races with it wins. It streams, and can be stopped and run again.
 //
 // Every server must be up, and those of from must allow listing their keys. It
-// first waits for any cleaning that a change of servers has set off in this
-// client. Another client's cleaning, if it comes later, undoes the work.
+// first waits for any cleaning that a change of servers has set off, and fails
+// if that is held up because other clients still use the old list.
 func (c *Client) Warm(ctx context.Context, from Cluster, options ...Option) (Report, error) {
 	s, err := parse(warmCalls, options)
 	if err = cmp.Or(err, checkCluster(from)); err != nil {

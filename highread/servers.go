@@ -100,8 +100,9 @@ func (c *Client) ClearServers() {
 // connections.
 //
 // A server that gains keys may still have them from long ago, so it is not read
-// for those keys until it has been cleaned of them, which happens by itself. A
-// read-only client cannot clean, so give it a new list by replacing the client.
+// for those keys until it has been cleaned. A client that may write does that by
+// itself, once no client uses the old list. Clients may change in any order, but
+// change only one cluster at a time, and then call Warm.
 func (c *Client) SetServers(name Cluster, addresses ...string) error {
 	return c.changeCluster("SetServers", name, func(p *plan) error {
 		p.servers[name] = nil
