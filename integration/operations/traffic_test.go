@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -24,7 +25,7 @@ const (
 	hotKeys = 300
 	// coldKeys are left alone by the traffic, so that only Warm can carry them to new servers.
 	coldKeys     = 1500
-	readsPerStep = 600
+	readsPerStep = 300
 	patience     = time.Minute
 )
 
@@ -35,13 +36,18 @@ func keyName(i int) string { return "key" + strconv.Itoa(i) }
 type traffic struct {
 	t       *testing.T
 	clients []*highreadtest.Client
+	stops   []func() // of each client's traffic
 	keys    [hotKeys + coldKeys]struct {
 		writing chan struct{} // a lock, so that versions reach the cache in order
 		acked   atomic.Int64  // the last version whose write has returned
 	}
 
-	mu   sync.Mutex
-	seen tally // since the last step
+	// unnoticed is set until every client has noticed a new list. A read may then be a second behind.
+	unnoticed atomic.Bool
+
+	mu      sync.Mutex
+	seen    tally                // since the last step
+	ackedAt [hotKeys][]time.Time // of each version from 1
 }
 
 type tally struct {
@@ -59,23 +65,42 @@ func startTraffic(t *testing.T, clients []*highreadtest.Client) *traffic {
 	}
 	require.NoError(t, clients[0].SetMulti(t.Context(), values, time.Hour))
 
-	var workers sync.WaitGroup
-	t.Cleanup(workers.Wait)
 	for _, client := range clients {
-		for range 2 {
-			workers.Go(func() {
-				// The pace leaves a small machine some time for the servers.
-				for pace := time.Tick(time.Millisecond); t.Context().Err() == nil; <-pace {
-					if i := rand.IntN(hotKeys); rand.IntN(5) == 0 {
-						tr.write(client, i)
-					} else {
-						tr.read(client, i)
-					}
-				}
-			})
-		}
+		tr.stops = append(tr.stops, tr.drive(client))
 	}
 	return tr
+}
+
+// drive keeps a client busy until the test ends, or until stop is called.
+func (tr *traffic) drive(client *highreadtest.Client) (stop func()) {
+	ctx, cancel := context.WithCancel(tr.t.Context())
+	var workers sync.WaitGroup
+	for range 2 {
+		workers.Go(func() {
+			// The pace leaves a small machine some time for the servers.
+			for pace := time.Tick(4 * time.Millisecond); ctx.Err() == nil; <-pace {
+				if i := rand.IntN(hotKeys); rand.IntN(5) == 0 {
+					tr.write(client, i)
+				} else {
+					tr.read(client, i)
+				}
+			}
+		})
+	}
+	stop = func() {
+		cancel()
+		workers.Wait()
+	}
+	tr.t.Cleanup(stop)
+	return stop
+}
+
+// restart replaces a client, as a deploy does.
+func (tr *traffic) restart(i int, next *highreadtest.Client) error {
+	tr.stops[i]()
+	err := tr.clients[i].Close()
+	tr.clients[i], tr.stops[i] = next, tr.drive(next)
+	return err
 }
 
 func (tr *traffic) write(client *highreadtest.Client, i int) {
@@ -89,12 +114,26 @@ func (tr *traffic) write(client *highreadtest.Client, i int) {
 	}
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
+	if err == nil {
+		tr.ackedAt[i] = append(tr.ackedAt[i], time.Now())
+	}
 	tr.seen.writes++
 	tr.seen.count(&tr.seen.errors, err)
 }
 
+// oldestAllowed returns the oldest version that a read which begins now may give.
+func (tr *traffic) oldestAllowed(i int) int64 {
+	if i >= hotKeys || !tr.unnoticed.Load() {
+		return tr.keys[i].acked.Load()
+	}
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	version, _ := slices.BinarySearchFunc(tr.ackedAt[i], time.Now().Add(-time.Second), time.Time.Compare)
+	return int64(version)
+}
+
 func (tr *traffic) read(client *highreadtest.Client, i int) {
-	oldest := tr.keys[i].acked.Load()
+	oldest := tr.oldestAllowed(i)
 	value, err := client.Get(context.Background(), keyName(i))
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
