@@ -202,13 +202,13 @@ func TestOneClientSettlesAHintAndAllForgetIt(t *testing.T) {
 	onSite(t, func(t *testing.T, s *site) {
 		s.canSettle.Store(true)
 		clients := []*client{s.writer(fourServers), s.client(fourServers), s.client(fourServers)}
-		clients[0].record("k", "a1", hint.Missed, "a2 b1 b2")
+		clients[0].record("k", "b1", hint.Missed, "a1 a2 b2")
 		keepBusy(6*time.Second, clients...)
 		for _, c := range clients {
 			assert.Empty(t, c.doubts("k"), c.host)
 			c.close()
 		}
-		assert.Equal(t, []string{"a1 k"}, s.settled)
+		assert.Equal(t, []string{"b1 k"}, s.settled)
 	})
 }
 
