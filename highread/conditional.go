@@ -42,8 +42,11 @@ func ifUnchanged(token model.Token) func(*model.Item) error {
 func (c *Client) Add(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
 	c.reviewTTL("Add", ttl)
 	_, err := c.command(ctx, "Add", key, addCalls, options, func(s *settings) job {
-		j := editIf(storing(value, s.flags, s.expiry(ttl)), ifAbsent)
-		j.change.Creates, j.change.Unhinted, j.gutter = true, s.refill, s.refill
+		j := conditional(storing(value, s.flags, s.expiry(ttl)), ifAbsent)
+		j.adds, j.change.Creates = true, true
+		if s.refill {
+			j.kin, j.change.Unhinted, j.gutter = refills, true, true
+		}
 		return j
 	})
 	return err
@@ -53,7 +56,7 @@ func (c *Client) Add(ctx context.Context, key string, value []byte, ttl time.Dur
 func (c *Client) Replace(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
 	c.reviewTTL("Replace", ttl)
 	_, err := c.command(ctx, "Replace", key, replaceCalls, options, func(s *settings) job {
-		return editIf(storing(value, s.flags, s.expiry(ttl)), ifPresent)
+		return conditional(storing(value, s.flags, s.expiry(ttl)), ifPresent)
 	})
 	return err
 }
@@ -71,7 +74,7 @@ func (c *Client) Prepend(ctx context.Context, key string, value []byte, options 
 
 func (c *Client) extend(ctx context.Context, op, key string, edit model.Edit, options []Option) error {
 	_, err := c.command(ctx, op, key, editCalls, options, func(*settings) job {
-		return editIf(edit, ifPresent)
+		return conditional(edit, ifPresent)
 	})
 	return err
 }
@@ -90,7 +93,7 @@ func (c *Client) Decrement(ctx context.Context, key string, delta uint64, option
 
 func (c *Client) count(ctx context.Context, op, key string, edit model.Edit, options []Option) (uint64, error) {
 	out, err := c.command(ctx, op, key, counterCalls, options, func(s *settings) job {
-		return &changeJob{change: model.Change{Decide: func(current model.Item) (model.Edit, error) {
+		return &changeJob{edit: edit, kin: conditionals, change: model.Change{Decide: func(current model.Item) (model.Edit, error) {
 			if current.IsValue() {
 				return edit, nil
 			} else if !s.hasInitial {
@@ -114,7 +117,7 @@ func (c *Client) count(ctx context.Context, op, key string, edit model.Edit, opt
 func (c *Client) CompareAndSwap(ctx context.Context, key string, value []byte, ttl time.Duration, token Token, options ...Option) error {
 	c.reviewTTL("CompareAndSwap", ttl)
 	_, err := c.command(ctx, "CompareAndSwap", key, storeCalls, options, func(s *settings) job {
-		return editIf(storing(value, s.flags, s.expiry(ttl)), ifUnchanged(token.version))
+		return conditional(storing(value, s.flags, s.expiry(ttl)), ifUnchanged(token.version))
 	})
 	return err
 }
@@ -122,7 +125,7 @@ func (c *Client) CompareAndSwap(ctx context.Context, key string, value []byte, t
 // CompareAndDelete is CompareAndSwap that deletes the key.
 func (c *Client) CompareAndDelete(ctx context.Context, key string, token Token) error {
 	_, err := c.command(ctx, "CompareAndDelete", key, 0, nil, func(*settings) job {
-		return editIf(model.Deletion, ifUnchanged(token.version))
+		return conditional(model.Deletion, ifUnchanged(token.version))
 	})
 	return err
 }
@@ -177,7 +180,7 @@ func (c *Client) update(ctx context.Context, key string, ttl time.Duration, opti
 		if refusal != nil {
 			return span.report(nil, refusal)
 		}
-		j := editIf(storing(next.value, next.flags, s.expiry(ttl)), check)
+		j := conditional(storing(next.value, next.flags, s.expiry(ttl)), check)
 		j.ticket = ticket{op: op, userKey: key, key: stored}
 		if _, err = c.submit(ctx, j); !errors.Is(err, ErrConflict) && !errors.Is(err, ErrNotStored) && !errors.Is(err, ErrMiss) {
 			break
@@ -192,7 +195,7 @@ func (c *Client) update(ctx context.Context, key string, ttl time.Duration, opti
 // until it has been reloaded or its TTL ends. A load in progress is not stored.
 func (c *Client) Invalidate(ctx context.Context, key string, options ...Option) error {
 	_, err := c.command(ctx, "Invalidate", key, editCalls, options, func(*settings) job {
-		j := new(changeJob)
+		j := &changeJob{kin: invalidations}
 		j.change = model.Change{NeedsValue: true, Decide: func(current model.Item) (model.Edit, error) {
 			value := current.Value // a Stale marker is rewritten, to spoil the token of its refresher
 			if current.IsValue() {

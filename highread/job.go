@@ -14,6 +14,7 @@ type job interface {
 	base() *ticket
 	// data returns the edit that holds the caller's value, or nil.
 	data() *model.Edit
+	family() family
 	runOn(*replica.Fleet) (model.Outcome, error)
 }
 
@@ -23,12 +24,11 @@ type ticket struct {
 	key         keys.Key
 	async       bool
 
-	ctx      context.Context
-	share    share
-	absorbed []*ticket // earlier jobs that this one stands in for
-	done     chan struct{}
-	out      model.Outcome
-	err      error
+	ctx   context.Context
+	share share
+	done  chan struct{} // nil unless the caller waits for another goroutine
+	out   model.Outcome
+	err   error
 }
 
 func (t *ticket) base() *ticket { return t }
@@ -43,6 +43,8 @@ type setJob struct {
 
 func (j *setJob) data() *model.Edit { return &j.edit }
 
+func (*setJob) family() family { return overwrites }
+
 func (j *setJob) runOn(f *replica.Fleet) (model.Outcome, error) { return f.Set(j.key, &j.edit) }
 
 // changeJob is a conditional write.
@@ -51,6 +53,8 @@ type changeJob struct {
 	edit   model.Edit // for change to use
 	change model.Change
 	gutter bool
+	kin    family
+	adds   bool // it is refused if the key has a value
 }
 
 // editIf returns the job that makes an edit if check accepts the leader's item.
@@ -60,7 +64,16 @@ func editIf(edit model.Edit, check func(current *model.Item) error) *changeJob {
 	return j
 }
 
+// conditional is editIf for a job that can be folded with others, since its caller needs no item back.
+func conditional(edit model.Edit, check func(current *model.Item) error) *changeJob {
+	j := editIf(edit, check)
+	j.kin = conditionals
+	return j
+}
+
 func (j *changeJob) data() *model.Edit { return &j.edit }
+
+func (j *changeJob) family() family { return j.kin }
 
 func (j *changeJob) runOn(f *replica.Fleet) (model.Outcome, error) {
 	return f.Modify(j.ctx, j.key, &j.change)
@@ -72,12 +85,21 @@ type touchJob struct {
 	expiry meta.Expiry
 }
 
+func (*touchJob) family() family { return touches }
+
 func (j *touchJob) runOn(f *replica.Fleet) (model.Outcome, error) { return f.Touch(j.key, j.expiry) }
 
 // leadJob reads a key's leader.
 type leadJob struct {
 	ticket
 	gutter bool
+}
+
+func (j *leadJob) family() family {
+	if j.gutter {
+		return gutterLooks
+	}
+	return looks
 }
 
 func (j *leadJob) runOn(f *replica.Fleet) (model.Outcome, error) {
@@ -88,17 +110,4 @@ func (j *leadJob) runOn(f *replica.Fleet) (model.Outcome, error) {
 func writes(j job) bool {
 	_, reads := j.(*leadJob)
 	return !reads
-}
-
-// absorbs lets a Set stand in for the one waiting before it, which it would
-// overwrite at once. A hot key thus takes any number of Sets per turn.
-func absorbs(j, last job) bool {
-	later, ok := j.(*setJob)
-	earlier, both := last.(*setJob)
-	if !ok || !both || later.edit.Deletes() || earlier.edit.Deletes() {
-		return false
-	}
-	later.absorbed, earlier.absorbed = earlier.absorbed, nil
-	later.absorbed = append(later.absorbed, &earlier.ticket)
-	return true
 }

@@ -15,9 +15,9 @@ import (
 	"github.com/highread-go/memcache/internal/serial"
 )
 
-// writeQueue runs this client's writes to one key one at a time, in order. A
-// write can outlive its call, by Async or by cancellation, and must not then
-// land on top of a later one.
+// writeQueue runs this client's writes to one key a turn at a time. A write can
+// outlive its call, by Async or by cancellation, and must not then land on top of
+// a later one. Writes that wait together share a turn: see combine.go.
 type writeQueue struct {
 	lanes serial.Lanes[job]
 	room  room
@@ -83,13 +83,15 @@ func (c *Client) enqueue(ctx context.Context, j job) (_ model.Outcome, err error
 	if mayLeave && edit != nil {
 		edit.Value = bytes.Clone(edit.Value)
 	}
-	t.done = make(chan struct{})
-	if c.writes.lanes.Enter(t.key.Name, t.key.Hash, j, absorbs) {
+	if mayLeave && !t.async {
+		t.done = make(chan struct{})
+	}
+	if c.writes.lanes.Enter(t.key.Name, t.key.Hash, j, prepareToWait) {
 		if !mayLeave {
-			c.run(j)
+			c.runAlone(j)
 			return t.out, t.err
 		}
-		go c.run(j)
+		go c.runAlone(j)
 	}
 	if t.async {
 		return model.Outcome{}, nil
@@ -102,25 +104,39 @@ func (c *Client) enqueue(ctx context.Context, j job) (_ model.Outcome, err error
 	}
 }
 
-// run does the job whose turn it is, and starts the next.
-func (c *Client) run(j job) {
+func prepareToWait(j job) {
+	if t := j.base(); t.done == nil && !t.async {
+		t.done = make(chan struct{})
+	}
+}
+
+// runAlone does a job that has a turn to itself, and starts the next turn.
+func (c *Client) runAlone(j job) {
 	t := j.base()
 	// A write whose caller has gone before it began is not begun.
-	if t.err = t.ctx.Err(); t.err == nil || len(t.absorbed) > 0 {
+	if t.err = t.ctx.Err(); t.err == nil {
 		t.out, t.err = c.execute(j)
 	}
-	if next, ok := c.writes.lanes.Leave(t.key.Name, t.key.Hash); ok {
-		go c.run(next)
+	c.startNextTurn(t.key)
+	c.complete(j)
+}
+
+// runTurn does jobs that share a turn, and starts the next.
+func (c *Client) runTurn(jobs []job) {
+	t := turn{client: c, jobs: jobs}
+	ended := t.step()
+	for len(t.jobs) > 0 {
+		go c.complete(ended...) // a hook may write to this key
+		ended = t.step()
 	}
-	t.share.release()
-	for _, earlier := range t.absorbed {
-		earlier.share.release()
+	c.startNextTurn(ended[0].base().key)
+	c.complete(ended...)
+}
+
+func (c *Client) startNextTurn(key keys.Key) {
+	if jobs := c.writes.lanes.Leave(key.Name, key.Hash, shares); len(jobs) > 0 {
+		go c.runTurn(jobs)
 	}
-	for _, earlier := range t.absorbed {
-		earlier.out, earlier.err = t.out, t.err
-		c.complete(earlier)
-	}
-	c.complete(t)
 }
 
 func (c *Client) execute(j job) (model.Outcome, error) {
@@ -137,13 +153,20 @@ func (c *Client) execute(j job) (model.Outcome, error) {
 	return out, err
 }
 
-// complete runs the hooks, and then lets the caller go.
-func (c *Client) complete(t *ticket) {
-	c.reportMissed(t.op, t.userKey, &t.out)
-	if t.async {
-		c.hide(t.op, t.userKey, t.err)
+// complete frees the jobs' room, runs their hooks, and then lets their callers go.
+func (c *Client) complete(jobs ...job) {
+	for _, j := range jobs {
+		j.base().share.release()
 	}
-	close(t.done)
+	for _, j := range jobs {
+		t := j.base()
+		c.reportMissed(t.op, t.userKey, &t.out)
+		if t.async {
+			c.hide(t.op, t.userKey, t.err)
+		} else if t.done != nil {
+			close(t.done)
+		}
+	}
 }
 
 func (c *Client) reportMissed(op, key string, out *model.Outcome) {

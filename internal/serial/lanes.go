@@ -1,9 +1,10 @@
-// Package serial lets jobs on one key take turns, in the order that they came.
+// Package serial lets jobs on one key take turns. The job that has waited longest
+// goes next, and others may share its turn.
 package serial
 
 import "sync"
 
-// Lanes holds a lane for each key that has a job running. The zero value is
+// Lanes holds a lane for each key that has a turn running. The zero value is
 // ready, and it is safe for concurrent use.
 type Lanes[J any] struct {
 	shards [64]shard[J]
@@ -14,9 +15,9 @@ type shard[J any] struct {
 	waiting map[string][]J
 }
 
-// Enter reports whether job may run now. If not, it waits for Leave to return
-// it; and if it absorbs the last job that is waiting, it takes that one's place.
-func (l *Lanes[J]) Enter(key string, hash uint64, job J, absorbs func(job, last J) bool) bool {
+// Enter reports whether job may run now. If not, it waits for Leave to return it,
+// and beforeWait is first called on it, under a lock.
+func (l *Lanes[J]) Enter(key string, hash uint64, job J, beforeWait func(J)) bool {
 	s := &l.shards[hash%uint64(len(l.shards))]
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -26,25 +27,51 @@ func (l *Lanes[J]) Enter(key string, hash uint64, job J, absorbs func(job, last 
 		s.waiting = map[string][]J{key: nil}
 	case !busy:
 		s.waiting[key] = nil
-	case len(waiting) > 0 && absorbs(job, waiting[len(waiting)-1]):
-		waiting[len(waiting)-1] = job
 	default:
+		beforeWait(job)
 		s.waiting[key] = append(waiting, job)
 	}
 	return !busy
 }
 
-// Leave ends the running job's turn, and returns the job whose turn it is now, if any.
-func (l *Lanes[J]) Leave(key string, hash uint64) (next J, ok bool) {
+// A Choice is what a waiting job does about the turn of an earlier one.
+type Choice uint8
+
+// The choices.
+const (
+	Join  Choice = iota // it shares the turn
+	Yield               // it waits, and later jobs may join
+	Block               // it waits, and so do all later jobs
+)
+
+// MaxTurn is the most jobs that share a turn.
+const MaxTurn = 1024
+
+// Leave ends the running turn, and returns the jobs of the next in the order that
+// they came, or none. It calls choose under a lock.
+func (l *Lanes[J]) Leave(key string, hash uint64, choose func(first, later J) Choice) []J {
 	s := &l.shards[hash%uint64(len(l.shards))]
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	waiting := s.waiting[key]
 	if len(waiting) == 0 {
 		delete(s.waiting, key)
-		return next, false
+		return nil
 	}
-	next, waiting[0] = waiting[0], next
-	s.waiting[key] = waiting[1:]
-	return next, true
+	turn, seen := []J{waiting[0]}, 1
+	var yielded []J
+	for ; seen < len(waiting) && len(turn) < MaxTurn; seen++ {
+		choice := choose(turn[0], waiting[seen])
+		if choice == Block {
+			break
+		} else if choice == Join {
+			turn = append(turn, waiting[seen])
+		} else {
+			yielded = append(yielded, waiting[seen])
+		}
+	}
+	clear(waiting[:len(turn)])
+	copy(waiting[len(turn):], yielded)
+	s.waiting[key] = waiting[len(turn):]
+	return turn
 }

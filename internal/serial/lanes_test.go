@@ -12,39 +12,60 @@ import (
 	"github.com/highread-go/memcache/internal/serial"
 )
 
-func never(_, _ int) bool { return false }
+func nothing(int) {}
 
-func drain(l *serial.Lanes[int], key string) (jobs []int) {
-	for job, ok := l.Leave(key, 0); ok; job, ok = l.Leave(key, 0) {
-		jobs = append(jobs, job)
+func never(_, _ int) serial.Choice { return serial.Block }
+
+func turns(l *serial.Lanes[int], key string, choose func(first, later int) serial.Choice) (all [][]int) {
+	for turn := l.Leave(key, 0, choose); turn != nil; turn = l.Leave(key, 0, choose) {
+		all = append(all, turn)
 	}
-	return jobs
+	return all
 }
 
 func TestJobsOnOneKeyTakeTurnsInOrder(t *testing.T) {
 	var l serial.Lanes[int]
 	for range 2 {
 		for job := range 4 {
-			assert.Equal(t, job == 0, l.Enter("k", 0, job, never))
+			assert.Equal(t, job == 0, l.Enter("k", 0, job, nothing))
 		}
-		assert.Equal(t, []int{1, 2, 3}, drain(&l, "k"))
+		assert.Equal(t, [][]int{{1}, {2}, {3}}, turns(&l, "k", never))
 	}
 }
 
 func TestKeysWithOneHashDoNotWaitForEachOther(t *testing.T) {
 	var l serial.Lanes[int]
-	require.True(t, l.Enter("a", 0, 1, never))
-	assert.True(t, l.Enter("b", 0, 2, never))
-	assert.False(t, l.Enter("a", 0, 3, never))
-	assert.Empty(t, drain(&l, "b"))
+	require.True(t, l.Enter("a", 0, 1, nothing))
+	assert.True(t, l.Enter("b", 0, 2, nothing))
+	assert.False(t, l.Enter("a", 0, 3, nothing))
+	assert.Empty(t, turns(&l, "b", never))
 }
 
-func TestAJobAbsorbsOnlyTheLastOneWaiting(t *testing.T) {
+func TestJobsJoinATurnPastThoseThatYieldButNotPastOneThatBlocks(t *testing.T) {
 	var l serial.Lanes[int]
-	for _, job := range []int{2, 4, 6, 7, 8, 10} {
-		l.Enter("k", 0, job, func(job, last int) bool { return job%2 == 0 && last%2 == 0 })
+	var waited []int
+	for _, job := range []int{2, 4, 1, 6, 3, 0, 8, 5, 10} {
+		l.Enter("k", 0, job, func(job int) { waited = append(waited, job) })
 	}
-	assert.Equal(t, []int{6, 7, 10}, drain(&l, "k"))
+	assert.Equal(t, []int{4, 1, 6, 3, 0, 8, 5, 10}, waited)
+	assert.Equal(t, [][]int{{4, 6}, {1, 3}, {0, 8, 10}, {5}}, turns(&l, "k", func(first, later int) serial.Choice {
+		if later == 0 {
+			return serial.Block
+		} else if first%2 == later%2 {
+			return serial.Join
+		}
+		return serial.Yield
+	}))
+}
+
+func TestATurnIsBounded(t *testing.T) {
+	var l serial.Lanes[int]
+	for job := range serial.MaxTurn + 2 {
+		l.Enter("k", 0, job, nothing)
+	}
+	all := turns(&l, "k", func(_, _ int) serial.Choice { return serial.Join })
+	require.Len(t, all, 2)
+	assert.Equal(t, []int{serial.MaxTurn + 1}, all[1])
 }
 
 func TestRacingJobsEachRunOnceAndAlone(t *testing.T) {
@@ -54,8 +75,11 @@ func TestRacingJobsEachRunOnceAndAlone(t *testing.T) {
 	for range 16 {
 		callers.Go(func() {
 			for range 500 {
-				for job, turn := 1, l.Enter("k", 0, 1, never); turn; job, turn = l.Leave("k", 0) {
-					total += job
+				if !l.Enter("k", 0, 1, nothing) {
+					continue
+				}
+				for turn := []int{1}; turn != nil; turn = l.Leave("k", 0, never) {
+					total += turn[0]
 				}
 			}
 		})
