@@ -64,7 +64,8 @@ func (l *Lanes[J]) Leave(key string, hash uint64, choose func(first, later J) Ch
 		choice := choose(turn[0], waiting[seen])
 		if choice == Block {
 			break
-		} else if choice == Join {
+		}
+		if choice == Join {
 			turn = append(turn, waiting[seen])
 		} else {
 			yielded = append(yielded, waiting[seen])
