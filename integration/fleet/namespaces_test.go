@@ -4,6 +4,7 @@ package fleet_test
 
 import (
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -90,7 +91,7 @@ func TestWorkUnderAShorterNamespaceUndoesNothingInALongerOne(t *testing.T) {
 			deleted, replaced, s := named("deleted", 100), named("replaced", 100), r.Alpha()[0]
 			longer, shorter := r.NewClient(inNamespace("shop2")), r.NewClient(inNamespace(c.shorter))
 			r.set(shorter, named("own", 100), "kept")
-			all := append(deleted[:100:100], replaced...)
+			all := slices.Concat(deleted, replaced)
 			r.set(longer, all, "old")
 			longer.Cut(s)
 			require.NoError(r.t, longer.DeleteMulti(ctx, deleted))

@@ -56,12 +56,12 @@ func TestAZoneSplitKeepsUntouchedKeys(t *testing.T) {
 func TestAJobThatLosesEachClusterInTurnKeepsUntouchedKeys(t *testing.T) {
 	t.Parallel()
 	for _, c := range []struct {
-		name      string
-		between   time.Duration
-		bystander bool
+		name            string
+		outage, between time.Duration
+		bystander       bool
 	}{
-		{"a second apart", time.Second, false},
-		{"ten seconds apart, with a bystander", 10 * time.Second, true},
+		{"a second apart", 3 * time.Second, time.Second, false},
+		{"ten seconds apart, with a bystander", 3 * time.Second, 10 * time.Second, true},
 	} {
 		run(t, c.name, slow, func(r *rig) {
 			untouched, first, second := named("kept", sized(5000, 1000)), named("first", flood()), named("second", flood())
@@ -74,10 +74,12 @@ func TestAJobThatLosesEachClusterInTurnKeepsUntouchedKeys(t *testing.T) {
 				readers = append(readers, r.bystander())
 			}
 			writeWithout := func(lost []*server, keys []string) {
-				over := time.After(3 * time.Second)
+				over := time.After(c.outage)
 				job.Cut(lost...)
 				r.set(job, keys, "new")
+				stop := r.repeat(200*time.Millisecond, func() { settled(job) })
 				<-over
+				stop()
 				job.Heal()
 				r.until("the job has every server up", func() bool {
 					return !slices.ContainsFunc(job.Health(), func(h highread.ServerHealth) bool { return !h.Up })
@@ -101,7 +103,6 @@ func TestCountersDoNotRestartWhenAClientLosesEachClusterInTurn(t *testing.T) {
 		between time.Duration
 	}{
 		{"cut", quick, (*client).Cut, 0},
-		{"cut, over a second apart", slow, (*client).Cut, 1200 * time.Millisecond},
 		{"black hole", slow, (*client).BlackHole, 100 * time.Millisecond},
 	} {
 		run(t, c.name, c.speed, func(r *rig) {

@@ -18,6 +18,8 @@ import (
 
 var backgroundFlag = flag.String("background", "", "measure the background load of so many clients, with commas between")
 
+const backgroundKeys = 5000
+
 // This prints the table "Five thousand clients" in docs/performance.md.
 func TestBackgroundLoad(t *testing.T) {
 	if *backgroundFlag == "" {
@@ -31,7 +33,7 @@ func TestBackgroundLoad(t *testing.T) {
 				simulate(t, setup{alpha: 4, beta: 4}, func(w *world) {
 					busy := newCrowd()
 					defer busy.stop()
-					readers := w.startReaders(busy, clients, w.storeHotKeys(5000))
+					readers := w.startReaders(busy, clients, w.storeHotKeys(backgroundKeys))
 					time.Sleep(second)
 					phases(w, readers)
 				})
@@ -45,29 +47,35 @@ func TestBackgroundLoad(t *testing.T) {
 
 // The time is that between two checks of a server's name.
 func measureHealth(w *world, readers []*client) {
-	w.tabulate("healthy", readers, func() { time.Sleep(12 * second) })
+	w.tabulate("healthy", readers, nil, func() { time.Sleep(12 * second) })
 }
 
 func measureOutage(w *world, readers []*client) {
 	restart, writer, writing := w.a[0].killWarm(), w.client("writer"), newCrowd()
+	time.Sleep(2 * second)                          // the readers notice
 	writer.setAll(numbered("earlier", 2500), "new") // so that the journals are as after half a minute
-	w.tabulate("one dead", readers, func() {
+	w.tabulate("one dead", readers, writer, func() {
 		writer.keepWriting(writing, 100)
 		time.Sleep(5 * second)
 	})
 	writing.stop()
 	writer.exit()
 
-	w.tabulate("it returns", readers, func() {
+	w.tabulate("it returns", readers, nil, func() {
 		restart()
 		w.awaitCalm(readers)
 	})
 }
 
+// The clients restart one by one, with a list that lacks a server.
 func measureNewList(w *world, readers []*client) {
-	w.tabulate("new list", readers, func() {
-		for _, c := range readers {
-			w.must(c.SetServers(highread.Beta, addrs(w.b[:3])...))
+	busy, hot := newCrowd(), numbered("hot", backgroundKeys)
+	defer busy.stop()
+	w.tabulate("new list", readers, nil, func() {
+		for i, c := range readers {
+			busy.running.Go(c.exit)
+			readers[i] = w.client(c.machine, func(config *highread.Config) { config.Beta = config.Beta[:3] })
+			readers[i].keepReading(busy, hot[i%len(hot):])
 			time.Sleep(5 * second / time.Duration(len(readers)))
 		}
 		w.awaitCalm(readers)
@@ -88,10 +96,11 @@ func unsettled(c *client) bool {
 
 // tabulate prints what the readers cost a server during a phase, on average and
 // in its worst second. One request is left out for each Get; its bytes are not.
-func (w *world) tabulate(name string, readers []*client, phase func()) {
-	sum := func() (total traffic) {
-		for _, c := range readers {
-			total.add(w.traffic(c, w.servers), 1)
+func (w *world) tabulate(name string, readers []*client, leftOut *client, phase func()) {
+	sum := func() traffic {
+		total := w.traffic(nil, w.servers)
+		if leftOut != nil {
+			total.add(w.traffic(leftOut, w.servers), -1)
 		}
 		return total
 	}

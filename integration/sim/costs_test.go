@@ -4,6 +4,7 @@ package sim_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -14,6 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/keys"
 )
 
@@ -74,14 +76,19 @@ const readEvery = 200 * ms
 func (w *world) startReaders(busy *crowd, n int, keys []string) (readers []*client) {
 	for i := range n {
 		c := w.client(fmt.Sprint("reader", i))
-		busy.every(readEvery, func(n int) {
-			_, err := c.Get(ctx, keys[(i+n)%len(keys)])
-			assert.NoError(w.t, err)
-		})
+		c.keepReading(busy, keys[i%len(keys):])
 		readers = append(readers, c)
 		time.Sleep(second / time.Duration(n))
 	}
 	return readers
+}
+
+func (c *client) keepReading(busy *crowd, keys []string) {
+	busy.every(readEvery, func(n int) {
+		if _, err := c.Get(ctx, keys[n%len(keys)]); !errors.Is(err, highread.ErrClosed) {
+			assert.NoError(c.world.t, err)
+		}
+	})
 }
 
 // keepWriting has a client write keys that are all different.
