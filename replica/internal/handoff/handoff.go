@@ -40,12 +40,12 @@ type Handoff struct {
 	// Settler must be set before use.
 	Settler Settler
 
-	env      *env.Env
-	writer   uint64 // marks this client's hints
-	budget   hint.Budget
-	roster   atomic.Pointer[roster]
-	others   atomic.Pointer[[]otherList] // nil unless other lists have been in use
-	wroteAt  atomic.Int64
+	env     *env.Env
+	writer  uint64 // marks this client's hints
+	budget  hint.Budget
+	roster  atomic.Pointer[roster]
+	others  atomic.Pointer[[]otherList] // nil unless other lists have been in use
+	wroteAt atomic.Int64
 	prepared atomic.Bool // for writing
 
 	monitor  monitor
@@ -54,11 +54,14 @@ type Handoff struct {
 	chores   chores
 }
 
-// roster is a layout, with what is known of each of its servers. It never changes; it is replaced.
+// roster is a layout, with what is known of each of its servers. A new layout gets a new one.
 type roster struct {
 	*layout.Layout
 	list  *status.List
 	peers []*peer // in the order of the members
+	since time.Duration
+	// written is set, under lists.mu, by the first write that uses it.
+	written atomic.Bool
 }
 
 // peer returns nil for a server that has left.
@@ -101,7 +104,7 @@ func (h *Handoff) Current() (*layout.Layout, error) {
 // SetLayout puts a new list into use. A server is not believed about the keys
 // that it gains until they have been compared. Calls must not overlap.
 func (h *Handoff) SetLayout(l *layout.Layout) {
-	old, next := h.roster.Load(), &roster{Layout: l, list: listOf(l)}
+	old, next := h.roster.Load(), &roster{Layout: l, list: listOf(l), since: clock.Now()}
 	// Until the fleet is first used, it is still being configured.
 	used := h.monitor.everUsed.Load()
 	for _, m := range l.Members {
@@ -109,7 +112,7 @@ func (h *Handoff) SetLayout(l *layout.Layout) {
 		if p == nil {
 			p = newPeer(h, m.Server)
 			// Neither a new address for an old name, nor a wholly new fleet, shows in any status.
-			if used && (old.Named(m.Hash) != nil || !slices.ContainsFunc(l.Servers, old.Has)) {
+			if p.moved = used && old.Named(m.Hash) != nil; p.moved || h.lists.wroteElsewhere(l) {
 				p.raise(hint.Void)
 			}
 		}
@@ -189,17 +192,23 @@ func (h *Handoff) Vouch(s *server.Server, key keys.Key, cas uint64, began time.D
 	}
 }
 
-// BeforeWrite is called as each write begins. A client's first gives the servers
-// their records, if they have none, which takes a few round trips.
-func (h *Handoff) BeforeWrite() {
-	if h.env.ReadOnly {
-		return
+// BeforeWrite returns the layout for a write of a user's. A client's first gives the
+// servers their records, if they have none, which takes a few round trips.
+func (h *Handoff) BeforeWrite() (*layout.Layout, error) {
+	l, err := h.Current()
+	if err != nil || h.env.ReadOnly {
+		return l, err
 	}
-	if h.noteWrite(); !h.prepared.Load() {
-		h.reviewer.writing.Store(true)
-		h.review(h.roster.Load(), nil)
+	r := h.roster.Load()
+	if h.noteWrite(); !r.written.Load() {
+		r = h.lists.noteWritten(h)
+	}
+	if !h.prepared.Load() {
+		h.review(r, r.peers, nil)
 		h.prepared.Store(true)
+		return h.BeforeWrite()
 	}
+	return r.Layout, nil
 }
 
 // noteWrite keeps the time to the second, which spares most writes a shared store.
@@ -247,7 +256,10 @@ func (h *Handoff) Later(task func()) { h.chores.start(task) }
 // Finish gives background work that others would have to repeat a moment to end. It comes before Close.
 func (h *Handoff) Finish() {
 	if h.reviewer.due.Load() {
-		h.chores.start(func() { h.review(h.roster.Load(), nil) })
+		h.chores.start(func() {
+			r := h.roster.Load()
+			h.review(r, r.peers, nil)
+		})
 	}
 	h.chores.finish()
 }

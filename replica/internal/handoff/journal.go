@@ -3,7 +3,6 @@ package handoff
 import (
 	"bytes"
 	"cmp"
-	"maps"
 	"math"
 	"slices"
 	"strconv"
@@ -190,11 +189,9 @@ func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked ti
 	}
 	records := map[uint64][]hint.Record{}
 	for _, record := range content.Records {
-		if record.Server != 0 {
-			records[record.Server] = append(records[record.Server], record)
-		}
+		records[record.Server] = append(records[record.Server], record)
 	}
-	view.subjects = slices.Sorted(maps.Keys(records))
+	view.subjects = content.Subjects()
 	h.noticeEmptying(p, &view)
 
 	p.mu.Lock()
@@ -247,8 +244,5 @@ func (h *Handoff) noticeEmptying(p *peer, next *journalView) {
 	}
 	if p.flushes, p.empty, p.record.readAt = flushes, empty, 0; empty {
 		p.justEmptied, p.emptiedAt = true, clock.Now()
-		if old.boot != 0 {
-			p.table.Emptied()
-		}
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/pipe"
 	"github.com/highread-go/memcache/internal/random"
+	"github.com/highread-go/memcache/replica/internal/layout"
 	"github.com/highread-go/memcache/replica/internal/server"
 	"github.com/highread-go/memcache/replica/internal/status"
 )
@@ -34,6 +35,7 @@ type lists struct {
 	known     map[uint64]*knownList
 	renewedAt time.Duration
 	leftAt    time.Duration // when this client last changed its own
+	wroteWith *roster       // the last that a write has used
 	reported  []uint64      // the other lists in use, as last logged
 }
 
@@ -61,7 +63,8 @@ func (ls *lists) entry(fingerprint uint64) *knownList {
 func (ls *lists) change(h *Handoff, old, next *roster, used bool) {
 	ls.mu.Lock()
 	ls.entry(next.list.Fingerprint).List = next.list
-	changed := used && len(old.peers) > 0 && old.list.Fingerprint != next.list.Fingerprint
+	// A list that nobody has written with has passed no server by.
+	changed := used && old.list.Fingerprint != next.list.Fingerprint && (old.written.Load() || old.announced())
 	if changed {
 		k := ls.entry(old.list.Fingerprint)
 		ls.leftAt = clock.Now()
@@ -69,7 +72,7 @@ func (ls *lists) change(h *Handoff, old, next *roster, used bool) {
 	}
 	for _, p := range next.peers {
 		p.mu.Lock()
-		if p.journal.complete = false; changed && !slices.Contains(p.owed, old.list.Fingerprint) {
+		if p.journal.complete, p.journal.statusAt = false, 0; changed && !slices.Contains(p.owed, old.list.Fingerprint) {
 			p.owed = append(slices.Clone(p.owed[max(len(p.owed)-status.MaxLists, 0):]), old.list.Fingerprint)
 		}
 		p.mu.Unlock()
@@ -81,6 +84,38 @@ func (ls *lists) change(h *Handoff, old, next *roster, used bool) {
 	h.roster.Store(next)
 	h.reviewer.due.Store(true)
 	ls.mu.Unlock()
+}
+
+// noteWritten returns the roster that a write is about to use.
+func (ls *lists) noteWritten(h *Handoff) *roster {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	ls.wroteWith = h.roster.Load()
+	ls.wroteWith.written.Store(true)
+	return ls.wroteWith
+}
+
+// wroteElsewhere reports whether this client's last write used none of a layout's servers.
+func (ls *lists) wroteElsewhere(l *layout.Layout) bool {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	return ls.wroteWith != nil && !slices.ContainsFunc(l.Members, func(m *layout.Member) bool { return ls.wroteWith.Named(m.Hash) != nil })
+}
+
+// announced reports whether any server's status names the roster's list.
+func (r *roster) announced() bool {
+	return slices.ContainsFunc(r.peers, func(p *peer) bool {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		return p.record.Status != nil && slices.Contains(p.record.Lists, r.list.Fingerprint)
+	})
+}
+
+// changed reports whether this client has ever left a list that the fleet knew.
+func (ls *lists) changed() bool {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	return ls.leftAt != 0
 }
 
 // leaving reports whether this client has only just changed its list.
@@ -177,7 +212,7 @@ func (ls *lists) renew(h *Handoff, peers []*peer) {
 		defer p.mu.Unlock()
 		return p.record.Status == nil || !p.Usable() || p.Link.Silence(now) > 0
 	})
-	if h.env.ReadOnly || len(peers) == 0 {
+	if h.env.ReadOnly || len(peers) == 0 || h.guest(r) {
 		return
 	}
 	ls.mu.Lock()

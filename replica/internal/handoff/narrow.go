@@ -94,13 +94,8 @@ func (h *Handoff) narrowed(s *server.Server) bool {
 // Lists returns the lists that have been announced, and this client's own first if it has been.
 func (h *Handoff) Lists() (all []model.List) {
 	r := h.roster.Load()
-	announced := slices.ContainsFunc(r.peers, func(p *peer) bool {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		return p.record.Status != nil && slices.Contains(p.record.Lists, r.list.Fingerprint)
-	})
 	others := deref(h.others.Load())
-	if announced {
+	if r.announced() {
 		h.lists.mu.Lock()
 		k := h.lists.entry(r.list.Fingerprint)
 		own := describe(r.list, r.list)

@@ -102,6 +102,7 @@ func (h *Handoff) store(holder *peer, records []hint.Record) error {
 		_ = h.editStatus(holder, g, func(s *status.Status) *status.Status { return s.WithHints(names...) })
 		h.reviewer.due.Store(true)
 		h.monitor.hurry()
+		h.keepPolling()
 	}
 	return nil
 }
@@ -172,7 +173,7 @@ func (h *Handoff) rewriteJournal(p *peer, subject uint64, tallied bool, edit fun
 			return 0, p.DownError()
 		}
 		g := h.env.Groups.Group()
-		epoch, growth, err := h.tryRewrite(p, g, edit)
+		epoch, growth, err := h.tryRewrite(p, g, tallied, edit)
 		if err == nil && tallied && growth != 0 {
 			tally(p, g, subject, growth)
 			g.Wait()
@@ -184,13 +185,14 @@ func (h *Handoff) rewriteJournal(p *peer, subject uint64, tallied bool, edit fun
 	return 0, errContended
 }
 
-func (h *Handoff) tryRewrite(p *peer, g *pipe.Group, edit func(*hint.Journal, uint32) bool) (epoch uint32, growth int, err error) {
+func (h *Handoff) tryRewrite(p *peer, g *pipe.Group, tallied bool, edit func(*hint.Journal, uint32) bool) (epoch uint32, growth int, err error) {
 	old := p.Ask(g, &journalContent)
 	if old.Err != nil {
 		return 0, 0, old.Err
 	}
 	content, damage := hint.Parse(old.Value)
 	content.Unpad()
+	subjects := content.Subjects()
 	req := meta.Request{Op: meta.Set, Key: keys.Journal, Flags: old.Flags, CAS: old.CAS, Spare: p.NeverEvicts()}
 	if changed := edit(&content, old.Flags); !changed && damage == nil && old.Size <= journalLimit(p) {
 		return old.Flags, 0, nil
@@ -204,6 +206,12 @@ func (h *Handoff) tryRewrite(p *peer, g *pipe.Group, edit func(*hint.Journal, ui
 	if req.Value = content.Encode(); len(req.Value) > journalLimit(p)*3/4 {
 		content.Compact(journalLimit(p))
 		req.Value = content.Encode()
+	}
+	if !tallied && len(req.Value) < old.Size {
+		// Or a reader could take what has gone, and a new hint of the same size, for no change.
+		for _, subject := range subjects[:min(len(subjects), maxTallied)] {
+			tally(p, g, subject, 1<<30)
+		}
 	}
 	stored := p.Link.SendTo(old.Boot, g, &req)
 	g.Wait()

@@ -59,7 +59,8 @@ type peer struct {
 	owed       []uint64       // lists that are not in its status yet
 	raised     hint.Doubt     // doubt that is not in its status yet
 	raises     int            // the times that it was set
-	verdictOwn bool           // the table's verdict includes raised
+	moved      bool           // it was set for a new address, which has yet to answer
+	verdictOwn bool           // the table's verdict has more doubt than the status
 	verdict    *status.Status // what the last review made of it
 }
 

@@ -207,7 +207,7 @@ func (h *Handoff) Admit(s *server.Server) error {
 	p.admitting.Store(true)
 	h.pollAll(r.peers, nil, quick, 0)
 	h.reviewer.due.Store(true)
-	<-h.startReview(r)
+	<-h.startReview(r, r.peers)
 	if s.LostAt() > time.Duration(p.admittedAt.Load()) {
 		p.admitting.Store(false)
 		return errFailedAgain

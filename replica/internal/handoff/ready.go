@@ -42,6 +42,7 @@ type monitor struct {
 	everUsed     atomic.Bool
 	resting      atomic.Bool
 	runningSince atomic.Int64 // zero while it is stopped
+	pollers      atomic.Int32 // the calls that are polling for themselves
 	hurried      chan struct{}
 
 	mu      sync.Mutex
@@ -93,7 +94,7 @@ func (h *Handoff) ready(ctx context.Context, hash *uint64) (*layout.Layout, time
 			return l, now, nil
 		}
 		var polled <-chan struct{}
-		few := hash != nil && len(l.Members) > layout.MaxCopies
+		few := hash != nil && len(l.Members) > layout.MaxCopies && m.pollers.Load() < 2*busyCalls
 		if few {
 			polled = h.pollFor(*hash, arrived)
 		} else if polled = h.wake(); int64(arrived) < m.freshUntil.Load() {
@@ -118,9 +119,10 @@ func (h *Handoff) ready(ctx context.Context, hash *uint64) (*layout.Layout, time
 func (h *Handoff) pollFor(hash uint64, arrived time.Duration) <-chan struct{} {
 	r, m := h.roster.Load(), &h.monitor
 	copies := r.Locate(hash)
-	var needed, rest []*peer
+	var own, needed, rest []*peer
 	for _, c := range copies.All() {
-		if p := r.peers[c.Index]; arrived-time.Duration(p.syncedAt.Load()) >= freshFor {
+		p := r.peers[c.Index]
+		if own = append(own, p); arrived-time.Duration(p.syncedAt.Load()) >= freshFor {
 			needed = append(needed, p)
 		}
 	}
@@ -144,9 +146,11 @@ func (h *Handoff) pollFor(hash uint64, arrived time.Duration) <-chan struct{} {
 		h.wake()
 	}
 	done := make(chan struct{})
+	m.pollers.Add(1)
 	h.env.Spawn(func() {
+		defer m.pollers.Add(-1)
 		h.pollAll(needed, rest, quick, 0)
-		<-h.startReview(r)
+		<-h.startReview(r, own)
 		h.lists.renew(h, needed)
 		if h.tend(r, true) {
 			h.keepPolling()
@@ -220,11 +224,11 @@ func (h *Handoff) pollEveryServer(reliedOn bool) *roster {
 	r := h.roster.Load()
 	if !reliedOn {
 		h.pollAll(r.peers, nil, routine, 0)
-		<-h.startReview(r)
+		<-h.startReview(r, r.peers)
 	} else {
 		h.pollAll(r.peers, nil, routine, pollPatience)
 		if len(h.reviewer.turn) == 0 { // or else one is under way
-			h.startReview(r)
+			h.startReview(r, r.peers)
 		}
 	}
 	h.lists.renew(h, r.peers)

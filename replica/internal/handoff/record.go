@@ -8,7 +8,6 @@ import (
 	"go.uber.org/multierr"
 
 	"github.com/highread-go/memcache/internal/keys"
-	"github.com/highread-go/memcache/internal/random"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
 	"github.com/highread-go/memcache/replica/internal/server"
@@ -26,7 +25,7 @@ type Miss struct {
 }
 
 // Record stores hints that some servers are wrong about key, on the holders, and
-// returns each holder's error. With no holders, it uses whichever servers are up.
+// returns each holder's error. With no holders, it uses every server that is up.
 // This client obeys the hints even if none can store them.
 func (h *Handoff) Record(key keys.Key, missed []Miss, holders []*server.Server) []error {
 	r := h.roster.Load()
@@ -35,7 +34,7 @@ func (h *Handoff) Record(key keys.Key, missed []Miss, holders []*server.Server) 
 		to = append(to, r.peer(s))
 	}
 	if len(holders) == 0 {
-		to = r.someHolders()
+		to = r.usable()
 	}
 	var sent []publication
 	for _, miss := range missed {
@@ -66,19 +65,6 @@ func (h *Handoff) RecordAll(s *server.Server) error {
 		return nil
 	}
 	return multierr.Append(errNoHolder, multierr.Combine(failures...))
-}
-
-// someHolders returns a few usable servers from each cluster.
-func (r *roster) someHolders() (holders []*peer) {
-	var found [2]int
-	for i, start := 0, random.N(len(r.peers)+1); i < len(r.peers); i++ {
-		at := (start + i) % len(r.peers)
-		if side := r.Members[at].Side; found[side] < 2 && r.peers[at].Usable() {
-			holders = append(holders, r.peers[at])
-			found[side]++
-		}
-	}
-	return holders
 }
 
 // A publication is hints about one server on their way to some journals.

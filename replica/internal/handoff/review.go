@@ -28,9 +28,8 @@ const (
 
 // reviewer runs one review at a time.
 type reviewer struct {
-	turn    chan struct{} // a mutex would stop virtual time
-	due     atomic.Bool   // something has changed that may call for new statuses
-	writing atomic.Bool   // the client has begun to write
+	turn chan struct{} // a mutex would stop virtual time
+	due  atomic.Bool   // something has changed that may call for new statuses
 
 	// These need the turn.
 	retryAt time.Duration
@@ -57,11 +56,11 @@ func (f *finding) doubtful() bool {
 }
 
 // startReview returns a channel that closes once calls can go ahead. The storing goes on after that.
-func (h *Handoff) startReview(r *roster) <-chan struct{} {
+func (h *Handoff) startReview(r *roster, needed []*peer) <-chan struct{} {
 	judged := make(chan struct{})
 	review := func() {
 		server.FindAliases(r.Servers)
-		h.review(r, func() { close(judged) })
+		h.review(r, needed, func() { close(judged) })
 	}
 	if !h.chores.start(review) {
 		review()
@@ -72,8 +71,9 @@ func (h *Handoff) startReview(r *roster) <-chan struct{} {
 // review works out which servers can be trusted, acts on it, and stores it for
 // the other clients. Before it believes that anything is amiss, it asks every
 // server again, since what it knows of them is from different instants.
-// It calls judged, if that is not nil, once this client acts on the result.
-func (h *Handoff) review(r *roster, judged func()) {
+// Only those in needed can hold it up. It calls judged, if that is not nil, once
+// this client acts on the result.
+func (h *Handoff) review(r *roster, needed []*peer, judged func()) {
 	v := &h.reviewer
 	if judged == nil {
 		judged = func() {}
@@ -89,7 +89,8 @@ func (h *Handoff) review(r *roster, judged func()) {
 	due := v.due.Swap(false) || v.retryAt != 0 && clock.Now() >= v.retryAt
 	findings := h.judge(r, nil)
 	// Until something is written, a fleet with no records needs none.
-	passive := h.env.ReadOnly || !v.writing.Load() && !slices.ContainsFunc(findings, func(f *finding) bool { return f.record.cas != 0 || f.doubtful() })
+	passive := h.env.ReadOnly || h.guest(r) ||
+		!r.written.Load() && !slices.ContainsFunc(findings, func(f *finding) bool { return f.record.cas != 0 || f.doubtful() })
 	due, v.passive = due || v.passive && !passive, passive
 	pending := (*finding).unstored
 	if passive {
@@ -100,7 +101,7 @@ func (h *Handoff) review(r *roster, judged func()) {
 		for _, f := range findings {
 			known[f.peer] = f.record.Status != nil && f.record.Known
 		}
-		h.pollAll(r.peers, nil, thorough, 0)
+		h.pollAll(needed, slices.DeleteFunc(slices.Clone(r.peers), func(p *peer) bool { return slices.Contains(needed, p) }), thorough, 0)
 		v.due.Store(false)
 		if findings = h.judge(r, known); passive || h.roster.Load() != r {
 			break
@@ -118,6 +119,43 @@ func (h *Handoff) review(r *roster, judged func()) {
 	}
 }
 
+// guest reports whether this client only reads, with a list that the fleet has not
+// heard of. It then stores nothing: a list that nobody writes with costs no keys.
+// A client that is changing its list announces the new one once that has lasted.
+func (h *Handoff) guest(r *roster) bool {
+	if r.written.Load() || h.lists.changed() && clock.Now()-r.since >= time.Second {
+		return false
+	}
+	var term uint32
+	named := true
+	for _, p := range r.peers {
+		p.mu.Lock()
+		if s := p.record.Status; s != nil && s.Term >= term {
+			term, named = s.Term, (named || s.Term > term) && slices.Contains(s.Lists, r.list.Fingerprint)
+		}
+		p.mu.Unlock()
+	}
+	return !named
+}
+
+// recognize takes back the doubt about a server's new address, if the other servers already know that process.
+func (r *roster) recognize(p *peer) {
+	p.mu.Lock()
+	moved, has := p.moved && p.record.readAt != 0, p.record.Status
+	p.moved = p.moved && !moved
+	p.mu.Unlock()
+	known := moved && slices.ContainsFunc(r.peers, func(other *peer) bool {
+		other.mu.Lock()
+		defer other.mu.Unlock()
+		return other != p && other.record.Knows(p.name, has)
+	})
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if known && p.raises == 1 {
+		p.raised = hint.None
+	}
+}
+
 // judge reviews what is known now. known has the servers whose status said
 // that they were known to the others before those were last asked.
 func (h *Handoff) judge(r *roster, known map[*peer]bool) []*finding {
@@ -125,13 +163,16 @@ func (h *Handoff) judge(r *roster, known map[*peer]bool) []*finding {
 	fleet := h.lists.snapshot(r, now)
 	findings := make([]*finding, len(r.peers))
 	for i, p := range r.peers {
+		r.recognize(p)
 		summary := p.table.Summary()
+		fleet.Now = max(fleet.Now, uint32(p.Clock()/1000))
 		p.mu.Lock()
 		findings[i] = &finding{peer: p, record: p.record, journal: p.journal, raises: p.raises}
 		seen := status.Seen{
 			Name: p.name, Side: r.Members[i].Side, InReach: p.inReach(now) && p.record.readAt != 0,
 			Run: p.run(), Epoch: p.journal.epoch, Hints: p.journal.names(), Status: p.record.Status,
-			Known: known[p], Empty: p.empty, Last: p.last, SeenToGo: p.seenToGo && (p.gone || p.record.Status == nil || p.record.ID != p.last.ID),
+			Known: known[p], Empty: p.empty, Unlisted: server.WhyUnlisted(p.Info()) != nil,
+			Last: p.last, SeenToGo: p.seenToGo && (p.gone || p.record.Status == nil || p.record.ID != p.last.ID),
 			Hinted: summary.Journaled || summary.Unstored, Unstored: summary.Unstored, Kept: p.kept, Raise: p.raised, Owed: p.owed,
 		}
 		if p.journal.damaged {
@@ -151,10 +192,14 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 	late := !h.lists.leaving() && !slices.ContainsFunc(findings, func(f *finding) bool { return f.journal.damaged })
 	for _, f := range findings {
 		if f.next == nil {
+			f.leaveUnjudged()
 			continue
 		}
 		r.noteEmptying(f.peer)
 		f.mu.Lock()
+		if f.record.Status != nil && f.record.readAt > r.since { // another client may have stored them first
+			f.owed = slices.DeleteFunc(slices.Clone(f.owed), func(list uint64) bool { return slices.Contains(f.record.Lists, list) })
+		}
 		old := cmp.Or(f.verdict, new(status.Status))
 		if f.verdict = f.next; old.Doubt != f.next.Doubt || old.Raised != f.next.Raised || f.raised != hint.None || f.verdictOwn {
 			f.table.Doubt(max(f.next.Doubt, f.raised))
@@ -168,15 +213,32 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 	h.lists.publish(h)
 }
 
+// leaveUnjudged keeps calls off a server that is up, but too slow to have been reviewed.
+func (p *peer) leaveUnjudged() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	overdue := p.Usable() && p.polling && p.Link.Silence(clock.Now()) >= pollPatience
+	doubt := max(p.raised, cmp.Or(p.verdict, new(status.Status)).Doubt)
+	if overdue {
+		p.table.Doubt(max(doubt, hint.Missed))
+		p.verdictOwn = true
+	} else if p.verdictOwn && !p.wanted() { // it is reviewed before it is up again
+		p.table.Doubt(doubt)
+		p.verdictOwn = p.raised != hint.None
+	}
+}
+
 // noteEmptying notes that the hints from before a server was emptied need no walk.
 func (r *roster) noteEmptying(p *peer) {
 	p.mu.Lock()
-	emptied := p.justEmptied
+	// A status shows that other clients have used it since, and may have missed it.
+	emptied := p.justEmptied && p.record.cas == 0 && clock.Now()-p.emptiedAt < freshFor
 	p.justEmptied = false
 	p.mu.Unlock()
 	if !emptied {
 		return
 	}
+	p.table.Emptied()
 	positions := r.positions(p)
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -229,7 +291,8 @@ func (h *Handoff) putStatus(p *peer, g *pipe.Group, old statusView, next *status
 		req.Op = meta.Add
 	}
 	asked, call := clock.Now(), p.Link.SendTo(old.boot, g, &req)
-	if g.Wait(); call.Err != nil {
+	g.Wait()
+	if call = p.PadUntilItFits(g, call, req); call.Err != nil {
 		return call.Err
 	} else if !call.OK() {
 		return cmp.Or(h.followStatus(p, g, 0), errs.ErrConflict)
@@ -240,7 +303,7 @@ func (h *Handoff) putStatus(p *peer, g *pipe.Group, old statusView, next *status
 	}
 	hasJournal := p.journal.epoch != 0
 	p.mu.Unlock()
-	if hasJournal && (old.Status == nil || !stored.SameVerdict(old.Status)) {
+	if hasJournal && (old.Status == nil || !stored.SameVerdict(old.Status) || !stored.SameRuns(old.Status)) {
 		h.ring(p, g)
 	}
 	return nil

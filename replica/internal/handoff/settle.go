@@ -46,7 +46,7 @@ func (h *Handoff) hasWork(r *roster, p *peer) bool {
 	if !work {
 		p.settling.failure.Store(nil)
 	}
-	return work
+	return work && !h.guest(r)
 }
 
 // retired returns the lists that a server's status names, and that are out of use.
@@ -175,7 +175,8 @@ func (t *turn) save(edit func(*status.Round)) error {
 		req.Op = meta.Add
 	}
 	call := t.subject.Link.SendTo(t.boot, g, &req)
-	if g.Wait(); call.OK() {
+	g.Wait()
+	if call = t.subject.PadUntilItFits(g, call, req); call.OK() {
 		t.cas = call.CAS
 		return nil
 	}

@@ -95,6 +95,7 @@ func Parse(data []byte) (Journal, error) {
 			j.Last++
 			r.Ordinal = j.Last
 		}
+		j.Last = max(j.Last, r.Ordinal) // which differ only after damage
 		j.Records = append(j.Records, r)
 	}
 	return j, nil
@@ -134,6 +135,16 @@ func (j *Journal) Encode() []byte {
 		b = j.Records[i].AppendTo(b)
 	}
 	return b
+}
+
+// Subjects returns the servers that the journal has hints about, in order.
+func (j *Journal) Subjects() []uint64 {
+	subjects := map[uint64]bool{}
+	for i := range j.Records {
+		subjects[j.Records[i].Server] = true
+	}
+	delete(subjects, 0) // padding
+	return slices.Sorted(maps.Keys(subjects))
 }
 
 // Add numbers records and adds them.

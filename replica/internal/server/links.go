@@ -2,6 +2,7 @@ package server
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/highread-go/memcache/internal/meta"
@@ -68,13 +69,15 @@ var Paddings = func() (values [][]byte) {
 	return values
 }()
 
-// PadUntilItFits stores a marker again, ever larger, for as long as the server
-// has no room. It is given the first call, and returns the last.
+// PadUntilItFits stores a marker or record again, ever larger, for as long as the
+// server has no room. It is given the first call, and returns the last.
 func (s *Server) PadUntilItFits(g *pipe.Group, call *pipe.Call, marker meta.Request) *pipe.Call {
-	for _, marker.Value = range Paddings {
+	value := marker.Value
+	for _, padding := range Paddings {
 		if !errors.Is(call.Err, meta.ErrNoMemory) {
 			break
 		}
+		marker.Value = slices.Concat(value, padding)
 		call = s.Link.SendTo(call.Boot, g, &marker)
 		g.Wait()
 	}

@@ -10,7 +10,8 @@ import (
 // status that has lasted is a witness: if none has heard of hints, there were none.
 func (r *review) hintsMayBeLost(s *Seen) bool {
 	if s.Status == nil {
-		return !s.Empty && r.heardOfHints(s)
+		// Hints that are there to be settled must not cost a server that cannot be walked all its keys.
+		return !s.Empty && r.heardOfHints(s) && (!s.Unlisted || r.termOf(s) != 0 || !slices.Contains(r.journaled, s.Name))
 	}
 	var (
 		anyLost       bool
@@ -71,7 +72,9 @@ func (r *review) contested(s *Seen) bool {
 		if !ok || other == s {
 			return false
 		}
-		disagree = true
+		// A server that was away all along has nothing to say of this one.
+		_, met := s.Status.peer(other.Name)
+		disagree = disagree || met
 		return was.Epoch == s.Epoch || was.Run == s.Run || s.Status != nil && was.ID == s.Status.ID
 	})
 	return disagree && !agree
@@ -93,7 +96,6 @@ func (r *review) knownToOthers(s *Seen) bool {
 // peers returns the servers' records as they are now. What a server that is out
 // of reach had stays as it was, to be judged when that returns.
 func (r *review) peers(s *Seen, next *Status) (peers []Peer) {
-	witnessed := false
 	for i := range r.Servers {
 		peer := &r.Servers[i]
 		was, known := s.Status.peer(peer.Name)
@@ -107,14 +109,13 @@ func (r *review) peers(s *Seen, next *Status) (peers []Peer) {
 		if known && was.Epoch == is.Epoch {
 			is.Run = was.Run // clients may differ on it, and must not take turns to say so
 		}
-		witnessed = witnessed || peer != s
 		peers = append(peers, is)
 	}
 	for _, was := range next.Peers {
 		switch peer := r.byName[was.Name]; {
 		case peer != nil && !peer.InReach:
 			// A later client could not tell this from lost hints.
-			was.Excused = was.Excused || (!witnessed || r.heardOfHints(s)) && seenToGo(peer, was, s)
+			was.Excused = was.Excused || seenToGo(peer, was, s)
 			peers = append(peers, was)
 		case peer == nil && r.listed(next, was.Name):
 			peers = append(peers, was)
@@ -125,15 +126,21 @@ func (r *review) peers(s *Seen, next *Status) (peers []Peer) {
 }
 
 // hinted returns the servers that every status should say have hints, and those
-// that none should. It takes the whole fleet to show that the last hint has gone,
-// and the server's own status must have taken account of any lost journal.
+// that none should. The server's own status must have taken account of any lost
+// journal. A hint is on more than one server, so one may be out of reach.
 func (r *review) hinted(next []*Status) (hinted, cleared []Name) {
-	if slices.Contains(next, nil) {
-		return r.journaled, nil
-	}
 	for i := range r.Servers {
 		s := &r.Servers[i]
-		accounted := s.Status != nil && slices.Equal(s.Status.Peers, next[i].Peers)
+		if !s.InReach || s.Status == nil {
+			continue
+		}
+		unseen := 0
+		for j := range r.Servers {
+			if was, _ := s.Status.peer(r.Servers[j].Name); next[j] == nil && !was.Excused {
+				unseen++
+			}
+		}
+		accounted := slices.Equal(s.Status.Peers, next[i].Peers) && (unseen == 0 || unseen == 1 && len(next) > 3)
 		if accounted && !s.Hinted && !slices.Contains(r.journaled, s.Name) {
 			cleared = append(cleared, s.Name)
 		}

@@ -23,10 +23,8 @@ func (r *review) followLists(s *Seen, next *Status) (doubt hint.Doubt) {
 	}
 	// Those that are out of use go first. If the status has forgotten the same
 	// ones before, and is still doubted, it has nothing new to say.
-	inUse := sorted([]uint64{r.Own}, r.InUse)
-	if len(inUse) > MaxLists {
-		inUse = inUse[:MaxLists]
-	}
+	inUse := sorted(r.InUse)
+	inUse = sorted([]uint64{r.Own}, inUse[:min(len(inUse), MaxLists-1)])
 	next.Lists = inUse
 	if s.Status != nil && s.Status.Doubt == hint.Void && slices.Equal(s.Status.Lists, inUse) {
 		return doubt

@@ -15,6 +15,8 @@ type Fleet struct {
 	InUse []uint64
 	// Lists has the lists whose content is known.
 	Lists map[uint64]*List
+	// Now is the Unix time.
+	Now uint32
 }
 
 // Seen is one server as a client has seen it.
@@ -32,6 +34,8 @@ type Seen struct {
 	Known bool
 	// Empty is set if it has no status, and no item either.
 	Empty bool
+	// Unlisted is set if it does not let its keys be listed.
+	Unlisted bool
 
 	// Last is its status before it was lost, and SeenToGo is set if the client was
 	// watching when the process went away. It then had all the hints there about the servers in Kept.
@@ -109,10 +113,12 @@ func summarize(f *Fleet) *review {
 		}
 	}
 	r.lists, r.journaled = sorted(r.lists), sorted(r.journaled)
-	starting := r.term == 0 || r.some(func(s *Seen) bool {
+	starting := r.some(func(s *Seen) bool {
 		return s.Status != nil && s.Status.Term == r.term && !slices.Contains(s.Status.Lists, f.Own)
 	})
-	if starting && r.term < math.MaxUint32 {
+	if r.term == 0 {
+		r.term = max(f.Now, 1)
+	} else if starting && r.term < math.MaxUint32 {
 		r.term++
 	}
 	return r

@@ -10,7 +10,7 @@ import (
 const statusMagic = "HRS2"
 
 // MaxLists is the most lists that a status names. Past it, the server is doubted for every key.
-const MaxLists = 8
+const MaxLists = 64
 
 // Name is the low half of the hash of a server's name.
 type Name uint32
@@ -29,7 +29,8 @@ type Status struct {
 	// Lists are the fingerprints of the lists of servers that have been in use since
 	// this server's keys were compared. It is right only for keys that they all place on it.
 	Lists []uint64
-	// Term counts the lists that have come into use, as far as this server has heard.
+	// Term counts the lists that have come into use, as far as this server has heard. It
+	// starts at the Unix time, so a fleet that has lost its statuses is ahead of any that returns.
 	// Dropped is the term in which it last took a list out of Lists.
 	Term, Dropped uint32
 
@@ -84,7 +85,7 @@ func Parse(data []byte) (*Status, error) {
 	s.Peers = many(r, func() Peer { return Peer{Name(r.u32()), r.u16(), r.u32(), r.u32(), r.bool()} })
 	s.Known = r.bool()
 	slices.SortStableFunc(s.Peers, func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
-	if r.err() != nil || s.ID == 0 || len(s.Lists) > MaxLists {
+	if r.err() != nil || s.ID == 0 || len(s.Lists) > MaxLists || s.Dropped > s.Term {
 		return nil, ErrDamaged
 	}
 	return s, nil
@@ -102,6 +103,20 @@ func (s *Status) Equal(other *Status) bool {
 // SameVerdict reports whether two statuses agree on which keys the server can be read for.
 func (s *Status) SameVerdict(other *Status) bool {
 	return s.Doubt == other.Doubt && s.Raised == other.Raised && s.Term == other.Term && slices.Equal(s.Lists, other.Lists)
+}
+
+// SameRuns reports whether two statuses agree on which process each server is.
+func (s *Status) SameRuns(other *Status) bool {
+	return !slices.ContainsFunc(s.Peers, func(is Peer) bool {
+		was, ok := other.peer(is.Name)
+		return ok && was.Run != is.Run
+	})
+}
+
+// Knows reports whether the status has a server among its peers, with the status that it has now. Either may be nil.
+func (s *Status) Knows(name Name, has *Status) bool {
+	was, ok := s.peer(name)
+	return ok && has != nil && was.ID == has.ID
 }
 
 // HasHints reports whether the status says that there are hints about a server. It may be nil.

@@ -40,6 +40,11 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 	if err != nil {
 		return err
 	}
+	if mode != model.Compare {
+		if l, err = s.handoff.BeforeWrite(); err != nil {
+			return err
+		}
+	}
 	if err := s.awaitClean(ctx, mode); err != nil {
 		return err
 	}

@@ -27,7 +27,7 @@ var errDoubted = errors.New("it may have missed a write, and the copies that cou
 
 // Lead returns the leader's item with its token, or ErrMiss.
 func (wr *Writer) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
-	w, err := wr.begin(key, 1)
+	w, err := wr.beginRepair(key)
 	if err != nil {
 		return model.Item{}, err
 	}
@@ -68,7 +68,8 @@ func (w *write) findLeader(vs *views, withValue bool) (_ lead, err error) {
 	leader := vs.leader(&w.roll)
 	if leader < 0 {
 		return lead{}, w.unavailable()
-	} else if !vs[leader].trusted {
+	} else if !vs[leader].trusted || vs[leader].doubt != hint.None && w.live != w.Every() {
+		// Only this client knows of a vouch. Hints about the rest would leave the others no copy to trust.
 		return w.leadDespiteDoubt(leader, vs)
 	}
 	found, holder := lead{leader, vs[leader].Item, *vs}, leader

@@ -20,7 +20,7 @@ import (
 // Modify makes a conditional write: the leader decides, and the result goes to
 // the followers. The context can stop it only before the leader is changed.
 func (wr *Writer) Modify(ctx context.Context, key keys.Key, change *model.Change) (model.Outcome, error) {
-	w, err := wr.begin(key, wr.env.MinCopies)
+	w, err := wr.begin(key)
 	if err != nil {
 		return model.Outcome{}, err
 	}

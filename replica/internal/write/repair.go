@@ -10,7 +10,7 @@ import (
 
 // Repair refills a key's empty copies. With overwrite, it also makes the others match the leader.
 func (wr *Writer) Repair(key keys.Key, overwrite bool) error {
-	w, err := wr.begin(key, 1)
+	w, err := wr.beginRepair(key)
 	if err != nil {
 		return err
 	}

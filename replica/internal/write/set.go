@@ -20,7 +20,7 @@ var (
 // Set stores a value, or deletes the key, on every copy. It writes to all
 // copies at once, and then makes sure that no other writer came between.
 func (wr *Writer) Set(key keys.Key, edit *model.Edit) (model.Outcome, error) {
-	w, err := wr.begin(key, wr.env.MinCopies)
+	w, err := wr.begin(key)
 	if err != nil {
 		return model.Outcome{}, err
 	}

@@ -12,7 +12,7 @@ import (
 
 // Touch sets the expiry of every copy, and returns ErrMiss if none has the key.
 func (wr *Writer) Touch(key keys.Key, expiry meta.Expiry) (model.Outcome, error) {
-	w, err := wr.begin(key, wr.env.MinCopies)
+	w, err := wr.begin(key)
 	if err != nil {
 		return model.Outcome{}, err
 	}

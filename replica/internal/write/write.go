@@ -54,10 +54,18 @@ type write struct {
 	believed layout.Mask
 }
 
-// begin returns a write on the copies that are up, of which it needs at least
-// need. Unless it fails, the caller must call end.
-func (wr *Writer) begin(key keys.Key, need int) (write, error) {
-	l, err := wr.handoff.Current()
+// begin returns a write of a user's, on the copies that are up. Unless it fails, the caller must call end.
+func (wr *Writer) begin(key keys.Key) (write, error) {
+	return wr.open(key, wr.env.MinCopies, wr.handoff.BeforeWrite)
+}
+
+// beginRepair is begin for work that only spreads what some copy has already.
+func (wr *Writer) beginRepair(key keys.Key) (write, error) {
+	return wr.open(key, 1, wr.handoff.Current)
+}
+
+func (wr *Writer) open(key keys.Key, need int, current func() (*layout.Layout, error)) (write, error) {
+	l, err := current()
 	if err != nil {
 		return write{}, err
 	}
@@ -72,7 +80,6 @@ func (wr *Writer) begin(key keys.Key, need int) (write, error) {
 	if w.live.Count() < need {
 		return write{}, w.unavailable()
 	}
-	wr.handoff.BeforeWrite()
 	_, inFlight := wr.env.Traffic.Enter()
 	w.group = wr.env.Groups.Group()
 	w.group.Alone = inFlight == 1
