@@ -18,19 +18,19 @@ import (
 	"github.com/highread-go/memcache/highread"
 )
 
-func numbered(n int) string { return fmt.Sprintf("key%04d", n) }
+func nthKey(n int) string { return fmt.Sprintf("key%04d", n) }
 
 // stock gives the first count keys one value.
 func (c *client) stock(count int, value string) {
 	for n := range count {
-		c.world.must(c.Set(ctx, numbered(n), []byte(value), 0))
+		c.world.must(c.Set(ctx, nthKey(n), []byte(value), 0))
 	}
 }
 
 // finds returns how many of the first count keys are read with this value.
 func (c *client) finds(count int, value string) (found int) {
 	for n := range count {
-		if got, err := c.Get(ctx, numbered(n)); err == nil && string(got) == value {
+		if got, err := c.Get(ctx, nthKey(n)); err == nil && string(got) == value {
 			found++
 		}
 	}
@@ -89,7 +89,7 @@ func TestAFlushThatAClientSleptThroughExcusesNoLaterHint(t *testing.T) {
 		operator.links(w.a[0]).cut()
 		operator.stock(100, "new")
 		for n := range 1000 { // more than a journal lists one by one
-			w.must(operator.Set(ctx, strings.Repeat("k", 200)+numbered(n), nil, 0))
+			w.must(operator.Set(ctx, strings.Repeat("k", 200)+nthKey(n), nil, 0))
 		}
 		operator.exit()
 
@@ -107,7 +107,7 @@ func TestAHintIsSeenThatTakesThePlaceOfAnotherOfItsSize(t *testing.T) {
 
 		heal := writer.links(w.a[0]).cut()
 		stayBusy(second, writer)
-		w.must(writer.Set(ctx, numbered(0), []byte("new"), 0))
+		w.must(writer.Set(ctx, nthKey(0), []byte("new"), 0))
 		stayBusy(second, reader)
 		time.Sleep(3 * second) // the reader goes idle
 		heal()
@@ -115,9 +115,9 @@ func TestAHintIsSeenThatTakesThePlaceOfAnotherOfItsSize(t *testing.T) {
 
 		writer.links(w.b[0]).cut()
 		stayBusy(second, writer)
-		w.must(writer.Set(ctx, numbered(1), []byte("new"), 0))
+		w.must(writer.Set(ctx, nthKey(1), []byte("new"), 0))
 		time.Sleep(2 * second)
-		require.False(t, reader.sees(numbered(1), "old"))
+		require.False(t, reader.sees(nthKey(1), "old"))
 	})
 }
 
@@ -181,16 +181,16 @@ func TestAnOccasionalWriterTellsEveryStatusOfItsHint(t *testing.T) {
 		writer := w.client("writer")
 		writer.stock(1, "old")
 		time.Sleep(10 * second)
-		copies := writer.copies(numbered(0))
+		copies := writer.copies(nthKey(0))
 		writer.links(copies[0]).cut()
-		_, err := writer.Delete(ctx, numbered(0))
+		_, err := writer.Delete(ctx, nthKey(0))
 		w.must(err)
 		time.Sleep(10 * second)
 		for _, holder := range copies[1:] {
 			holder.kill()()
 			time.Sleep(2 * second)
 		}
-		require.False(t, w.client("reader").sees(numbered(0), "old"))
+		require.False(t, w.client("reader").sees(nthKey(0), "old"))
 	})
 }
 
@@ -201,7 +201,7 @@ func TestAServerIsNotReadBeforeItHasBeenReviewed(t *testing.T) {
 			writer := w.client("writer")
 			writer.stock(1, "old")
 			writer.links(w.a[0]).cut()
-			_, err := writer.Delete(ctx, numbered(0))
+			_, err := writer.Delete(ctx, nthKey(0))
 			w.must(err)
 			writer.exit()
 			for _, s := range w.servers[1:] {
@@ -212,7 +212,7 @@ func TestAServerIsNotReadBeforeItHasBeenReviewed(t *testing.T) {
 			time.AfterFunc(stall, w.a[0].freeze())
 			reader := w.client("reader", func(c *highread.Config) { c.Timeout = second })
 			for range 100 {
-				if reader.sees(numbered(0), "old") {
+				if reader.sees(nthKey(0), "old") {
 					stale = append(stale, stall)
 				}
 				time.Sleep(10 * ms)
@@ -367,7 +367,7 @@ func TestAnOccasionalReaderObeysTheHintsOfAWriteToTheGutter(t *testing.T) {
 			writer, reader := w.client("writer", configure), w.client("reader", configure)
 			writer.stock(1, "old")
 			require.Equal(t, 1, reader.finds(1, "old"))
-			writer.links(writer.copies(numbered(0))...).cut()
+			writer.links(writer.copies(nthKey(0))...).cut()
 			stayBusy(3*second, writer)
 			writer.stock(1, "new")
 			writer.exit()
