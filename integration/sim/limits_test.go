@@ -15,6 +15,7 @@ import (
 const (
 	holdersLost       = "holders-lost"         // every holder of a hint was lost together with the writer
 	holdersOutOfReach = "holders-out-of-reach" // the reader reaches none of the holders
+	recordsLost       = "records-lost"         // the stale server has lost its own status, as well as the holders theirs
 	disputedLeader    = "disputed-leader"      // simultaneous conditional writes, by clients that may disagree on the leader
 	failedWrite       = "failed-write"         // some copies may have it, and some not
 	lostKey           = "lost-key"             // every copy was evicted, emptied, hinted or out of reach
@@ -23,7 +24,7 @@ const (
 	blindRepair       = "blind-repair"         // a client that reaches none of the holders repairs other copies from the stale one
 )
 
-var allLimits = []string{holdersLost, holdersOutOfReach, disputedLeader, failedWrite, lostKey, allDoubted, spuriousUnknown, blindRepair}
+var allLimits = []string{holdersLost, holdersOutOfReach, recordsLost, disputedLeader, failedWrite, lostKey, allDoubted, spuriousUnknown, blindRepair}
 
 // allow reports whether a limit applies, and counts it if so.
 func (r *run) allow(limit string, applies bool) bool {
@@ -65,14 +66,16 @@ func (r *run) watch(clients ...*client) {
 
 // recordsMayBeLost reports whether a server has evicted, or some in both clusters have restarted empty.
 func (r *run) recordsMayBeLost(during span) bool {
-	struck := func(servers []*server, h harm) bool {
-		return slices.ContainsFunc(servers, func(s *server) bool {
-			return slices.ContainsFunc(s.faults, func(f *fault) bool {
-				return f.harm&h != 0 && during.overlaps(f.span) && (f.key == "" || strings.HasPrefix(f.key, "~hr~"))
-			})
+	return lostRecords(r.servers, evicts, during) || lostRecords(r.a, empties, during) && lostRecords(r.b, empties, during)
+}
+
+// lostRecords reports whether a fault with this harm may have taken the records of any of the servers.
+func lostRecords(servers []*server, h harm, during span) bool {
+	return slices.ContainsFunc(servers, func(s *server) bool {
+		return slices.ContainsFunc(s.faults, func(f *fault) bool {
+			return f.harm&h != 0 && during.overlaps(f.span) && (f.key == "" || strings.HasPrefix(f.key, "~hr~"))
 		})
-	}
-	return struck(r.servers, evicts) || struck(r.a, empties) && struck(r.b, empties)
+	})
 }
 
 func doubtful(h highread.ServerHealth) bool { return !h.Up || h.PendingHints > 0 || h.NeedsCleaning }
@@ -153,16 +156,19 @@ func (r *run) unaware(reader, write *call) bool {
 	if reader.client == write.client || !write.troubled() {
 		return false
 	}
-	lost, unreached := 0, 0
+	lost, unreached, evicted := 0, 0, 0
 	holders := write.holders()
 	for _, s := range holders {
 		if write.client.ended <= reader.to && s.suffered(empties, nil, span{write.from + grace, reader.to}) {
 			lost++
 		} else if !reader.client.reaches(s, reader.span) {
 			unreached++
+		} else if lostRecords([]*server{s}, evicts|empties, span{write.from, reader.to}) {
+			evicted++
 		}
 	}
-	return r.allow(holdersLost, lost == len(holders)) || r.allow(holdersOutOfReach, unreached > 0 && lost+unreached == len(holders))
+	return r.allow(holdersLost, lost == len(holders)) || r.allow(holdersOutOfReach, unreached > 0 && lost+unreached == len(holders)) ||
+		r.allow(recordsLost, lost+unreached+evicted == len(holders) && lostRecords(write.missed, evicts, span{0, reader.to}))
 }
 
 // covered reports whether some copy of a call's key was steady, and kept its items.

@@ -120,8 +120,11 @@ func (h *Handoff) SetLayout(l *layout.Layout) {
 	}
 	h.lists.change(h, old, next, used)
 	for _, p := range old.peers {
-		if !l.Has(p.Server) {
-			h.retire(p, used && l.Named(p.Hash) == nil)
+		if l.Has(p.Server) {
+			continue
+		}
+		if h.retire(p); used && l.Named(p.Hash) == nil && !h.env.ReadOnly {
+			h.chores.start(func() { h.hintRemoval(p, next) })
 		}
 	}
 	if h.monitor.hurry(); used && len(l.Members) > 0 {
@@ -137,14 +140,19 @@ func listOf(l *layout.Layout) *status.List {
 	return status.NewList(clusters[0], clusters[1])
 }
 
-// retire closes a server that has left the layout, once calls that still use it
-// have had time to finish. With hinted set it also records that the server misses
-// every write from now on, for clients of the first release, which know no lists.
-func (h *Handoff) retire(p *peer, hinted bool) {
+// hintRemoval records that a server which r lacks misses every write from now on.
+// That is for clients of the first release, which know no lists.
+func (h *Handoff) hintRemoval(p *peer, r *roster) {
+	const moment = 100 * time.Millisecond // in which a list that was wrong may be put right
+	_ = clock.Sleep(h.env.Ctx, moment)
+	if now := h.roster.Load(); r.written.Load() || now.Named(p.Hash) == nil {
+		h.publish(now.usable(), p, hint.Record{Ranges: hint.All, Writer: hint.Void.Writer(h.writer)}).wait()
+	}
+}
+
+// retire closes a server that has left the layout, once calls that still use it have had time to finish.
+func (h *Handoff) retire(p *peer) {
 	retiring := h.env.Spawn(func() {
-		if hinted && !h.env.ReadOnly {
-			h.publish(h.roster.Load().usable(), p, hint.Record{Ranges: hint.All, Writer: hint.Void.Writer(h.writer)}).wait()
-		}
 		h.lose(p)
 		_ = clock.Sleep(h.env.Ctx, 2*h.env.Timeout)
 		p.Close()
