@@ -47,6 +47,7 @@ type Handoff struct {
 	others  atomic.Pointer[[]otherList] // nil unless other lists have been in use
 	wroteAt atomic.Int64
 	prepared atomic.Bool // for writing
+	flushing atomic.Bool
 
 	monitor  monitor
 	reviewer reviewer

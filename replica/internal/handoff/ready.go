@@ -274,7 +274,7 @@ func (h *Handoff) tend(r *roster, inUse bool) (busy bool) {
 		} else if inUse && (blind || p.table.Active()) {
 			p.ProbeAgain(urgentProbeGap)
 		}
-		if p.table.Summary().Unstored {
+		if p.table.Summary().Unstored && !h.flushing.Load() {
 			h.tendUnstored(r, p)
 		}
 		if h.hasWork(r, p) {

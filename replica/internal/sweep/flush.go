@@ -37,7 +37,7 @@ func (s *Sweeper) FlushServers() (out model.Outcome, err error) {
 	if err := s.checkReach(l); err != nil {
 		return out, err
 	}
-	pass := flushAll(l, (*server.Server).FlushForASecond)
+	pass := s.flushAll(l, (*server.Server).FlushForASecond)
 	if len(pass.missed) == len(l.Members) {
 		return out, pass.failure()
 	}
@@ -49,7 +49,7 @@ func (s *Sweeper) FlushServers() (out model.Outcome, err error) {
 			_ = clock.Sleep(s.env.Ctx, handoff.LearnTime) // if the fleet is closed, the pass says so
 		}
 	}
-	pass = flushAll(l, (*server.Server).Flush)
+	pass = s.flushAll(l, (*server.Server).Flush)
 	if len(pass.missed) == len(l.Members) {
 		return out, pass.failure()
 	}
@@ -90,9 +90,17 @@ func (pass *flushPass) failure() error {
 	return fmt.Errorf("%w: %w", errs.ErrUnavailable, pass.out.Cause)
 }
 
-func flushAll(l *layout.Layout, flush func(*server.Server) (delayed bool, err error)) (pass flushPass) {
+func (s *Sweeper) flushAll(l *layout.Layout, flush func(*server.Server) (delayed bool, err error)) (pass flushPass) {
 	delayed, failures := make([]bool, len(l.Members)), make([]error, len(l.Members))
-	atOnce(l.Members, func(i int, m *layout.Member) { delayed[i], failures[i] = flush(m.Server) })
+	s.handoff.Empty(func() (emptied []*server.Server) {
+		atOnce(l.Members, func(i int, m *layout.Member) { delayed[i], failures[i] = flush(m.Server) })
+		for i, m := range l.Members {
+			if failures[i] == nil {
+				emptied = append(emptied, m.Server)
+			}
+		}
+		return emptied
+	})
 	for i, m := range l.Members {
 		if failures[i] == nil {
 			if delayed[i] {

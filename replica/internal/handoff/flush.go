@@ -1,0 +1,31 @@
+package handoff
+
+import (
+	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/server"
+)
+
+// Empty runs flush, which returns the servers that it has emptied, and then drops
+// this client's doubts about those. Nothing is reviewed or restored meanwhile: with
+// some servers flushed and some not, that would put the old doubts back.
+func (h *Handoff) Empty(flush func() []*server.Server) {
+	select {
+	case h.reviewer.turn <- struct{}{}:
+		defer func() { <-h.reviewer.turn }()
+	case <-h.env.Ctx.Done():
+	}
+	h.flushing.Store(true)
+	defer h.flushing.Store(false)
+	emptied, r := flush(), h.roster.Load()
+	if h.monitor.everUsed.Load() {
+		h.pollAll(r.peers, nil, thorough, 0)
+	}
+	for _, s := range emptied {
+		if p := r.peer(s); p != nil {
+			p.mu.Lock()
+			p.last, p.seenToGo, p.gone, p.raised = nil, false, false, hint.None
+			p.table.Forget(hint.Unstored)
+			p.mu.Unlock()
+		}
+	}
+}
