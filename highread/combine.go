@@ -145,7 +145,7 @@ func (t *turn) change() int {
 	var plan *fold.Plan
 	losses := 0
 	all.change.Decide = func(current model.Item) (model.Edit, error) {
-		if losses >= min(len(t.jobs), maxLosses) || current.IsValue() && current.TTL != meta.NoExpiry {
+		if losses >= min(len(t.jobs), maxLosses) {
 			t.valueless = true
 		}
 		losses++
@@ -158,7 +158,7 @@ func (t *turn) change() int {
 	out, err := t.executeFor(all)
 	jobs := t.jobs
 	if plan != nil {
-		jobs = jobs[:plan.Len()]
+		jobs, t.valueless = jobs[:plan.Len()], t.valueless || all.change.NeedsValue && plan.Len() == 1
 	}
 	if len(jobs) > 1 && (errors.Is(err, ErrTooLarge) || errors.Is(err, ErrNotNumber) && !allCount(jobs)) {
 		t.singly = len(jobs) // nothing has been applied

@@ -94,6 +94,8 @@ func TestWaitingWritesShareTurns(t *testing.T) {
 	}{
 		"increments":           {calls{increment}, time.Hour, 3},
 		"decrements":           {calls{decrement}, 0, 4},
+		"expiring decrements":  {calls{decrement}, time.Hour, 5},
+		"expiring, both":       {calls{increment, decrement}, time.Hour, 5},
 		"both":                 {calls{increment, decrement}, 0, 4},
 		"adds and increments":  {calls{add, increment}, time.Hour, 4},
 		"increments and touch": {calls{increment, touch}, time.Hour, 4},

@@ -3,6 +3,7 @@
 package fold
 
 import (
+	"bytes"
 	"math"
 	"slices"
 	"strconv"
@@ -20,6 +21,7 @@ type Plan struct {
 	edit    model.Edit
 	item    model.Item // as the next write finds it
 	whole   bool       // item has its value, and storing it anew with expiry loses nothing
+	counts  bool       // item has its value, so an exact increment can stand for any counting
 	expiry  meta.Expiry
 	fits    func(size int, flags uint32) bool
 	results []result
@@ -32,10 +34,10 @@ type result struct {
 }
 
 // New starts from the leader's item. Given its value, the plan can take writes of
-// different kinds, unless the item expires: storing it anew would move its expiry.
+// different kinds. An item that expires is not stored anew, which would move its expiry.
 // The servers take a value if fits accepts it.
 func New(current model.Item, hasValue bool, fits func(size int, flags uint32) bool) *Plan {
-	return &Plan{edit: model.Edit{Op: meta.Get}, item: current, whole: hasValue && current.TTL == meta.NoExpiry, fits: fits}
+	return &Plan{edit: model.Edit{Op: meta.Get}, item: current, whole: hasValue && current.TTL == meta.NoExpiry, counts: hasValue, fits: fits}
 }
 
 // Add takes one more write, or reports false if that must wait for the plan to be
@@ -53,6 +55,8 @@ func (p *Plan) Add(decide func(model.Item) (model.Edit, error)) bool {
 		r.number = p.item.Value
 	case p.whole && p.rewrite(&edit):
 		r.number = p.item.Value
+	case p.counts && p.count(&edit):
+		r.number = p.item.Value
 	case p.extend(&edit):
 		r.delta = p.edit.Delta
 	default:
@@ -63,10 +67,10 @@ func (p *Plan) Add(decide func(model.Item) (model.Edit, error)) bool {
 	return true
 }
 
-func (p *Plan) inPlace() bool { return p.edit.Op != meta.Get && p.edit.Op != meta.Set }
+func (p *Plan) inPlace() bool { return p.edit.Op != meta.Get && p.edit.Op != meta.Set && !p.edit.Exact }
 
 func (p *Plan) store(edit model.Edit) {
-	p.edit, p.whole, p.expiry = edit, true, edit.Expiry
+	p.edit, p.whole, p.counts, p.expiry = edit, true, false, edit.Expiry
 	if p.item.Value, p.item.Flags = edit.Value, edit.Flags; edit.Deletes() {
 		p.item.Value, p.item.Flags = nil, model.Tombstone
 	}
@@ -86,14 +90,32 @@ func (p *Plan) rewrite(edit *model.Edit) bool {
 	return err == nil
 }
 
+// count moves the known number. An increment wraps, and so reaches a lower one too.
+func (p *Plan) count(edit *model.Edit) bool {
+	if edit.Op != meta.Increment && edit.Op != meta.Decrement {
+		return false
+	}
+	from, err := strconv.ParseUint(string(bytes.TrimRight(p.item.Value, " ")), 10, 64)
+	if err != nil {
+		return false
+	}
+	to := from + edit.Delta
+	if edit.Op == meta.Decrement {
+		to = from - min(from, edit.Delta)
+	}
+	p.edit = model.Edit{Op: meta.Increment, Delta: p.edit.Delta + to - from, Exact: true}
+	p.item.Value = strconv.AppendUint(nil, to, 10)
+	return true
+}
+
 // extend makes an edit part of the one in place. Decrements do not add up: a
 // result of zero would not say which of them reached it.
 func (p *Plan) extend(edit *model.Edit) bool {
 	size := len(p.edit.Value) + len(edit.Value)
 	switch {
 	case p.edit.Op == meta.Get:
-		p.edit, p.whole = *edit, false
-	case edit.Op != p.edit.Op || size > maxValue || !p.fits(size, p.item.Flags):
+		p.edit, p.whole, p.counts = *edit, false, false
+	case p.edit.Exact || edit.Op != p.edit.Op || size > maxValue || !p.fits(size, p.item.Flags):
 		return false
 	case edit.Op == meta.Increment:
 		p.edit.Delta += edit.Delta

@@ -19,6 +19,8 @@ type Edit struct {
 	Flags  uint32
 	Expiry meta.Expiry
 	Delta  uint64
+	// Exact makes arithmetic depend on the item being unchanged, as every other edit does.
+	Exact bool
 }
 
 // Deletion is the edit that deletes a key.

@@ -188,7 +188,9 @@ func (w *write) apply(leader int, edit *model.Edit, current *model.Item) (applie
 		}
 	case meta.Increment, meta.Decrement:
 		// No marker is a number, so racing counters need no CAS, and do not retry.
-		req.CAS, req.Want = 0, meta.WantCAS|meta.WantValue|meta.WantTTL
+		if req.Want = meta.WantCAS | meta.WantValue | meta.WantTTL; !edit.Exact {
+			req.CAS = 0
+		}
 	}
 	var calls layout.Calls
 	calls[leader] = m.LinkFor(len(req.Value)).SendTo(token.Boot, w.group, &req)
@@ -205,7 +207,7 @@ func (w *write) apply(leader int, edit *model.Edit, current *model.Item) (applie
 	case edit.Op == meta.Set:
 		result.Value, result.Flags = edit.Value, edit.Flags
 		return applied{result, result, edit.Expiry}, nil
-	case req.CAS == 0 && len(result.Value) >= current.Size: // a shorter number may be stored with spaces
+	case (req.CAS == 0 || edit.Exact) && len(result.Value) >= current.Size: // a shorter number may be stored with spaces
 		result.Flags = current.Flags
 		return applied{result, result, result.Expiry()}, nil
 	}
