@@ -40,12 +40,12 @@ type Handoff struct {
 	// Settler must be set before use.
 	Settler Settler
 
-	env     *env.Env
-	writer  uint64 // marks this client's hints
-	budget  hint.Budget
-	roster  atomic.Pointer[roster]
-	others  atomic.Pointer[[]otherList] // nil unless other lists have been in use
-	wroteAt atomic.Int64
+	env      *env.Env
+	writer   uint64 // marks this client's hints
+	budget   hint.Budget
+	roster   atomic.Pointer[roster]
+	others   atomic.Pointer[[]otherList] // nil unless other lists have been in use
+	wroteAt  atomic.Int64
 	prepared atomic.Bool // for writing
 	flushing atomic.Bool
 

@@ -209,14 +209,18 @@ func TestAListHasAtMost4096ServersAndTheirStatusFits(t *testing.T) {
 }
 
 func TestFieldsOutOfRangeNeverGiveTrust(t *testing.T) {
-	lists := []uint64{1, 2, 3, 4, 5, 6, 7, 8, 9}
+	lists := make([]uint64, status.MaxLists+1)
+	for i := range lists {
+		lists[i] = uint64(i)
+	}
 	for name, c := range map[string]struct {
 		status.Status
 		want error
 	}{
-		"no ID":       {status.Status{}, status.ErrDamaged},
-		"eight lists": {status.Status{ID: 1, Lists: lists[:8]}, nil},
-		"nine lists":  {status.Status{ID: 1, Lists: lists}, status.ErrDamaged},
+		"no ID":                   {status.Status{}, status.ErrDamaged},
+		"the most lists":          {status.Status{ID: 1, Lists: lists[:status.MaxLists]}, nil},
+		"one list more":           {status.Status{ID: 1, Lists: lists}, status.ErrDamaged},
+		"dropped in a later term": {status.Status{ID: 1, Term: 1, Dropped: 2}, status.ErrDamaged},
 	} {
 		_, err := status.Parse(c.Encode())
 		assert.ErrorIs(t, err, c.want, name)

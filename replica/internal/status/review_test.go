@@ -269,7 +269,9 @@ var rules = []struct {
 		w.restart(a1)
 	}, doubts{}},
 	{"more lists than a status can name doubt every server", func(w *world) {
-		w.InUse = []uint64{201, 202, 203, 204, 205, 206, 207, 208}
+		for list := range uint64(status.MaxLists) { // all of which sort before the client's own
+			w.InUse = append(w.InUse, 1+list)
+		}
 	}, doubts{a1: hint.Void, a2: hint.Void, b1: hint.Void, b2: hint.Void}},
 }
 
