@@ -66,10 +66,17 @@ func run(t *testing.T, name string, s speed, script func(*rig), options ...highr
 		t.Parallel()
 		within, servers := drill.Run, drill.Servers()
 		if s == slow && !*full {
+			needsNoRaceDetector(t)
 			within, servers = synctest.Test, highreadtest.InMemory()
 		}
 		within(t, func(t *testing.T) { script(newRig(t, append([]highreadtest.Option{servers}, options...)...)) })
 	})
+}
+
+func needsNoRaceDetector(t *testing.T) {
+	if raceDetector && !*full {
+		t.Skip("this is too slow under the race detector: run it without, or with -full")
+	}
 }
 
 func newRig(t *testing.T, options ...highreadtest.Option) *rig {

@@ -3,3 +3,5 @@
 package sim_test
 
 const ciSeeds = 80
+
+const raceDetector = false

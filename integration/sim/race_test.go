@@ -3,3 +3,5 @@
 package sim_test
 
 const ciSeeds = 8
+
+const raceDetector = true
