@@ -58,7 +58,7 @@ func TestEvictedJournalsBringNoOldValueBack(t *testing.T) {
 		everything bool // and not only the journals
 	}{
 		{"the writer is cut off and idle", quick, cut, false, false},
-		{"the writer is cut off and exits", quick, cut, true, false},
+		{"the writer is cut off and exits", slow, cut, true, false},
 		{"the server is frozen and the writer idle", slow, frozen, false, false},
 		{"the server is frozen and the writer exits", slow, frozen, true, false},
 		{"the statuses and new values go too", slow, cut, true, true},

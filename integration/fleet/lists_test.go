@@ -83,7 +83,7 @@ func TestClientsStayRightWhileTheirListsDiffer(t *testing.T) {
 		change change
 	}{
 		{"one lacks a beta server", quick, removeOne},
-		{"alpha and beta are swapped", quick, swapClusters},
+		{"alpha and beta are swapped", slow, swapClusters},
 		{"one has a further server", slow, addOne},
 		{"a server is replaced", slow, replaceOne},
 		{"a server is reweighted", slow, reweightOne},

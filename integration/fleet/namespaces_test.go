@@ -83,7 +83,7 @@ func TestWorkUnderAShorterNamespaceUndoesNothingInALongerOne(t *testing.T) {
 	}{
 		{"Check with Repair", quick, "shop", check},
 		{"Check with Repair and no namespace", slow, "", check},
-		{"Warm", quick, "shop", warm},
+		{"Warm", slow, "shop", warm},
 		{"cleaning of the stale server", slow, "shop", cleaningOf(0)},
 		{"cleaning of another", slow, "shop", cleaningOf(2)},
 	} {

@@ -140,7 +140,6 @@ type process struct {
 
 func (r *rig) launch(p program, config highread.Config) *process {
 	r.t.Helper()
-	needsNoRaceDetector(r.t) // which the programs lack anyway
 	path, err := p()
 	if errors.Is(err, errNoRelease) {
 		r.t.Skip(err)

@@ -30,6 +30,9 @@ func TestReleasedAndCurrentClientsObeyEachOthersHints(t *testing.T) {
 			for dead, state := range []string{"the rest are up", "another server is dead"} {
 				t.Run(fmt.Sprintf("%s/%s/%s", direction.name, hints, state), func(t *testing.T) {
 					t.Parallel()
+					if hints != "keys" {
+						needsNoRaceDetector(t)
+					}
 					obey(newRig(t, highreadtest.RealIfInstalled()), direction.writer, direction.reader, hints, dead == 1)
 				})
 			}

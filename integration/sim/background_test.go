@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread"
@@ -71,11 +72,17 @@ func measureOutage(w *world, readers []*client) {
 func measureNewList(w *world, readers []*client) {
 	busy, hot := newCrowd(), numbered("hot", backgroundKeys)
 	defer busy.stop()
+	// Only a client that has written announces its list.
+	announce := func(c *client) { assert.NoError(w.t, c.Set(ctx, c.machine, []byte("started"), 0)) }
+	for _, c := range readers {
+		announce(c)
+	}
 	w.tabulate("new list", readers, nil, func() {
 		for i, c := range readers {
 			busy.running.Go(c.exit)
 			readers[i] = w.client(c.machine, func(config *highread.Config) { config.Beta = config.Beta[:3] })
 			readers[i].keepReading(busy, hot[i%len(hot):])
+			busy.running.Go(func() { announce(readers[i]) })
 			time.Sleep(5 * second / time.Duration(len(readers)))
 		}
 		w.awaitCalm(readers)
@@ -110,9 +117,9 @@ func (w *world) tabulate(name string, readers []*client, leftOut *client, phase 
 		now := sum()
 		peak, last = max(peak, now.received-last.received), now
 	})
+	defer sampling.stop()
 	phase()
 	seconds, used := (w.now() - began).Seconds(), sum()
-	sampling.stop()
 	used.add(before, -1)
 	servers := float64(len(w.servers))
 	gets := float64(len(readers)) * seconds / readEvery.Seconds()

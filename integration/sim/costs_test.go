@@ -283,3 +283,19 @@ func TestARareCallCostsLittleOnALargeFleet(t *testing.T) {
 		}
 	}
 }
+
+func TestANewListGetsAServerListedOnlyAFewTimes(t *testing.T) {
+	simulate(t, setup{alpha: 3, beta: 3}, func(w *world) {
+		busy := newCrowd()
+		defer busy.stop()
+		readers := w.startReaders(busy, 10, w.storeHotKeys(200))
+		used := w.meter(nil, w.b[0])
+		for _, c := range readers {
+			w.must(c.SetServers(highread.Beta, addrs(w.b[:2])...))
+			time.Sleep(300 * ms)
+		}
+		time.Sleep(25 * second)
+		require.LessOrEqual(w.t, used().listings, 3)
+		require.False(w.t, slices.ContainsFunc(readers, unsettled), "every server should be believed again")
+	})
+}
