@@ -41,12 +41,25 @@ func (wr *Writer) Modify(ctx context.Context, key keys.Key, change *model.Change
 			break
 		}
 	}
-	w.releaseClaims()
+	if w.releaseClaims(); change.Creates {
+		w.noteCollision(w.touched == 0)
+	}
 	if errors.Is(err, errs.ErrUnknownOutcome) {
 		// No more hints. The write binds nobody, and they could leave no copy trusted.
 		w.hintless = true
 	}
 	return w.finish(model.Outcome{Item: result}, err)
+}
+
+// oftenCollides is the run of refused Adds after which the next is expected to be refused too.
+const oftenCollides = 4
+
+func (wr *Writer) noteCollision(collided bool) {
+	if n := wr.collisions.Load(); collided && n < oftenCollides {
+		wr.collisions.Add(1)
+	} else if !collided && n > 0 {
+		wr.collisions.Store(0)
+	}
 }
 
 // surveyFor makes the cheapest survey that is likely to serve. One that turns out
@@ -56,7 +69,7 @@ func (w *write) surveyFor(change *model.Change, attempts int) (views, error) {
 	switch {
 	case attempts > 0:
 		return w.survey(w.Every())
-	case change.Creates || change.Lease != 0:
+	case change.Lease != 0 || change.Creates && w.collisions.Load() < oftenCollides:
 		return w.surveyAbsent(change.Lease)
 	case change.Holds == model.Token{}:
 		return w.survey(0)
@@ -192,9 +205,13 @@ func (w *write) apply(leader int, edit *model.Edit, current *model.Item) (applie
 			req.CAS = 0
 		}
 	}
-	var calls layout.Calls
-	calls[leader] = m.LinkFor(len(req.Value)).SendTo(token.Boot, w.group, &req)
-	w.wait(&calls)
+	var calls, after layout.Calls
+	link := m.LinkFor(len(req.Value))
+	calls[leader] = link.SendTo(token.Boot, w.group, &req)
+	if edit.Op == meta.Append || edit.Op == meta.Prepend { // their replies have no value
+		after[leader] = link.SendTo(token.Boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
+	}
+	w.wait(&calls, &after)
 	call := calls[leader]
 	if edit.Op == meta.Set && model.IsTransient(edit.Flags) {
 		call = m.PadUntilItFits(w.group, call, req)
@@ -211,10 +228,14 @@ func (w *write) apply(leader int, edit *model.Edit, current *model.Item) (applie
 		result.Flags = current.Flags
 		return applied{result, result, result.Expiry()}, nil
 	}
-	copied, err := w.fetch(leader, token.Boot)
-	if err != nil {
+	if after[leader] == nil {
+		after[leader] = m.Link.SendTo(token.Boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
+		w.wait(&after)
+	}
+	if w.dropFailed(&after) != nil {
 		return applied{}, errLeaderLost
 	}
+	copied := w.Item(leader, after[leader])
 	return applied{result, copied, copied.Expiry()}, nil
 }
 

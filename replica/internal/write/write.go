@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -29,6 +30,8 @@ type Writer struct {
 	handoff  *handoff.Handoff
 	repairs  repairQueue
 	prepared prepared
+	// collisions counts the latest Adds that have found their key.
+	collisions atomic.Int32
 }
 
 // New returns a writer with nothing queued.
