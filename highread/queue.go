@@ -57,6 +57,9 @@ func (c *Client) check(ctx context.Context, j job) (err error) {
 	if err == nil {
 		err = c.fleet.ReadyFor(ctx, key)
 	}
+	if err == nil && writes(j) && !j.base().async {
+		err = c.fleet.Introduce(ctx)
+	}
 	if edit := j.data(); err == nil && edit != nil && len(edit.Value) > 0 {
 		err = c.fleet.CheckSize(key, len(edit.Value), edit.Flags)
 	}

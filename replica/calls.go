@@ -115,3 +115,6 @@ func (f *Fleet) AskAll(ctx context.Context, command string) ([]model.Answer, err
 func (f *Fleet) Raw(ctx context.Context, to model.Member, line string) ([]byte, error) {
 	return server.Raw(ctx, f.env, to, line)
 }
+
+// Introduce comes after ReadyFor, before a write. It waits only in the first client of a deploy with a new list.
+func (f *Fleet) Introduce(ctx context.Context) error { return f.handoff.Introduce(ctx) }

@@ -126,6 +126,8 @@ func TestANamedServerMovesToANewAddressClientByClient(t *testing.T) {
 		name            string
 		restart, killed bool
 	}{
+		{"by restarts", true, false},
+		{"by SetServers", false, false},
 		{"by restarts, once the old one is dead", true, true},
 		{"by SetServers, once the old one is dead", false, true},
 	} {

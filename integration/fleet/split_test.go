@@ -103,6 +103,9 @@ func TestCountersDoNotRestartWhenAClientLosesEachClusterInTurn(t *testing.T) {
 		between time.Duration
 	}{
 		{"cut", quick, (*client).Cut, 0},
+		{"cut, half a second apart", slow, (*client).Cut, 500 * time.Millisecond},
+		{"cut, a tenth of a second apart", slow, (*client).Cut, 100 * time.Millisecond},
+		{"cut, over a second apart", slow, (*client).Cut, 1200 * time.Millisecond},
 		{"black hole", slow, (*client).BlackHole, 100 * time.Millisecond},
 	} {
 		run(t, c.name, c.speed, func(r *rig) {

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -15,6 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
@@ -39,6 +41,10 @@ func TestLargeRepliesOnAFullLinkAreNeitherTimedOutNorHedged(t *testing.T) {
 			c := f.NewClient(wrapping(func(conn net.Conn, _ string) net.Conn { return counted{conn, &received} }))
 			keys, byKey := values(n, make([]byte, size))
 			require.NoError(t, c.SetMulti(ctx, byKey, 0))
+			// On a busy machine, a server can fall so far behind that it is hinted.
+			require.Eventually(t, func() bool {
+				return !slices.ContainsFunc(c.Health(), func(h highread.ServerHealth) bool { return h.PendingHints > 0 })
+			}, time.Minute, 10*time.Millisecond)
 			c.Throttle(rate)
 			const rounds = 3
 			for range rounds {

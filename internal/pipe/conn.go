@@ -53,6 +53,7 @@ type conn struct {
 	fate      Fate
 	watchdog  *time.Timer
 	watching  bool
+	paused    bool          // the watchdog last ran late
 	due       time.Duration // when the watchdog should run
 }
 

@@ -71,7 +71,9 @@ func (c *conn) checkOldest() error {
 		c.setWatchdog(now, min(left, SlowAfter-age))
 		return nil
 	}
-	if silence := now - silentSince; silence >= replyPatience || silence >= SlowAfter && !c.receiving {
+	// After a pause of this process, the reader gets one chance to find the reply.
+	c.paused = now-c.due > 4*SlowAfter && !c.paused
+	if silence := now - silentSince; !c.paused && (silence >= replyPatience || silence >= SlowAfter && !c.receiving) {
 		c.link.pace.silentSince.Store(int64(silentSince))
 	}
 	for call := c.head; call != nil; call = call.next {

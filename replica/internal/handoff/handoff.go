@@ -53,6 +53,8 @@ type Handoff struct {
 	reviewer reviewer
 	lists    lists
 	chores   chores
+
+	introduction introduction
 }
 
 // roster is a layout, with what is known of each of its servers. A new layout gets a new one.

@@ -2,6 +2,7 @@ package handoff
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"sync"
@@ -115,10 +116,12 @@ func journalLimit(p *peer) int {
 	return hint.Limit
 }
 
+// tallyLifetime is in seconds. When a tally expires, each reader fetches the journal once.
+const tallyLifetime = 3600
+
 // tally notes that the journal is about to grow, or has shrunk, by hints about one server.
 func tally(p *peer, g *pipe.Group, subject uint64, size int) {
-	const lifetime = 3600 // after which each reader fetches the journal once
-	p.Link.Send(g, &meta.Request{Op: meta.Increment, Key: keys.Tally(subject), Delta: uint64(size), Want: meta.Create, Expiry: lifetime})
+	p.Link.Send(g, &meta.Request{Op: meta.Increment, Key: keys.Tally(subject), Delta: uint64(size), Want: meta.Create, Expiry: tallyLifetime})
 }
 
 // addToJournal returns the journal's epoch.
@@ -210,7 +213,7 @@ func (h *Handoff) tryRewrite(p *peer, g *pipe.Group, tallied bool, edit func(*hi
 	if !tallied && len(req.Value) < old.Size {
 		// Or a reader could take what has gone, and a new hint of the same size, for no change.
 		for _, subject := range subjects[:min(len(subjects), maxTallied)] {
-			tally(p, g, subject, 1<<30)
+			p.Link.Send(g, &meta.Request{Op: meta.Set, Key: keys.Tally(subject), Value: fmt.Append(nil, random.Uint32()), Expiry: tallyLifetime})
 		}
 	}
 	stored := p.Link.SendTo(old.Boot, g, &req)

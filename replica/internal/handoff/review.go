@@ -121,9 +121,13 @@ func (h *Handoff) review(r *roster, needed []*peer, judged func()) {
 
 // guest reports whether this client only reads, with a list that the fleet has not
 // heard of. It then stores nothing: a list that nobody writes with costs no keys.
-// A client that is changing its list announces the new one once that has lasted.
+// It announces the list once that has lasted, if it is part of a deploy.
 func (h *Handoff) guest(r *roster) bool {
 	if r.written.Load() || h.lists.changed() && clock.Now()-r.since >= time.Second {
+		return false
+	}
+	risky := func(other otherList) bool { return other.List == nil || !r.list.SharesACluster(other.List) }
+	if h.Busy(clock.Now()-time.Second) && !slices.ContainsFunc(deref(h.others.Load()), risky) {
 		return false
 	}
 	var term uint32

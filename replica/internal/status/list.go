@@ -59,6 +59,14 @@ func (l *List) body() []byte {
 	return w
 }
 
+// SharesACluster reports whether another list has the same servers in one of its
+// clusters. Every key then has copies that both lists use.
+func (l *List) SharesACluster(other *List) bool {
+	return slices.ContainsFunc(l.clusters[:], func(servers []cluster.Server) bool {
+		return len(servers) > 0 && (slices.Equal(servers, other.clusters[0]) || slices.Equal(servers, other.clusters[1]))
+	})
+}
+
 // Encode returns the stored form.
 func (l *List) Encode() []byte { return seal(listMagic, l.body()) }
 

@@ -116,10 +116,8 @@ func summarize(f *Fleet) *review {
 	starting := r.some(func(s *Seen) bool {
 		return s.Status != nil && s.Status.Term == r.term && !slices.Contains(s.Status.Lists, f.Own)
 	})
-	if r.term == 0 {
-		r.term = max(f.Now, 1)
-	} else if starting && r.term < math.MaxUint32 {
-		r.term++
+	if (starting || r.term == 0) && r.term < math.MaxUint32 {
+		r.term = max(r.term+1, f.Now)
 	}
 	return r
 }

@@ -29,8 +29,8 @@ type Status struct {
 	// Lists are the fingerprints of the lists of servers that have been in use since
 	// this server's keys were compared. It is right only for keys that they all place on it.
 	Lists []uint64
-	// Term counts the lists that have come into use, as far as this server has heard. It
-	// starts at the Unix time, so a fleet that has lost its statuses is ahead of any that returns.
+	// Term goes up when a list comes into use, as far as this server has heard. It goes
+	// to the Unix time, so a fleet that has lost its statuses is ahead of any that returns.
 	// Dropped is the term in which it last took a list out of Lists.
 	Term, Dropped uint32
 

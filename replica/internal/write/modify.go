@@ -14,6 +14,7 @@ import (
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/internal/pipe"
 	"github.com/highread-go/memcache/internal/random"
+	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
 )
 
@@ -282,7 +283,7 @@ func (w *write) abandon(leader int, vs *views) error {
 	cause := cmp.Or(w.failures[leader], errLeaderLost)
 	_ = w.drop(leader, cause)
 	w.retried |= 1 << leader
-	if next := vs.leader(&w.roll); next >= 0 && vs[next].trusted && !w.hintless {
+	if next := vs.leader(&w.roll); next >= 0 && vs[next].doubt == hint.None && !w.hintless {
 		w.touched |= 1 << leader
 		_ = w.hint(1 << leader) // the write is over, whoever drops out
 	} else {
