@@ -23,16 +23,17 @@ func heapInUse() int64 {
 	return int64(stats.HeapAlloc)
 }
 
-// longOutage makes one server miss a million writes. Under the race detector or
-// in memory, it is just enough to overflow every precise record of them. It
-// returns keys that the server has old values for.
-func longOutage(t *testing.T, args ...string) (f *fleet, writer *client, away *server, stale []string) {
+// overflowing is just enough missed writes to overflow every precise record of them.
+const overflowing = 70_000
+
+// longOutage makes one server miss many writes, though no more than overflowing under
+// the race detector or in memory. It returns keys that the server has old values for.
+func longOutage(t *testing.T, total int, args ...string) (f *fleet, writer *client, away *server, stale []string) {
 	t.Helper()
 	f, writer = start(t, patient, highreadtest.Args(append(args, "-m", "256")...),
 		highreadtest.Configure(func(c *highread.Config) { c.Namespace = "app:" }))
-	total := 1_000_000
 	if raceDetector || !f.Real() {
-		total = 70_000
+		total = overflowing
 	}
 	away = f.Servers()[0]
 	for i := 0; i < total; i += total / 500 {
@@ -73,7 +74,7 @@ func requireNeighbourUntouched(t *testing.T, s *server) {
 
 func TestPromise2And3AMillionWritesDuringOneOutage(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
-		f, writer, away, stale := longOutage(t)
+		f, writer, away, stale := longOutage(t, 1_000_000)
 		writer.Heal(away)
 		healed := time.Now()
 		requireAll(t, f.NewClient(), stale, "new")
@@ -87,9 +88,9 @@ func TestPromise2And3AMillionWritesDuringOneOutage(t *testing.T) {
 	})
 }
 
-func TestPromise2And3AMillionWritesToAServerThatCannotBeWalked(t *testing.T) {
+func TestPromise2And3ALongOutageOfAServerThatCannotBeWalked(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
-		f, writer, away, stale := longOutage(t, "-X")
+		f, writer, away, stale := longOutage(t, overflowing, "-X")
 		writer.Heal(away)
 		other := f.NewClient()
 		for _, c := range []*client{writer, other} {

@@ -46,7 +46,6 @@ type Handoff struct {
 	roster   atomic.Pointer[roster]
 	others   atomic.Pointer[[]otherList] // nil unless other lists have been in use
 	wroteAt  atomic.Int64
-	prepared atomic.Bool // for writing
 	flushing atomic.Bool
 
 	monitor  monitor
@@ -63,8 +62,8 @@ type roster struct {
 	list  *status.List
 	peers []*peer // in the order of the members
 	since time.Duration
-	// written is set, under lists.mu, by the first write that uses it.
-	written atomic.Bool
+	// written is set, under lists.mu, by the first write that uses it, and prepared once that has announced it.
+	written, prepared atomic.Bool
 }
 
 // peer returns nil for a server that has left.
@@ -203,8 +202,8 @@ func (h *Handoff) Vouch(s *server.Server, key keys.Key, cas uint64, began time.D
 	}
 }
 
-// BeforeWrite returns the layout for a write of a user's. A client's first gives the
-// servers their records, if they have none, which takes a few round trips.
+// BeforeWrite returns the layout for a write of a user's. The first with each list
+// announces it, and gives the servers their records, which takes a few round trips.
 func (h *Handoff) BeforeWrite() (*layout.Layout, error) {
 	l, err := h.Current()
 	if err != nil || h.env.ReadOnly {
@@ -214,9 +213,9 @@ func (h *Handoff) BeforeWrite() (*layout.Layout, error) {
 	if h.noteWrite(); !r.written.Load() {
 		r = h.lists.noteWritten(h)
 	}
-	if !h.prepared.Load() {
+	if !r.prepared.Load() {
 		h.review(r, r.peers, nil)
-		h.prepared.Store(true)
+		r.prepared.Store(true)
 		return h.BeforeWrite()
 	}
 	return r.Layout, nil

@@ -280,8 +280,10 @@ func (ls *lists) others(r *roster, now time.Duration) *[]otherList {
 	for _, p := range r.peers {
 		p.mu.Lock()
 		named := p.owed
-		if p.verdict != nil {
-			named = slices.Concat(named, p.verdict.Lists)
+		for _, s := range []*status.Status{p.verdict, p.record.Status} { // the second may not have been reviewed yet
+			if s != nil {
+				named = slices.Concat(named, s.Lists)
+			}
 		}
 		p.mu.Unlock()
 		for _, fingerprint := range named {

@@ -67,15 +67,35 @@ func (h *Handoff) poll(p *peer, mode pollMode) error {
 	return nil
 }
 
-// CatchUp learns any hints that are new, given a server's answer to JournalVersion.
+// CatchUp learns any hints and lists that are new, given a server's answer to JournalVersion.
 func (h *Handoff) CatchUp(s *server.Server, answer *pipe.Call, asked time.Duration) error {
-	p := h.roster.Load().peer(s)
+	r := h.roster.Load()
+	p := r.peer(s)
 	if p == nil {
 		return answer.Err
 	}
 	g := h.env.Groups.Group()
 	defer g.Release()
-	return h.followJournal(p, g, answer, asked)
+	if err := h.followJournal(p, g, answer, asked); err != nil {
+		return err
+	}
+	p.mu.Lock()
+	rung := p.journal.statusAt != answer.CAS
+	p.mu.Unlock()
+	if rung {
+		if err := h.followStatus(p, g, answer.CAS); err != nil {
+			return err
+		}
+	}
+	p.mu.Lock()
+	judged := p.record.Status == nil || p.verdict != nil && slices.Equal(p.verdict.Lists, p.record.Lists) ||
+		slices.Equal(p.record.Lists, []uint64{r.list.Fingerprint})
+	p.mu.Unlock()
+	if judged {
+		return nil
+	}
+	defer h.lists.publish(h)
+	return h.lists.follow(h, p, g)
 }
 
 // followStatus reads the status if it has changed. The journal had the given CAS before.

@@ -105,11 +105,11 @@ func (s *Status) SameVerdict(other *Status) bool {
 	return s.Doubt == other.Doubt && s.Raised == other.Raised && s.Term == other.Term && slices.Equal(s.Lists, other.Lists)
 }
 
-// SameRuns reports whether two statuses agree on which process each server is.
+// SameRuns reports whether another status has each of this one's peers, as the same process.
 func (s *Status) SameRuns(other *Status) bool {
 	return !slices.ContainsFunc(s.Peers, func(is Peer) bool {
 		was, ok := other.peer(is.Name)
-		return ok && was.Run != is.Run
+		return !ok || was.Run != is.Run
 	})
 }
 
