@@ -159,11 +159,12 @@ func (r *run) unaware(reader, write *call) bool {
 	lost, unreached, evicted := 0, 0, 0
 	holders := write.holders()
 	for _, s := range holders {
-		if write.client.ended <= reader.to && s.suffered(empties, nil, span{write.from + grace, reader.to}) {
+		switch {
+		case write.client.ended <= reader.to && s.suffered(empties, nil, span{write.from + grace, reader.to}):
 			lost++
-		} else if !reader.client.reaches(s, reader.span) {
+		case !reader.client.reaches(s, reader.span):
 			unreached++
-		} else if lostRecords([]*server{s}, evicts|empties, span{write.from, reader.to}) {
+		case lostRecords([]*server{s}, evicts|empties, span{write.from, reader.to}):
 			evicted++
 		}
 	}

@@ -52,7 +52,7 @@ func Nested(name string) (prefix string, ok bool) {
 	if !strings.HasSuffix(name, Journal) {
 		return "", false
 	}
-	prefix = name[:strings.Index(name, reserved)]
+	prefix, _, _ = strings.Cut(name, reserved)
 	return prefix, prefix != ""
 }
 

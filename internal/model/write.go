@@ -42,10 +42,11 @@ func (e *Edit) Whole(it *Item) (Edit, error) {
 	case meta.Prepend:
 		whole.Value = slices.Concat(e.Value, it.Value)
 	default:
-		n, err := strconv.ParseUint(string(bytes.TrimRight(it.Value, " ")), 10, 64)
+		n, err := strconv.ParseUint(string(bytes.TrimPrefix(bytes.TrimSpace(it.Value), []byte("+"))), 10, 64)
 		if err != nil {
 			return whole, errs.ErrNotNumber
-		} else if e.Op == meta.Increment {
+		}
+		if e.Op == meta.Increment {
 			n += e.Delta
 		} else {
 			n -= min(n, e.Delta)

@@ -112,7 +112,8 @@ func (s *site) writer(list string) *client {
 	c := s.client(list)
 	_, _, err := c.Ready(s.t.Context())
 	require.NoError(s.t, err)
-	c.BeforeWrite()
+	_, err = c.BeforeWrite()
+	require.NoError(s.t, err)
 	return c
 }
 
@@ -274,7 +275,8 @@ func TestOnlyAWriteGivesAFleetRecordsAndAnIdleClientSendsNothing(t *testing.T) {
 		keepBusy(3*time.Second, c)
 		assert.Len(t, s.processes["a1"].Items(), 1)
 
-		c.BeforeWrite()
+		_, err := c.BeforeWrite()
+		require.NoError(t, err)
 		for name, process := range s.processes {
 			for _, record := range []string{keys.Journal, keys.Status, keys.List(listOf(c.Layout()).Fingerprint)} {
 				_, ok := process.Peek(record)

@@ -79,44 +79,44 @@ type read struct {
 // Read fills in it from any copy that has key, or returns ErrMiss. A Stale or
 // NotFound marker is returned like a value. With meta.Borrow, the value is
 // appended to it.Value.
-func (reader *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *model.Item) error {
-	l, now, err := reader.handoff.ReadyFor(ctx, key)
+func (r *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *model.Item) error {
+	l, now, err := r.handoff.ReadyFor(ctx, key)
 	if err != nil {
 		return err
 	}
-	r := read{Reader: reader, layout: l, req: meta.Request{Key: key.Name, Want: want | meta.WantFlags}}
-	if r.init(reader, l, key); r.open == 0 && !r.hinted && layout.LastResort(ctx, r.All()) {
-		r.init(reader, l, key)
+	one := read{Reader: r, layout: l, req: meta.Request{Key: key.Name, Want: want | meta.WantFlags}}
+	if one.init(r, l, key); one.open == 0 && !one.hinted && layout.LastResort(ctx, one.All()) {
+		one.init(r, l, key)
 		now = clock.Now()
 	}
-	number, inFlight := r.env.Traffic.Enter()
-	if r.crowded = inFlight >= crowd; r.crowded {
-		r.turn = number / readsPerRanking
+	number, inFlight := one.env.Traffic.Enter()
+	if one.crowded = inFlight >= crowd; one.crowded {
+		one.turn = number / readsPerRanking
 	} else {
-		r.turn = r.rotation.next(key.Hash)
+		one.turn = one.rotation.next(key.Hash)
 	}
-	r.large, r.group = r.rotation.large(key.Hash), r.env.Groups.Group()
-	r.group.Eager, r.group.Alone, r.group.Share = true, inFlight == 1, r.crowded
-	hit, err := r.run(ctx, now)
-	if err != nil && ctx.Err() == nil && r.worthComparing() {
-		hit, err = r.compare(ctx, key, err)
+	one.large, one.group = one.rotation.large(key.Hash), one.env.Groups.Group()
+	one.group.Eager, one.group.Alone, one.group.Share = true, inFlight == 1, one.crowded
+	hit, err := one.run(ctx, now)
+	if err != nil && ctx.Err() == nil && one.worthComparing() {
+		hit, err = one.compare(ctx, key, err)
 	}
-	r.env.Traffic.Leave()
+	one.env.Traffic.Leave()
 
 	if err == nil {
-		call := r.calls[hit]
+		call := one.calls[hit]
 		value := call.Value
 		if want&meta.Borrow != 0 {
 			value = append(it.Value, value...)
 		}
-		*it = r.Item(hit, call)
+		*it = one.Item(hit, call)
 		it.Value = value
-		if large := len(call.Value) >= largeValue; large != r.large && want&meta.WantValue != 0 {
-			r.rotation.setLarge(key.Hash, large)
+		if large := len(call.Value) >= largeValue; large != one.large && want&meta.WantValue != 0 {
+			one.rotation.setLarge(key.Hash, large)
 		}
-		r.report(key, r.missed != 0, now)
+		one.report(key, one.missed != 0, now)
 	}
-	r.group.Release()
+	one.group.Release()
 	return err
 }
 
