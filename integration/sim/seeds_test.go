@@ -31,7 +31,7 @@ var (
 	durationFlag = flag.Duration("duration", 0, "run seeds for this long, in real time")
 	workersFlag  = flag.Int("workers", 1, "how many processes share the seeds")
 	kindsFlag    = flag.String("kinds", "all", "kinds of fault, with commas between")
-	denyFlag     = flag.String("deny", "", "limits of the promises and known bugs that excuse nothing, with commas between")
+	denyFlag     = flag.String("deny", "", "limits of the promises that excuse nothing, with commas between")
 	clientsFlag  = flag.Int("clients", 0, "how many clients, from 2 up; by default the seed decides")
 	loadFlag     = flag.Int("load", 1, "multiplies the rate of calls")
 	failuresFlag = flag.Int("failures", 3, "stop each worker after this many failing seeds")
