@@ -209,7 +209,7 @@ func needsValue(jobs []job) bool {
 		case inPlace == meta.Get:
 			inPlace = op
 		case op != inPlace || op == meta.Decrement:
-			return true
+			return allCount(jobs)
 		}
 	}
 	return false

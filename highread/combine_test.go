@@ -93,10 +93,10 @@ func TestWaitingWritesShareTurns(t *testing.T) {
 		trips int // beside the two of the read in front
 	}{
 		"increments":           {calls{increment}, time.Hour, 3},
-		"decrements":           {calls{decrement}, 0, 4},
+		"decrements":           {calls{decrement}, 0, 5},
 		"expiring decrements":  {calls{decrement}, time.Hour, 5},
 		"expiring, both":       {calls{increment, decrement}, time.Hour, 5},
-		"both":                 {calls{increment, decrement}, 0, 4},
+		"both":                 {calls{increment, decrement}, 0, 5},
 		"adds and increments":  {calls{add, increment}, time.Hour, 4},
 		"increments and touch": {calls{increment, touch}, time.Hour, 4},
 		"deletes":              {calls{remove}, 0, 3},
@@ -105,7 +105,7 @@ func TestWaitingWritesShareTurns(t *testing.T) {
 		"sets and increments":  {calls{set, increment}, 0, 5},
 		"adds":                 {calls{add}, 0, 2},
 		"appends":              {calls{suffix}, time.Hour, 4},
-		"appends and prepends": {calls{suffix, prefix}, 0, 4},
+		"prepends":             {calls{prefix}, 0, 4},
 		"replaces":             {calls{func(r *hotRig) error { return r.Replace(r.ctx, hotKey, value, 0) }}, 0, 3},
 		"invalidations":        {calls{func(r *hotRig) error { return r.Invalidate(r.ctx, hotKey) }}, 0, 4},
 		"reads of the leader":  {calls{look}, 0, 2},

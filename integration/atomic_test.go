@@ -142,27 +142,34 @@ func TestPromise5AStaleLeaderDecidesNothing(t *testing.T) {
 
 func TestPromise5ATokenNeverMatchesByAccident(t *testing.T) {
 	t.Parallel()
-	// Fresh servers count alike, so the same writes give the same CAS everywhere.
-	for name, change := range map[string]func(*testing.T, *fleet, *client){
-		"another leader": func(_ *testing.T, f *fleet, _ *client) { f.Copies("key")[0].Kill() },
-		"a restart": func(t *testing.T, f *fleet, c *client) {
+	for name, change := range map[string]func(*testing.T, *fleet, *client) (leader *server){
+		"another leader": func(_ *testing.T, f *fleet, _ *client) *server {
+			f.Copies("key")[0].Kill()
+			return f.Copies("key")[1]
+		},
+		"a restart": func(t *testing.T, f *fleet, c *client) *server {
 			for _, s := range f.Servers() {
 				s.Restart()
 			}
 			setAll(t, f.NewClient(), []string{"key"}, "value")
 			awaitSettled(t, c)
+			return f.Copies("key")[0]
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			drill.Run(t, func(t *testing.T) {
 				f, c := start(t, patient)
+				f.Copies("key")[0].Command(strings.Repeat("ms other 1 q\r\nx\r\n", 200) + "version") // so that the next leader is behind
 				setAll(t, c, []string{"key"}, "value")
 				item, err := c.GetItem(ctx, "key", highread.WithToken())
 				require.NoError(t, err)
 				cas := f.Copies("key")[0].Command("mg key c")
-				change(t, f, c)
-				require.Equal(t, cas, f.Copies("key")[1].Command("mg key c"), "the bare CAS would match")
+				leader := change(t, f, c)
+				for n := 0; n < 300 && leader.Command("mg key c") != cas; n++ {
+					leader.Command("ms key 5\r\nvalue")
+				}
+				require.Equal(t, cas, leader.Command("mg key c"), "the bare CAS would match")
 				assert.ErrorIs(t, c.CompareAndSwap(ctx, "key", []byte("swapped"), 0, item.Token), highread.ErrConflict)
 				assert.ErrorIs(t, c.CompareAndDelete(ctx, "key", item.Token), highread.ErrConflict)
 				assert.Equal(t, "value", get(t, c, "key"))

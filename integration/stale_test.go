@@ -3,6 +3,7 @@ package integration_test
 import (
 	"context"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -269,8 +270,10 @@ func TestPromise3HintsSurviveTheLossOfEveryHolderWhileTheWriterLives(t *testing.
 		}
 		eventually(t, "the writer has stored them again", func() bool {
 			_, _ = writer.Get(ctx, "keep-in-use")
-			journal, _ := f.Servers()[1].Peek("~hr~hints1")
-			return strings.Contains(string(journal), keys[19])
+			return slices.ContainsFunc(f.Servers()[1:], func(holder *server) bool {
+				journal, _ := holder.Peek("~hr~hints1")
+				return strings.Contains(string(journal), keys[19])
+			})
 		})
 		requireUntilSettled(t, f.NewClient(), keys, absent)
 	})

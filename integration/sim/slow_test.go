@@ -67,6 +67,22 @@ func TestAServerThatIsSlowDoesNotSlowWrites(t *testing.T) {
 	}
 }
 
+func TestAWriteThatWasGivenUpOnIsHintedUntilItLands(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		slow, other := w.client("slow", func(c *highread.Config) { c.Timeout = 3500 * ms }), w.client("other")
+		slow.stock(1, "first")
+		end := slow.links(w.a[0]).delay(3 * second)
+		slow.stock(1, "late")
+		stayBusy(2*second, other)
+		other.stock(1, "last")
+		for range 30 {
+			stayBusy(100*ms, other)
+			require.False(t, other.sees(nthKey(0), "late"))
+		}
+		end()
+	})
+}
+
 func TestAClusterThatIsFarAwayMissesNoWrite(t *testing.T) {
 	for _, distance := range []time.Duration{30 * ms, 120 * ms} {
 		simulate(t, setup{}, func(w *world) {

@@ -20,7 +20,6 @@ const maxValue = 64 << 10
 type Plan struct {
 	edit    model.Edit
 	item    model.Item // as the next write finds it
-	whole   bool       // item has its value, and storing it anew with expiry loses nothing
 	counts  bool       // item has its value, so an exact increment can stand for any counting
 	expiry  meta.Expiry
 	fits    func(size int, flags uint32) bool
@@ -33,11 +32,11 @@ type result struct {
 	delta  uint64 // otherwise, the edit's delta up to this write
 }
 
-// New starts from the leader's item. Given its value, the plan can take writes of
-// different kinds. An item that expires is not stored anew, which would move its expiry.
+// New starts from the leader's item. Given its value, the plan can count both ways.
+// The item is never stored anew, which would undo a Touch that comes between.
 // The servers take a value if fits accepts it.
 func New(current model.Item, hasValue bool, fits func(size int, flags uint32) bool) *Plan {
-	return &Plan{edit: model.Edit{Op: meta.Get}, item: current, whole: hasValue && current.TTL == meta.NoExpiry, counts: hasValue, fits: fits}
+	return &Plan{edit: model.Edit{Op: meta.Get}, item: current, counts: hasValue, fits: fits}
 }
 
 // Add takes one more write, or reports false if that must wait for the plan to be
@@ -53,7 +52,7 @@ func (p *Plan) Add(decide func(model.Item) (model.Edit, error)) bool {
 	case edit.Op == meta.Set && !p.inPlace():
 		p.store(edit)
 		r.number = p.item.Value
-	case p.whole && p.rewrite(&edit):
+	case p.edit.Op == meta.Set && p.rewrite(&edit):
 		r.number = p.item.Value
 	case p.counts && p.count(&edit):
 		r.number = p.item.Value
@@ -70,13 +69,13 @@ func (p *Plan) Add(decide func(model.Item) (model.Edit, error)) bool {
 func (p *Plan) inPlace() bool { return p.edit.Op != meta.Get && p.edit.Op != meta.Set && !p.edit.Exact }
 
 func (p *Plan) store(edit model.Edit) {
-	p.edit, p.whole, p.counts, p.expiry = edit, true, false, edit.Expiry
+	p.edit, p.counts, p.expiry = edit, false, edit.Expiry
 	if p.item.Value, p.item.Flags = edit.Value, edit.Flags; edit.Deletes() {
 		p.item.Value, p.item.Flags = nil, model.Tombstone
 	}
 }
 
-// rewrite counts or extends the known value. If that looks wrong, the server is left to judge.
+// rewrite counts or extends the value that the plan is to store. If that looks wrong, the server is left to judge.
 func (p *Plan) rewrite(edit *model.Edit) bool {
 	size := len(p.item.Value) + len(edit.Value)
 	if size > maxValue || !p.fits(size, p.item.Flags) {
@@ -114,7 +113,7 @@ func (p *Plan) extend(edit *model.Edit) bool {
 	size := len(p.edit.Value) + len(edit.Value)
 	switch {
 	case p.edit.Op == meta.Get:
-		p.edit, p.whole, p.counts = *edit, false, false
+		p.edit, p.counts = *edit, false
 	case p.edit.Exact || edit.Op != p.edit.Op || size > maxValue || !p.fits(size, p.item.Flags):
 		return false
 	case edit.Op == meta.Increment:

@@ -16,14 +16,22 @@ func (h *Handoff) Empty(flush func() []*server.Server) {
 	}
 	h.flushing.Store(true)
 	defer h.flushing.Store(false)
-	emptied, r := flush(), h.roster.Load()
+	r, raises := h.roster.Load(), map[*peer]int{}
+	for _, p := range r.peers {
+		p.mu.Lock()
+		raises[p] = p.raises
+		p.mu.Unlock()
+	}
+	emptied := flush()
 	if h.monitor.everUsed.Load() {
 		h.pollAll(r.peers, nil, thorough, 0)
 	}
 	for _, s := range emptied {
 		if p := r.peer(s); p != nil {
 			p.mu.Lock()
-			p.last, p.seenToGo, p.gone, p.raised = nil, false, false, hint.None
+			if p.last, p.seenToGo, p.gone = nil, false, false; p.raises == raises[p] {
+				p.raised = hint.None
+			}
 			p.table.Forget(hint.Unstored)
 			p.mu.Unlock()
 		}

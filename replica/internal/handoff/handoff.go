@@ -191,6 +191,15 @@ func (h *Handoff) Standings(c *layout.Copies, key keys.Key) (standings [layout.M
 	return standings
 }
 
+// Unjudged reports whether any of the copies is doubted only until its next review.
+func (h *Handoff) Unjudged(c *layout.Copies) bool {
+	r := h.roster.Load()
+	return slices.ContainsFunc(c.All(), func(m *layout.Member) bool {
+		p := r.peer(m.Server)
+		return p != nil && p.unjudged.Load()
+	})
+}
+
 // Vouch notes that a write which began at the given instant left the right value
 // on a server, with this CAS. This client then believes it despite a hint.
 func (h *Handoff) Vouch(s *server.Server, key keys.Key, cas uint64, began time.Duration) {

@@ -22,6 +22,7 @@ type peer struct {
 	table *hint.Table // what it is wrong about
 
 	admitting  atomic.Bool   // it has answered a probe, and is not up yet
+	unjudged   atomic.Bool   // it is doubted only because it was too slow for the last review
 	admittedAt atomic.Int64  // when it last did
 	syncedAt   atomic.Int64  // when its last complete poll began
 	reading    chan struct{} // held while its records are read; a mutex would stop virtual time

@@ -86,7 +86,7 @@ func (h *Handoff) review(r *roster, needed []*peer, judged func()) {
 	case <-h.env.Ctx.Done():
 		return
 	}
-	due := v.due.Swap(false) || v.retryAt != 0 && clock.Now() >= v.retryAt
+	due := h.roster.Load() == r && v.due.Swap(false) || v.retryAt != 0 && clock.Now() >= v.retryAt || r.written.Load() && !r.prepared.Load()
 	findings := h.judge(r, nil)
 	// Until something is written, a fleet with no records needs none.
 	passive := h.env.ReadOnly || h.guest(r) ||
@@ -103,7 +103,10 @@ func (h *Handoff) review(r *roster, needed []*peer, judged func()) {
 		}
 		h.pollAll(needed, slices.DeleteFunc(slices.Clone(r.peers), func(p *peer) bool { return slices.Contains(needed, p) }), thorough, 0)
 		v.due.Store(false)
-		if findings = h.judge(r, known); passive || h.roster.Load() != r {
+		if findings = h.judge(r, known); h.roster.Load() != r {
+			v.due.Store(true)
+			break
+		} else if passive {
 			break
 		}
 		h.adopt(r, findings)
@@ -196,7 +199,9 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 	late := !h.lists.leaving() && !slices.ContainsFunc(findings, func(f *finding) bool { return f.journal.damaged })
 	for _, f := range findings {
 		if f.next == nil {
-			f.leaveUnjudged()
+			if f.leaveUnjudged(); f.unjudged.Load() {
+				h.keepPolling()
+			}
 			continue
 		}
 		r.noteEmptying(f.peer)
@@ -209,6 +214,7 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 			f.table.Doubt(max(f.next.Doubt, f.raised))
 			f.verdictOwn = f.raised != hint.None
 		}
+		f.unjudged.Store(false)
 		if h.env.ReadOnly {
 			f.leaveToWriters(r, late)
 		}
@@ -223,7 +229,7 @@ func (p *peer) leaveUnjudged() {
 	defer p.mu.Unlock()
 	overdue := p.Usable() && p.polling && p.Link.Silence(clock.Now()) >= pollPatience
 	doubt := max(p.raised, cmp.Or(p.verdict, new(status.Status)).Doubt)
-	if overdue {
+	if p.unjudged.Store(overdue || p.unjudged.Load() && p.wanted()); overdue {
 		p.table.Doubt(max(doubt, hint.Missed))
 		p.verdictOwn = true
 	} else if p.verdictOwn && !p.wanted() { // it is reviewed before it is up again

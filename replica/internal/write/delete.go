@@ -61,7 +61,7 @@ func (w *write) clearTombstones(leader int, stored *layout.Calls) error {
 	if err == nil && moved != 0 {
 		err = w.empty(moved)
 	}
-	if err != nil {
+	if err != nil || stored[leader].CAS == 0 { // it had no room for one
 		return err
 	}
 	wr, key, g := w.Writer, w.key, w.env.Groups.Group()

@@ -115,8 +115,9 @@ func (w *write) leadDespiteDoubt(leader int, vs *views) (lead, error) {
 	if err := w.dropFailed(&states); err != nil {
 		return lead{}, err
 	}
+	now := w.handoff.Standings(&w.Copies, w.key)
 	for i := range w.N {
-		if states[i].CAS != vs[i].Token.CAS {
+		if states[i].CAS != vs[i].Token.CAS || now[i].Doubt == hint.None || w.handoff.Unjudged(&w.Copies) {
 			return lead{}, errAgain
 		}
 	}

@@ -2,12 +2,15 @@ package write
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/replica/internal/handoff"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
+	"github.com/highread-go/memcache/replica/internal/server"
 )
 
 var errLagging = errors.New("it is far behind the other copies")
@@ -37,16 +40,39 @@ func (w *write) wait(all ...*layout.Calls) {
 		if waiting == 0 || w.dispensable(waiting) != waiting {
 			continue
 		}
-		for _, calls := range all {
-			for i := range w.each(waiting) {
+		for i, m := range w.each(waiting) {
+			var left []*pipe.Call
+			for _, calls := range all {
 				if calls[i] != nil {
-					calls[i] = &givenUp
+					left, calls[i] = append(left, calls[i]), &givenUp
 				}
 			}
+			w.hintUntilDone(m.Server, left)
 		}
 		w.group = w.newGroup() // the old one stays with the calls that are still out
 		return
 	}
+}
+
+// hintUntilDone renews a copy's hint for as long as some calls to it are out. Other
+// clients may reach it, and would settle the hint before those have landed.
+func (w *write) hintUntilDone(s *server.Server, calls []*pipe.Call) {
+	if w.hintless {
+		return
+	}
+	wr, key, copies := w.Writer, w.key, w.Copies
+	out := func(call *pipe.Call) bool { return call != &givenUp && !call.Done() }
+	wr.env.Spawn(func() {
+		for clock.Sleep(wr.env.Ctx, hint.Lead) == nil && slices.ContainsFunc(calls, out) {
+			var holders []*server.Server
+			for _, m := range copies.All() {
+				if m.Usable() && m.Link.Silence(clock.Now()) == 0 && m.Server != s {
+					holders = append(holders, m.Server)
+				}
+			}
+			wr.handoff.Record(key, []handoff.Miss{{Server: s, Doubt: hint.Void}}, holders)
+		}
+	})
 }
 
 // newGroup returns a group with the settings of the write's own.
