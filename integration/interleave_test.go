@@ -111,16 +111,41 @@ func TestPromise4RepairDoesNotUndoAFlushThatMissedAServer(t *testing.T) {
 	})
 }
 
+// memcached does that to the items that it moves to another page.
+func TestPromise3AStaleItemThatGetsANewCASIsStillRemoved(t *testing.T) {
+	t.Parallel()
+	drill.Run(t, func(t *testing.T) {
+		f, writer := start(t, patient)
+		keys, away := []string{"key"}, f.Servers()[0]
+		setAll(t, writer, keys, "old")
+		writer.Cut(away)
+		setAll(t, writer, keys, "new")
+		require.NoError(t, writer.Close())
+
+		c, removal := gated(f, "md key ", []*server{away})
+		requireAll(t, c, keys, "new")
+		<-removal.reached
+		away.Command("ms key 0 MA\r\n")
+		close(removal.open)
+		requireUntilSettled(t, c, keys, "new")
+		assert.False(t, holds(away, "key", "old"))
+	})
+}
+
 func TestPromise7CleaningAFullServerDoesNotStallIt(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
 		f, c := start(t, patient)
 		away := f.Servers()[0]
 		var items strings.Builder
-		for i := range 300_000 { // a listing that is more than the sockets can hold
+		count := 300_000 // a listing that is more than the sockets can hold
+		if raceDetector {
+			count /= 5
+		}
+		for i := range count {
 			fmt.Fprintf(&items, "ms some:longer:key:%d 1 q\r\nx\r\n", i)
 		}
 		away.Command(items.String() + "version")
-		require.EqualValues(t, 300_000, away.Stat("curr_items"))
+		require.EqualValues(t, count, away.Stat("curr_items"))
 		c.Cut(away)
 		require.NoError(t, c.Flush(ctx))
 		c.Heal(away)

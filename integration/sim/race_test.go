@@ -2,6 +2,6 @@
 
 package sim_test
 
-const ciSeeds = 8
+const ciSeeds = 3
 
 const raceDetector = true

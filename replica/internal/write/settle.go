@@ -83,33 +83,55 @@ func (s *suspect) compared() layout.Mask {
 // Settle implements handoff.Settler. It only ever removes items, and by CAS, so a
 // write that comes between wins, and it can spread nothing that is wrong.
 func (wr *Writer) Settle(ctx context.Context, subject *server.Server, doubted []handoff.Doubted, impatient bool) (waiting []string, err error) {
+	// A new CAS need not mean a write: memcached also gives one to an item that it moves to another page.
+	const looks = 4
+	for look := 0; look < looks && len(doubted) > 0; look++ {
+		var left []string
+		if doubted, left, err = wr.settleOnce(ctx, subject, doubted, impatient); err != nil {
+			return nil, err
+		}
+		waiting = append(waiting, left...)
+	}
+	for _, d := range doubted {
+		waiting = append(waiting, d.Key.Name)
+	}
+	return waiting, nil
+}
+
+// settleOnce also returns the keys whose items changed before they could be removed.
+func (wr *Writer) settleOnce(ctx context.Context, subject *server.Server, doubted []handoff.Doubted, impatient bool) (changed []handoff.Doubted, waiting []string, err error) {
 	suspects, err := wr.examine(ctx, subject, doubted)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	for _, s := range suspects {
 		s.rule(impatient)
 	}
 	if err := wr.compareValues(ctx, suspects); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if err := wr.spareWhatIsBeingWritten(ctx, suspects); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	g := wr.env.Groups.Group()
 	defer g.Release()
-	var calls []*pipe.Call
-	for _, s := range suspects {
+	calls := make([]*pipe.Call, len(suspects))
+	for n, s := range suspects {
 		if token := s.own.Token; s.ruling == wait {
 			waiting = append(waiting, s.key.Name)
 		} else if s.ruling == remove && token.CAS != 0 {
-			calls = append(calls, subject.Link.SendTo(token.Boot, g, &meta.Request{Op: meta.Delete, Key: s.key.Name, CAS: token.CAS}))
+			calls[n] = subject.Link.SendTo(token.Boot, g, &meta.Request{Op: meta.Delete, Key: s.key.Name, CAS: token.CAS})
 		}
 	}
 	if err := g.WaitContext(ctx); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return waiting, pipe.FirstError(calls)
+	for n, call := range calls {
+		if call != nil && call.Status == meta.Changed {
+			changed = append(changed, doubted[n])
+		}
+	}
+	return changed, waiting, pipe.FirstError(calls)
 }
 
 // examine reads the state of every copy of each key.
