@@ -123,11 +123,11 @@ func TestPromise3AStaleItemThatGetsANewCASIsStillRemoved(t *testing.T) {
 		require.NoError(t, writer.Close())
 
 		c, removal := gated(f, "md key ", []*server{away})
-		requireAll(t, c, keys, "new")
+		require.False(t, settled(c))
 		<-removal.reached
-		away.Command("ms key 0 MA\r\n")
+		require.Equal(t, "HD\r\n", away.Command("ms key 3\r\nold"))
 		close(removal.open)
-		requireUntilSettled(t, c, keys, "new")
+		awaitSettled(t, c)
 		assert.False(t, holds(away, "key", "old"))
 	})
 }
