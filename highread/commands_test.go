@@ -231,6 +231,7 @@ func TestEveryWriteLeavesItsCopiesAlikeAndNoOthers(t *testing.T) {
 		if err := write(); !errors.Is(err, highread.ErrNotStored) && !errors.Is(err, highread.ErrConflict) {
 			require.NoError(t, err, name)
 		}
+		fleet.Copies("k")[0].Peek("k") // which waits for a Delete's last marker to go
 		want, holders := fleet.Copies("k")[0].Command("mg k v f"), 0
 		for _, server := range fleet.Copies("k") {
 			assert.Equal(t, want, server.Command("mg k v f"), name)

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 
+	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/internal/testbed/rawcmd"
 )
 
@@ -20,7 +22,12 @@ func (s *Server) Peek(storedKey string) (value []byte, found bool) {
 		if storedKey == "" || strings.ContainsAny(storedKey, " \r\n\x00") {
 			return errors.New("no stored key is empty or holds a space, line break or NUL")
 		}
-		reply, err := target.Send("mg " + storedKey + " v u\r\n")
+		reply, err := target.Send("mg " + storedKey + " v u f\r\n")
+		// A Delete returns just before its last marker has gone.
+		for looks := 0; looks < 50 && strings.HasPrefix(reply, fmt.Sprintf("VA 0 f%d\r", model.Tombstone)); looks++ {
+			time.Sleep(2 * time.Millisecond)
+			reply, err = target.Send("mg " + storedKey + " v u f\r\n")
+		}
 		if err != nil {
 			return err
 		}

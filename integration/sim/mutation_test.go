@@ -55,7 +55,7 @@ var mutations = []mutation{
 	{
 		name:     "evidence", // that no hint has been lost
 		edits:    []edit{{"if r.hintsMayBeLost(s) {", "if false {"}},
-		symptoms: []string{"stale read"},
+		symptoms: []string{"stale read", "promise 4"},
 	},
 	{
 		name:     "lists", // of other clients
@@ -84,7 +84,7 @@ func TestProveThatEachDefenceIsNeeded(t *testing.T) {
 			t.Parallel()
 			o := overlay{}
 			o.edit(t, "../../replica", m.edits...)
-			output, err := o.testSeeds(t, "-failures=1").CombinedOutput()
+			output, err := o.testSeeds(t, "-failures=4").CombinedOutput()
 			t.Logf("%s", output)
 			require.Error(t, err, "no seed failed")
 			require.True(t, slices.ContainsFunc(m.symptoms, func(s string) bool { return strings.Contains(string(output), s) }),

@@ -23,8 +23,8 @@ func CheckDuration(setting string, d, least time.Duration) error {
 const UnitlessWarning = "a duration seems to lack its unit, such as time.Second, and so is nanoseconds"
 
 // Unitless reports whether d is probably a number of seconds or milliseconds
-// written with no unit: it is under a millisecond, or is whole hours in one of
-// those units, as 2592000 is, and no round figure as it stands.
+// written with no unit: it is under a millisecond, or is whole days in seconds or
+// hours in milliseconds, as 2592000 is, and no round figure as it stands.
 func Unitless(d time.Duration) bool {
-	return d > 0 && d < time.Second && (d < time.Millisecond || d%3600 == 0 && d%time.Millisecond != 0)
+	return d > 0 && d < time.Second && (d < time.Millisecond || (d%86400 == 0 || d%3_600_000 == 0) && d%time.Millisecond != 0)
 }
