@@ -5,6 +5,7 @@ package integration_test
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"net"
 	"slices"
@@ -20,7 +21,11 @@ import (
 	"github.com/highread-go/memcache/internal/testbed/drill"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	// Many tests mostly wait, so more can run at once than there are cores.
+	_ = flag.Set("test.parallel", "4")
+	goleak.VerifyTestMain(m)
+}
 
 type (
 	server = highreadtest.Server

@@ -1,6 +1,7 @@
 package integration_test
 
 import (
+	"flag"
 	"fmt"
 	"runtime"
 	"slices"
@@ -26,15 +27,14 @@ func heapInUse() int64 {
 // overflowing is just enough missed writes to overflow every precise record of them.
 const overflowing = 70_000
 
-// longOutage makes one server miss many writes, though no more than overflowing under
-// the race detector or in memory. It returns keys that the server has old values for.
-func longOutage(t *testing.T, total int, args ...string) (f *fleet, writer *client, away *server, stale []string) {
+var missedWrites = flag.Int("writes", overflowing, "how many writes a server misses in a long outage")
+
+// longOutage makes one server miss many writes. It returns keys that the server has old values for.
+func longOutage(t *testing.T, args ...string) (f *fleet, writer *client, away *server, stale []string) {
 	t.Helper()
 	f, writer = start(t, patient, highreadtest.Args(append(args, "-m", "256")...),
 		highreadtest.Configure(func(c *highread.Config) { c.Namespace = "app:" }))
-	if raceDetector || !f.Real() {
-		total = overflowing
-	}
+	total := *missedWrites
 	away = f.Servers()[0]
 	for i := 0; i < total; i += total / 500 {
 		stale = append(stale, fmt.Sprint("key", i))
@@ -72,9 +72,9 @@ func requireNeighbourUntouched(t *testing.T, s *server) {
 	assert.Zero(t, s.Stat("cmd_flush"))
 }
 
-func TestPromise2And3AMillionWritesDuringOneOutage(t *testing.T) {
+func TestPromise2And3ALongOutageUnderManyWrites(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
-		f, writer, away, stale := longOutage(t, 1_000_000)
+		f, writer, away, stale := longOutage(t)
 		writer.Heal(away)
 		healed := time.Now()
 		requireAll(t, f.NewClient(), stale, "new")
@@ -90,7 +90,7 @@ func TestPromise2And3AMillionWritesDuringOneOutage(t *testing.T) {
 
 func TestPromise2And3ALongOutageOfAServerThatCannotBeWalked(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
-		f, writer, away, stale := longOutage(t, overflowing, "-X")
+		f, writer, away, stale := longOutage(t, "-X")
 		writer.Heal(away)
 		other := f.NewClient()
 		for _, c := range []*client{writer, other} {

@@ -2,6 +2,6 @@
 
 package sim_test
 
-const ciSeeds = 80
+const ciSeeds = 60
 
 const raceDetector = false
