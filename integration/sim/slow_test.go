@@ -83,6 +83,19 @@ func TestAWriteThatWasGivenUpOnIsHintedUntilItLands(t *testing.T) {
 	})
 }
 
+func TestAWriteGoesBackToTheSlowCopiesIfTheOthersFail(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		c := w.client("c")
+		c.stock(1, "old")
+		time.AfterFunc(300*ms, w.b[0].freeze())
+		time.AfterFunc(300*ms, w.b[1].freeze())
+		c.stock(1, "newer")
+		c.links(w.a...).cut()
+		require.NoError(t, c.Set(ctx, nthKey(0), []byte("newest"), 0))
+		require.False(t, c.sees(nthKey(0), "old"))
+	})
+}
+
 func TestAClusterThatIsFarAwayMissesNoWrite(t *testing.T) {
 	for _, distance := range []time.Duration{30 * ms, 120 * ms} {
 		simulate(t, setup{}, func(w *world) {

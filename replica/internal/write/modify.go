@@ -67,6 +67,7 @@ func (wr *Writer) noteCollision(collided bool) {
 // to lack a claim costs an attempt, and every later one claims what is empty.
 func (w *write) surveyFor(change *model.Change, attempts int) (views, error) {
 	w.revive()
+	w.recall()
 	switch {
 	case attempts > 0:
 		return w.survey(w.Every())

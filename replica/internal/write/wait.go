@@ -89,7 +89,9 @@ func (w *write) dispensable(set layout.Mask) layout.Mask {
 		return 0
 	}
 	lagging := w.Lagging(set&w.live, w.env.Timeout, clock.Now())
-	if lagging == 0 || (w.live&^lagging).Count() < w.need {
+	// If most of the copies seem to lag, it is more likely this client that does.
+	left := (w.live &^ lagging).Count()
+	if lagging == 0 || left < w.need || 2*left < (w.live | w.lagged()).Count() {
 		return 0
 	}
 	standings := w.handoff.Standings(&w.Copies, w.key)
@@ -99,6 +101,29 @@ func (w *write) dispensable(set layout.Mask) layout.Mask {
 		}
 	}
 	return 0
+}
+
+// lagged returns the copies that the write has left out for lagging.
+func (w *write) lagged() (set layout.Mask) {
+	for i := range w.N {
+		if errors.Is(w.failures[i], errLagging) {
+			set |= 1 << i
+		}
+	}
+	return set
+}
+
+// recall takes the copies that lag back into a write that has lost too many others, and waits for them.
+func (w *write) recall() {
+	if w.live.Count() >= w.need {
+		return
+	}
+	w.need = 0
+	for i, lagged := 0, w.lagged()&w.Usable(); i < w.N; i++ {
+		if lagged.Has(i) {
+			w.live, w.failures[i] = w.live|1<<i, nil
+		}
+	}
 }
 
 // hurry lets the write leave out copies that lag, as long as MinCopies are left.

@@ -100,7 +100,8 @@ func (w *write) unavailable() error { return w.Unavailable(w.env, &w.failures) }
 // will miss the change, and fails if none is left.
 func (w *write) regroup() error {
 	for {
-		if w.revive(); w.live == 0 {
+		w.revive()
+		if w.recall(); w.live == 0 {
 			return w.unavailable()
 		}
 		err := w.hintMissedCopies()
