@@ -91,7 +91,7 @@ func (w *write) dispensable(set layout.Mask) layout.Mask {
 	lagging := w.Lagging(set&w.live, w.env.Timeout, clock.Now())
 	// If most of the copies seem to lag, it is more likely this client that does.
 	left := (w.live &^ lagging).Count()
-	if lagging == 0 || left < w.need || 2*left < (w.live | w.lagged()).Count() {
+	if lagging == 0 || left < w.need || 2*left < (w.live|w.lagged()).Count() {
 		return 0
 	}
 	standings := w.handoff.Standings(&w.Copies, w.key)
