@@ -36,9 +36,9 @@ var mutations = []mutation{
 		symptoms: []string{"stale read"},
 	},
 	{
-		name: "claim", // repair reads the leader, and then adds
+		name: "claim", // repair reads the leader, and then adds to the followers
 		edits: []edit{
-			{"vs, err := w.survey(w.live)\n\tif err != nil {\n\t\treturn err //", "vs, err := w.survey(0)\n\tif err != nil {\n\t\treturn err //"},
+			{"vs, err := w.survey(w.live)\n\tif err != nil {\n\t\treturn err //", "vs, err := w.survey(1)\n\tif err != nil {\n\t\treturn err //"},
 			{"m.NeverEvicts(); req.CAS != 0 {", `m.NeverEvicts(); req.CAS == 0 && req.Op == meta.Set {
 				add := req
 				add.Op = meta.Add

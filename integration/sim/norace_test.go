@@ -2,6 +2,6 @@
 
 package sim_test
 
-const ciSeeds = 60
+const ciSeeds = 80
 
 const raceDetector = false
