@@ -1,6 +1,7 @@
 package sim_test
 
 import (
+	"cmp"
 	"flag"
 	"slices"
 	"strings"
@@ -17,6 +18,7 @@ type mutation struct {
 	edits []edit // anywhere under replica
 	// symptoms are what the simulator may say of it.
 	symptoms []string
+	kinds    string // of fault, if few seeds show it with all of them
 }
 
 var mutations = []mutation{
@@ -32,6 +34,7 @@ var mutations = []mutation{
 	},
 	{
 		name:     "tombstone",
+		kinds:    "repair-race,lose-copy,slow",
 		edits:    []edit{{"views, stored, err := w.placeTombstones()", "if w.empty(w.live) == nil {\nreturn true, nil\n}\nviews, stored, err := w.placeTombstones()"}},
 		symptoms: []string{"stale read"},
 	},
@@ -76,7 +79,7 @@ func needsProveFlag(t *testing.T) {
 	}
 }
 
-// The seeds are CI's, which pass without the mutation.
+// The seeds pass without the mutation.
 func TestProveThatEachDefenceIsNeeded(t *testing.T) {
 	needsProveFlag(t)
 	for _, m := range mutations {
@@ -84,7 +87,7 @@ func TestProveThatEachDefenceIsNeeded(t *testing.T) {
 			t.Parallel()
 			o := overlay{}
 			o.edit(t, "../../replica", m.edits...)
-			output, err := o.testSeeds(t, "-failures=4").CombinedOutput()
+			output, err := o.testSeeds(t, "-failures=4", "-kinds="+cmp.Or(m.kinds, "all")).CombinedOutput()
 			t.Logf("%s", output)
 			require.Error(t, err, "no seed failed")
 			require.True(t, slices.ContainsFunc(m.symptoms, func(s string) bool { return strings.Contains(string(output), s) }),
