@@ -107,7 +107,7 @@ func (r *roster) announced() bool {
 	return slices.ContainsFunc(r.peers, func(p *peer) bool {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		return p.record.Status != nil && slices.Contains(p.record.Lists, r.list.Fingerprint)
+		return p.record.HasList(r.list.Fingerprint)
 	})
 }
 

@@ -138,7 +138,7 @@ func (h *Handoff) guest(r *roster) bool {
 	for _, p := range r.peers {
 		p.mu.Lock()
 		if s := p.record.Status; s != nil && s.Term >= term {
-			term, named = s.Term, (named || s.Term > term) && slices.Contains(s.Lists, r.list.Fingerprint)
+			term, named = s.Term, (named || s.Term > term) && s.HasList(r.list.Fingerprint)
 		}
 		p.mu.Unlock()
 	}
@@ -207,7 +207,7 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 		r.noteEmptying(f.peer)
 		f.mu.Lock()
 		if f.record.Status != nil && f.record.readAt > r.since { // another client may have stored them first
-			f.owed = slices.DeleteFunc(slices.Clone(f.owed), func(list uint64) bool { return slices.Contains(f.record.Lists, list) })
+			f.owed = slices.DeleteFunc(slices.Clone(f.owed), f.record.HasList)
 		}
 		old := cmp.Or(f.verdict, new(status.Status))
 		if f.verdict = f.next; old.Doubt != f.next.Doubt || old.Raised != f.next.Raised || f.raised != hint.None || f.verdictOwn {
@@ -258,7 +258,7 @@ func (r *roster) noteEmptying(p *peer) {
 // leaveToWriters lets a client that cannot write drop what it could not store,
 // once writers with the same list have had time to. It needs p.mu.
 func (p *peer) leaveToWriters(r *roster, late bool) {
-	if late && p.record.Status != nil && slices.Contains(p.record.Lists, r.list.Fingerprint) {
+	if late && p.record.HasList(r.list.Fingerprint) {
 		p.owed, p.raised = nil, hint.None
 	}
 }
@@ -273,13 +273,14 @@ func (h *Handoff) storeFindings(r *roster, findings []*finding) {
 func (h *Handoff) storeFinding(r *roster, f *finding) {
 	g := h.env.Groups.Group()
 	defer g.Release()
-	if f.record.Status == nil || !slices.Contains(f.record.Lists, r.list.Fingerprint) {
+	if !f.record.HasList(r.list.Fingerprint) {
 		h.lists.store(h, r, f.peer, g)
 	}
 	// The status comes first, so that a server with neither is still empty.
 	if !f.next.Equal(f.record.Status) && h.putStatus(f.peer, g, f.record, f.next) == nil {
 		f.mu.Lock()
-		if f.owed = slices.DeleteFunc(slices.Clone(f.owed), func(list uint64) bool { return slices.Contains(f.next.Lists, list) }); f.peer.raises == f.raises {
+		f.owed = slices.DeleteFunc(slices.Clone(f.owed), f.next.HasList)
+		if f.peer.raises == f.raises {
 			f.raised = hint.None
 		}
 		f.mu.Unlock()

@@ -54,7 +54,7 @@ func (h *Handoff) retired(r *roster, p *peer) (retired []uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, other := range deref(h.others.Load()) {
-		if !other.inUse && other.fingerprint != r.list.Fingerprint && p.record.Status != nil && slices.Contains(p.record.Lists, other.fingerprint) {
+		if !other.inUse && other.fingerprint != r.list.Fingerprint && p.record.HasList(other.fingerprint) {
 			retired = append(retired, other.fingerprint)
 		}
 	}

@@ -87,8 +87,7 @@ func (r *review) knownToOthers(s *Seen) bool {
 			return false
 		}
 		others++
-		was, _ := other.Status.peer(s.Name)
-		return was.ID != s.Status.ID
+		return !other.Status.Knows(s.Name, s.Status)
 	})
 	return others > 0 && !behind
 }

@@ -122,6 +122,11 @@ func (s *Status) Knows(name Name, has *Status) bool {
 // HasHints reports whether the status says that there are hints about a server. It may be nil.
 func (s *Status) HasHints(name Name) bool { return s != nil && slices.Contains(s.Hinted, name) }
 
+// HasList reports whether the status names a list. It may be nil.
+func (s *Status) HasList(fingerprint uint64) bool {
+	return s != nil && slices.Contains(s.Lists, fingerprint)
+}
+
 // WithHints returns the status with more servers in Hinted.
 func (s Status) WithHints(names ...Name) *Status {
 	s.Hinted = sorted(s.Hinted, names)

@@ -230,14 +230,18 @@ func (w *write) apply(leader int, edit *model.Edit, current *model.Item) (applie
 		result.Flags = current.Flags
 		return applied{result, result, result.Expiry()}, nil
 	}
+	var (
+		copied model.Item
+		err    error
+	)
 	if after[leader] == nil {
-		after[leader] = m.Link.SendTo(token.Boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
-		w.wait(&after)
+		copied, err = w.fetch(leader, token.Boot)
+	} else {
+		copied, err = w.fetched(leader, &after)
 	}
-	if w.dropFailed(&after) != nil {
+	if err != nil {
 		return applied{}, errLeaderLost
 	}
-	copied := w.Item(leader, after[leader])
 	return applied{result, copied, copied.Expiry()}, nil
 }
 

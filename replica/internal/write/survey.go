@@ -143,7 +143,12 @@ func (w *write) fetch(i int, boot uint64) (model.Item, error) {
 	var calls layout.Calls
 	calls[i] = w.At[i].Link.SendTo(boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
 	w.wait(&calls)
-	if err := w.dropFailed(&calls); err != nil {
+	return w.fetched(i, &calls)
+}
+
+// fetched returns the item that copy i has answered with, or drops the copy.
+func (w *write) fetched(i int, calls *layout.Calls) (model.Item, error) {
+	if err := w.dropFailed(calls); err != nil {
 		return model.Item{}, err
 	}
 	return w.Item(i, calls[i]), nil

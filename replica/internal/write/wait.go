@@ -18,6 +18,9 @@ var errLagging = errors.New("it is far behind the other copies")
 // givenUp stands for a call that a write has stopped waiting for.
 var givenUp = pipe.Call{Err: errLagging, Fate: pipe.Lingering}
 
+// awaited reports whether a call was sent, and has had no answer yet.
+func awaited(call *pipe.Call) bool { return call != nil && call != &givenUp && !call.Done() }
+
 // exchange sends req to the live copies in set, and waits.
 func (w *write) exchange(set layout.Mask, req *meta.Request) layout.Calls {
 	calls := w.Ask(w.group, set&w.live, req)
@@ -32,7 +35,7 @@ func (w *write) wait(all ...*layout.Calls) {
 		var waiting layout.Mask
 		for _, calls := range all {
 			for i, call := range calls {
-				if call != nil && call != &givenUp && !call.Done() {
+				if awaited(call) {
 					waiting |= 1 << i
 				}
 			}
@@ -61,9 +64,8 @@ func (w *write) hintUntilDone(s *server.Server, calls []*pipe.Call) {
 		return
 	}
 	wr, key, copies := w.Writer, w.key, w.Copies
-	out := func(call *pipe.Call) bool { return call != &givenUp && !call.Done() }
 	wr.env.Spawn(func() {
-		for clock.Sleep(wr.env.Ctx, hint.Lead) == nil && slices.ContainsFunc(calls, out) {
+		for clock.Sleep(wr.env.Ctx, hint.Lead) == nil && slices.ContainsFunc(calls, awaited) {
 			var holders []*server.Server
 			for _, m := range copies.All() {
 				if m.Usable() && m.Link.Silence(clock.Now()) == 0 && m.Server != s {
