@@ -4,8 +4,6 @@ package highread_test
 
 import (
 	"context"
-	"runtime/debug"
-	"slices"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -13,16 +11,15 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 func TestAColdFetchMultiCachesEveryKeyForABoundedNumberOfRequestsEach(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		const load = 5 * time.Second // longer than the leases
-		fleet, keys := newVirtualFleet(t), patternKeys("key", 20_000)
-		if info, _ := debug.ReadBuildInfo(); info != nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-			keys = keys[:100] // the race detector would need minutes
-		}
+		fleet, keys := newVirtualFleet(t), patternKeys("key", race.Pick(20_000, 100))
 		client, _ := fleet.client()
 		var loaded, whileLoading atomic.Int64
 		values, err := client.FetchMulti(t.Context(), keys, 0, func(ctx context.Context, missing []string) (map[string][]byte, error) {

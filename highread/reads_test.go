@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // coreRead is how a Get of "k" looks on the wire. Audits and repairs ask for more.
@@ -126,7 +126,7 @@ func TestAMissTakesTwoRoundTrips(t *testing.T) {
 
 // The servers must be other processes, or their allocations would count.
 func TestReadsAllocateOnlyWhatTheyReturn(t *testing.T) {
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if race.Enabled {
 		t.Skip("the race detector makes sync.Pool drop items")
 	}
 	fleet, _ := coreFleet(t, highreadtest.Real(), coreNamespace("app:"))

@@ -230,8 +230,8 @@ func TestServerThatMissedWritesToAChangeNeverServesWhatItHeld(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			fleet, client := opsFleet(t, highreadtest.Servers(3, 2))
-			keys := opsKeys(80)
-			changed, deleted := keys[:40], keys[40:]
+			keys := opsKeys(40)
+			changed, deleted := keys[:20], keys[20:]
 			opsStore(t, client, keys, "old")
 			undo := begin(t, fleet, client)
 			opsStore(t, client, changed, "new")

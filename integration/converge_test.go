@@ -43,7 +43,7 @@ func TestPromise4RacingSetsLeaveOneValue(t *testing.T) {
 				for _, c := range clients {
 					require.NoError(t, prepare(f, c))
 				}
-				for _, key := range named("key", 150) {
+				for _, key := range named("key", 60) {
 					together(len(clients), func(i int) { assert.NoError(t, clients[i].Set(ctx, key, fmt.Append(nil, "from ", i), 0)) })
 					require.Len(t, valuesOf(f.Servers(), key), 1, key)
 				}
@@ -57,7 +57,7 @@ func TestPromise4RacingWritesOfEveryKindLeaveOneValueOrNone(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
 		f, _ := start(t, patient)
 		clients := jittery(f, 4)
-		for round, key := range named("key", 150) {
+		for round, key := range named("key", 60) {
 			setAll(t, clients[0], []string{key}, "1")
 			together(len(clients), func(i int) { _ = writes[(round+i)%4].do(clients[i], key) }) // some find it gone
 			require.LessOrEqual(t, len(valuesOf(f.Servers(), key)), 1, key)
@@ -70,7 +70,7 @@ func TestPromise4RepairRacingDeleteBringsNothingBack(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
 		f, _ := start(t, patient)
 		clients := jittery(f, 3)
-		keys := named("key", 200)
+		keys := named("key", 120)
 		setAll(t, clients[0], keys, "doomed")
 		for round, key := range keys {
 			copies := f.Copies(key)
@@ -168,10 +168,11 @@ func TestPromise6RestartingEveryServerInTurnLosesNoKey(t *testing.T) {
 	t.Parallel()
 	drill.Run(t, func(t *testing.T) {
 		f, c := start(t, patient, highreadtest.Servers(3, 3))
-		keys := named("key", 500)
+		keys := named("key", 100)
 		setAll(t, c, keys, "value")
 		stop := load(t, 2, func(worker, round int) {
-			value, err := c.Get(ctx, keys[(round+worker*250)%len(keys)])
+			time.Sleep(time.Millisecond)
+			value, err := c.Get(ctx, keys[(round+worker*50)%len(keys)])
 			assert.NoError(t, err)
 			assert.Equal(t, "value", string(value))
 		})

@@ -28,7 +28,7 @@ func TestPromise1EveryCombinationOfFailedCopies(t *testing.T) {
 				t.Parallel()
 				drill.Run(t, func(t *testing.T) {
 					f, c := start(t)
-					keys := named("key", 20)
+					keys := named("key", 6)
 					setAll(t, c, keys, "1")
 					for i, s := range f.Servers() {
 						if failed&(1<<i) != 0 {

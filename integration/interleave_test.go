@@ -17,6 +17,7 @@ import (
 	"github.com/highread-go/memcache/backoff"
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/testbed/drill"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // A gate holds up a client's requests that contain some text, to force one interleaving.
@@ -137,10 +138,7 @@ func TestPromise7CleaningAFullServerDoesNotStallIt(t *testing.T) {
 		f, c := start(t, patient)
 		away := f.Servers()[0]
 		var items strings.Builder
-		count := 300_000 // a listing that is more than the sockets can hold
-		if raceDetector {
-			count /= 5
-		}
+		count := race.Pick(300_000, 20_000) // a listing that is more than the sockets can hold
 		for i := range count {
 			fmt.Fprintf(&items, "ms some:longer:key:%d 1 q\r\nx\r\n", i)
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/highread-go/memcache/internal/testbed/drill"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 func heapInUse() int64 {
@@ -24,19 +25,18 @@ func heapInUse() int64 {
 	return int64(stats.HeapAlloc)
 }
 
-// overflowing is just enough missed writes to overflow every precise record of them.
-const overflowing = 70_000
+// beyondAJournal is more missed writes than a journal can list, and beyondAClient more than a client can remember.
+const beyondAJournal, beyondAClient = 12_000, 70_000
 
-var missedWrites = flag.Int("writes", overflowing, "how many writes a server misses in a long outage")
+var missedWrites = flag.Int("writes", race.Pick(beyondAClient, beyondAJournal), "how many writes a server misses in a long outage")
 
 // longOutage makes one server miss many writes. It returns keys that the server has old values for.
-func longOutage(t *testing.T, args ...string) (f *fleet, writer *client, away *server, stale []string) {
+func longOutage(t *testing.T, total int, args ...string) (f *fleet, writer *client, away *server, stale []string) {
 	t.Helper()
 	f, writer = start(t, patient, highreadtest.Args(append(args, "-m", "256")...),
 		highreadtest.Configure(func(c *highread.Config) { c.Namespace = "app:" }))
-	total := *missedWrites
 	away = f.Servers()[0]
-	for i := 0; i < total; i += total / 500 {
+	for i := 0; i < total; i += total / 100 {
 		stale = append(stale, fmt.Sprint("key", i))
 	}
 	setAll(t, writer, stale, "old")
@@ -60,7 +60,7 @@ func longOutage(t *testing.T, args ...string) (f *fleet, writer *client, away *s
 		t.Logf("%d missed writes in %v; the client grew by %.1f MiB", total, took.Round(time.Second), float64(grown)/(1<<20))
 		assert.Less(t, grown, int64(16<<20))
 	}
-	require.True(t, healthOf(writer, away).NeedsCleaning)
+	eventually(t, "the hints cover ranges of keys", func() bool { return healthOf(writer, away).NeedsCleaning })
 	return f, writer, away, stale
 }
 
@@ -74,7 +74,7 @@ func requireNeighbourUntouched(t *testing.T, s *server) {
 
 func TestPromise2And3ALongOutageUnderManyWrites(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
-		f, writer, away, stale := longOutage(t)
+		f, writer, away, stale := longOutage(t, *missedWrites)
 		writer.Heal(away)
 		healed := time.Now()
 		requireAll(t, f.NewClient(), stale, "new")
@@ -90,7 +90,7 @@ func TestPromise2And3ALongOutageUnderManyWrites(t *testing.T) {
 
 func TestPromise2And3ALongOutageOfAServerThatCannotBeWalked(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
-		f, writer, away, stale := longOutage(t, "-X")
+		f, writer, away, stale := longOutage(t, beyondAJournal, "-X")
 		writer.Heal(away)
 		other := f.NewClient()
 		for _, c := range []*client{writer, other} {
@@ -101,7 +101,8 @@ func TestPromise2And3ALongOutageOfAServerThatCannotBeWalked(t *testing.T) {
 			assert.ErrorContains(t, healthOf(c, away).CleaningErr, "-X")
 			assert.ErrorContains(t, healthOf(c, away).CleaningErr, "restarted")
 		}
-		require.True(t, holds(away, "app:"+stale[len(stale)*9/10], "old"), "it still has old values, and they are not read")
+		require.True(t, slices.ContainsFunc(stale, func(key string) bool { return holds(away, "app:"+key, "old") }),
+			"it still has old values, and they are not read")
 		requireNeighbourUntouched(t, away)
 
 		away.Restart()

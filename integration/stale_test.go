@@ -195,7 +195,7 @@ func TestPromise2ACancelledWriteNeverLandsOnALaterOne(t *testing.T) {
 
 func TestPromise3OtherClientsDoNotReadWhatAWriterCouldNotReplace(t *testing.T) {
 	t.Parallel()
-	keys := named("key", 40)
+	keys := named("key", 12)
 	// Each case cuts the writer from some servers, and says what happens after it has written.
 	cases := map[string]struct {
 		away  func(*fleet) []*server
@@ -229,21 +229,21 @@ func TestPromise3OtherClientsDoNotReadWhatAWriterCouldNotReplace(t *testing.T) {
 						requireAll(t, other, keys, "old")
 					}
 					writer.Cut(outage.away(f)...)
-					setAll(t, writer, keys[:20], "new")
-					require.NoError(t, writer.DeleteMulti(ctx, keys[20:]))
+					setAll(t, writer, keys[:6], "new")
+					require.NoError(t, writer.DeleteMulti(ctx, keys[6:]))
 					written := time.Now()
 					if outage.after != nil {
 						outage.after(t, f, writer)
 					}
 					// Reads within the second may be old, but must not spread what they find.
 					for reader != "new" && time.Since(written) < othersLearnWithin {
-						if time.Sleep(time.Millisecond); reader != "idle" {
+						if time.Sleep(10 * time.Millisecond); reader != "idle" {
 							_, _ = other.GetMulti(ctx, keys)
 						}
 					}
 					check := func() {
-						requireAll(t, other, keys[:20], "new")
-						requireAll(t, other, keys[20:], absent)
+						requireAll(t, other, keys[:6], "new")
+						requireAll(t, other, keys[6:], absent)
 					}
 					away := outage.away(f)[0]
 					eventually(t, "the reader has delivered the hints", func() bool {

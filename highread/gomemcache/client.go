@@ -18,21 +18,34 @@ import (
 // error for which gomemcache has no sentinel is highread's own, such as one that
 // matches [highread.ErrUnavailable]. Reads do not use Config.Local, since an
 // item from there could not be swapped.
-type Client struct{ client *highread.Client }
+type Client struct {
+	client    *highread.Client
+	conflicts *conflicts
+}
 
 // New returns an adapter for client, which stays the caller's to use and to close.
-func New(client *highread.Client) *Client { return &Client{client} }
+func New(client *highread.Client) *Client { return &Client{client, new(conflicts)} }
 
 // Get returns the item of key, or memcache.ErrCacheMiss.
 func (c *Client) Get(key string) (*memcache.Item, error) {
 	if err := checkKey(key); err != nil {
 		return nil, err
 	}
-	found, err := c.client.GetItem(context.Background(), key)
+	found, err := c.read(key)
 	if err != nil {
 		return nil, translate(err)
 	}
 	return newItem(key, found.Value, found.Flags), nil
+}
+
+// read asks any copy, or the leader if a swap of the key has just lost.
+func (c *Client) read(key string) (highread.Item, error) {
+	if c.conflicts.has(key) {
+		if found, err := c.client.GetItem(context.Background(), key, highread.WithToken()); err == nil {
+			return found, nil
+		}
+	}
+	return c.client.GetItem(context.Background(), key)
 }
 
 // GetMulti returns the items of the keys that are in the cache. If some cannot
@@ -132,6 +145,14 @@ func (c *Client) CompareAndSwap(item *memcache.Item) error {
 	if err := checkItem(item); err != nil {
 		return err
 	}
+	err := c.swap(item)
+	if errors.Is(err, memcache.ErrCASConflict) {
+		c.conflicts.note(item.Key)
+	}
+	return err
+}
+
+func (c *Client) swap(item *memcache.Item) error {
 	ctx := context.Background()
 	current, err := c.client.GetItem(ctx, item.Key, highread.WithToken())
 	if err != nil {

@@ -72,6 +72,7 @@ func (m *Migration) CompareAndSwap(item *memcache.Item) error {
 	stage := m.Stage()
 	err := m.write(stage, w)
 	if stage == ReadNew && errors.Is(err, memcache.ErrCASConflict) {
+		m.new.conflicts.note(item.Key)
 		// If a writer died between the sides, the caller would read this item from
 		// new and be refused by old, for ever.
 		if held, err := m.new.Get(item.Key); err == nil && held.CasID == item.CasID {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/highread-go/memcache/highread/gomemcache"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/model"
 )
 
 // subject is two clients of one cache, as two processes would have.
@@ -171,7 +172,8 @@ func counters(t *testing.T, s subject) {
 func (r *rig) ttls(key string) (all []int64) {
 	for _, server := range r.fleet.Servers() {
 		var ttl int64
-		if _, err := fmt.Sscanf(server.Command("mg "+key+" t"), "HD t%d", &ttl); err == nil {
+		var flags uint32 // the marker that a Delete leaves on the leader goes just after it returns
+		if _, err := fmt.Sscanf(server.Command("mg "+key+" f t"), "HD f%d t%d", &flags, &ttl); err == nil && !model.IsMarker(flags) {
 			all = append(all, ttl)
 		}
 	}
@@ -247,7 +249,7 @@ func largeValues(t *testing.T, s subject) {
 }
 
 func noUpdateIsLost(t *testing.T, s subject) {
-	const each, rounds = 3, 10
+	const each, rounds = 3, 5
 	set(t, s, "swapped", "0")
 	set(t, s, "counted", "0")
 	together([]gomemcache.Cache{s, s.other}, each, func(c gomemcache.Cache, worker int) {

@@ -22,6 +22,7 @@ import (
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/highread-go/memcache/internal/testbed/drill"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 var full = flag.Bool("full", false, "run every drill at full size, and on memcached if it is installed")
@@ -74,8 +75,8 @@ func run(t *testing.T, name string, s speed, script func(*rig), options ...highr
 }
 
 func needsNoRaceDetector(t *testing.T) {
-	if raceDetector && !*full {
-		t.Skip("this is too slow under the race detector: run it without, or with -full")
+	if !*full {
+		race.Skip(t)
 	}
 }
 

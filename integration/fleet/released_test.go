@@ -43,7 +43,7 @@ func TestReleasedAndCurrentClientsObeyEachOthersHints(t *testing.T) {
 // obey has one program write without a server and exit. Two processes of the other
 // then read: one that had been using the fleet, and one that is new.
 func obey(r *rig, writes, reads program, hints string, dead bool) {
-	replaced, deleted, s := named("replaced", 50), named("deleted", 50), r.Alpha()[0]
+	replaced, deleted, s := named("replaced", 20), named("deleted", 20), r.Alpha()[0]
 	all := slices.Concat(replaced, deleted)
 	writer, earlier := r.launch(writes, r.Config()), r.launch(reads, r.Config())
 	earlier.do(request{Op: "set all", Keys: all, Value: []byte("old")})

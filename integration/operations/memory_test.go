@@ -16,6 +16,7 @@ import (
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/highread-go/memcache/internal/testbed/drill"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 var keyCount = flag.Int("keys", 30_000, "the number of keys that Warm and Check are measured on")
@@ -31,6 +32,7 @@ func liveHeap() int64 {
 
 // The heap is the whole process's, so this test is not parallel.
 func TestWarmAndCheckKeepFlatMemory(t *testing.T) {
+	race.Skip(t)
 	drill.Run(t, func(t *testing.T) {
 		const (
 			samples = 20

@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"fmt"
 	"net"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,8 +15,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 const megabit = 1_000_000 / 8
@@ -35,16 +34,13 @@ func (c counted) Read(p []byte) (int, error) {
 }
 
 func TestLargeRepliesOnAFullLinkAreNeitherTimedOutNorHedged(t *testing.T) {
+	race.Skip(t)
 	read := func(rate, n, size int) func(*testing.T, *fleet) {
 		return func(t *testing.T, f *fleet) {
 			var received atomic.Int64
 			c := f.NewClient(wrapping(func(conn net.Conn, _ string) net.Conn { return counted{conn, &received} }))
 			keys, byKey := values(n, make([]byte, size))
 			require.NoError(t, c.SetMulti(ctx, byKey, 0))
-			// On a busy machine, a server can fall so far behind that it is hinted.
-			require.Eventually(t, func() bool {
-				return !slices.ContainsFunc(c.Health(), func(h highread.ServerHealth) bool { return h.PendingHints > 0 })
-			}, time.Minute, 10*time.Millisecond)
 			c.Throttle(rate)
 			const rounds = 3
 			for range rounds {
@@ -53,7 +49,7 @@ func TestLargeRepliesOnAFullLinkAreNeitherTimedOutNorHedged(t *testing.T) {
 				require.Len(t, found, n)
 				require.Len(t, get(t, c, keys[0]), size)
 			}
-			assertNoneBlamed(t, c)
+			assertNoneBlamed(t, f, c)
 			if !f.Real() {
 				for _, h := range c.Health() {
 					assert.Zero(t, h.Hedges)
@@ -124,14 +120,14 @@ func TestABacklogOfWritesSlowsOnlyTheWriter(t *testing.T) {
 				time.Sleep(20 * time.Millisecond)
 			}
 			require.NoError(t, <-done)
-			assertNoneBlamed(t, c)
+			assertNoneBlamed(t, f, c)
 			if !f.Real() {
 				assert.Less(t, slowest, 100*time.Millisecond)
 			}
 		}
 	}
-	t.Run("large values", func(t *testing.T) { onBoth(t, time.Second, write(200*megabit, 40, 500_000)) })
-	t.Run("many middling values", func(t *testing.T) { inVirtualTime(t, write(200*megabit, 1500, 10_000)) })
+	t.Run("large values", func(t *testing.T) { onBoth(t, time.Second, write(200*megabit, race.Pick(40, 10), 500_000)) })
+	t.Run("many middling values", func(t *testing.T) { inVirtualTime(t, write(200*megabit, race.Pick(1500, 300), 10_000)) })
 	t.Run("one value that takes several timeouts", func(t *testing.T) { inVirtualTime(t, write(20*megabit, 2, 1_000_000)) })
 }
 

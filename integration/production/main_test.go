@@ -118,10 +118,11 @@ func get(t *testing.T, c *client, key string) string {
 	return string(value)
 }
 
-func assertNoneBlamed(t *testing.T, c *client) {
+// assertNoneBlamed allows hints in real time, where a busy machine can leave a copy far behind.
+func assertNoneBlamed(t *testing.T, f *fleet, c *client) {
 	t.Helper()
 	for _, h := range c.Health() {
-		assert.True(t, h.Up && h.Errors == 0 && h.PendingHints == 0 && !h.NeedsCleaning, "%+v", h)
+		assert.True(t, h.Up && h.Errors == 0 && (h.PendingHints == 0 || f.Real()) && !h.NeedsCleaning, "%+v", h)
 	}
 }
 

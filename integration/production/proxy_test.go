@@ -55,7 +55,7 @@ func TestAFlushThatCanFlushNoServerHarmsNothing(t *testing.T) {
 					assert.ErrorContains(t, c.Flush(ctx), "proxy")
 					assert.ErrorContains(t, c.Flush(ctx, highread.WholeServers()), "proxy")
 					assert.Equal(t, "v", get(t, c, "k"))
-					assertNoneBlamed(t, c)
+					assertNoneBlamed(t, f, c)
 				}
 			})
 		})

@@ -15,6 +15,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // tlsInsideDial hides TLS from the client, with package tls's default settings.
@@ -33,7 +34,7 @@ func TestTLSCarriesConcurrentWritesOfEverySize(t *testing.T) {
 	for name, configure := range map[string]func(*highread.Config){"Config.TLS": func(*highread.Config) {}, "Config.Dial": tlsInsideDial} {
 		t.Run(name, func(t *testing.T) {
 			onBoth(t, 10*time.Second, func(t *testing.T, f *fleet) {
-				for range 2 { // records are smallest on a new connection
+				for range race.Pick(2, 1) { // records are smallest on a new connection
 					c := f.NewClient(configure)
 					var callers sync.WaitGroup
 					for caller := range 64 {
@@ -53,7 +54,7 @@ func TestTLSCarriesConcurrentWritesOfEverySize(t *testing.T) {
 						})
 					}
 					callers.Wait()
-					assertNoneBlamed(t, c)
+					assertNoneBlamed(t, f, c)
 				}
 			}, highreadtest.TLS())
 		})

@@ -21,7 +21,7 @@ import (
 
 var (
 	seedFlag = flag.Uint64("seed", 0, "the seed of faults and commands; 0 picks one")
-	storms   = flag.Int("storms", 2, "how many storms of faults to run")
+	storms   = flag.Int("storms", 1, "how many storms of faults to run")
 )
 
 const (

@@ -79,7 +79,7 @@ func unexplained(history []porcupine.Operation, info porcupine.LinearizationInfo
 
 func (r *run) stepOf(c *call, earlier []*call) step {
 	s := step{call: c, unbound: r.allow(disputedLeader, r.disputed(c))}
-	if slices.ContainsFunc(c.key.calls, func(other *call) bool { return other.isFlush() && c.overlaps(span{other.from, other.over()}) }) {
+	if slices.ContainsFunc(c.key.writes, func(other *call) bool { return other.isFlush() && c.overlaps(span{other.from, other.over()}) }) {
 		s.unbound = true // a Flush is not atomic
 		return s
 	}

@@ -62,7 +62,7 @@ func (r *run) checkConverged(k *key) {
 // lastWrites returns the writes that no later one had replaced by some time.
 func lastWrites(k *key, at time.Duration) (last []*call) {
 	var replaced time.Duration
-	for _, c := range slices.Backward(k.calls) {
+	for _, c := range slices.Backward(k.writes) {
 		if c.from <= at && c.changes() && c.over() >= replaced {
 			if last = append(last, c); c.succeeded() && !c.isFlush() {
 				replaced = max(replaced, c.from)
@@ -179,12 +179,12 @@ func (r *run) checkNeighbour() {
 		r.report(problem{promise: 7, text: fmt.Sprint("a request outside the namespace: ", trespass)})
 	}
 	for _, name := range flushes {
-		if !slices.ContainsFunc(r.keys[0].calls, func(c *call) bool { return c.client.name == name && c.op == "Flush whole servers" }) {
+		if !slices.ContainsFunc(r.keys[0].writes, func(c *call) bool { return c.client.name == name && c.op == "Flush whole servers" }) {
 			r.report(problem{promise: 7, text: name + " flushed a server unasked"})
 		}
 	}
 	for _, s := range r.servers {
-		if _, ok := s.process().Peek(neighboursKey); !ok && len(flushes) == 0 && !s.lost(&key{name: neighboursKey}, span{0, forever}) {
+		if _, ok := s.process().Peek(neighboursKey); !ok && len(flushes) == 0 && s.evictions[neighboursKey] == nil && !s.suffered(empties, nil, span{0, forever}) {
 			r.report(problem{promise: 7, text: fmt.Sprint("a neighbour's key is gone from ", s)})
 		}
 	}

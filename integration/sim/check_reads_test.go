@@ -44,7 +44,7 @@ func (r *run) mayFail(c *call) bool {
 		return false
 	}
 	// A read cannot tell that a key is absent from copies that are hinted.
-	written := c.key.use != kept || slices.ContainsFunc(c.key.calls, (*call).isFlush) || r.doubtsWholesale(span{0, c.to})
+	written := c.key.use != kept || slices.ContainsFunc(c.key.writes, (*call).isFlush) || r.doubtsWholesale(span{0, c.to})
 	return r.allow(lostKey, len(reached) < len(c.copies) && written &&
 		!slices.ContainsFunc(reached, func(s *server) bool { return r.steady(s, c.span) }))
 }
@@ -69,12 +69,12 @@ func due(reader, write *call, fault bool) time.Duration {
 // write of its value was over, another write began and returned nil in time.
 func (r *run) checkFresh(k *key) {
 	sources := map[string]*call{}
-	for _, c := range k.calls {
+	for _, c := range k.writes {
 		if c.value != "" && c.changes() {
 			sources[c.value] = c
 		}
 	}
-	succeeded := slices.DeleteFunc(slices.Clone(k.calls), func(c *call) bool { return !c.succeeded() })
+	succeeded := slices.DeleteFunc(slices.Clone(k.writes), func(c *call) bool { return !c.succeeded() })
 	for _, read := range k.calls {
 		if !read.is(reads) || read.saw == "" || read.failed() {
 			continue
@@ -123,16 +123,16 @@ func sourceOf(read *call, sources map[string]*call) (last *call) {
 // checkMisses holds every miss to promises 1 and 4, which answering "miss" to
 // everything would otherwise keep. A key that was stored, and not removed since, must hit.
 func (r *run) checkMisses(k *key) {
-	for i, read := range k.calls {
+	for _, read := range k.calls {
 		if !read.is(reads) || read.saw != "" || read.failed() {
 			continue
 		}
-		stored := lastStored(k.calls[:i], read)
+		stored := lastStored(k.writes, read)
 		if stored == nil {
 			continue
 		}
 		since := span{stored.from, read.to}
-		removed := slices.ContainsFunc(k.calls, func(c *call) bool {
+		removed := slices.ContainsFunc(k.writes, func(c *call) bool {
 			return c.is(removes) && c.changes() && since.overlaps(span{c.from, c.over()})
 		})
 		if !removed && !r.allow(lostKey, r.mayBeLost(stored, read)) {
@@ -144,7 +144,7 @@ func (r *run) checkMisses(k *key) {
 // lastStored returns the latest of the calls that left a value which read must find.
 func lastStored(calls []*call, read *call) *call {
 	for _, c := range slices.Backward(calls) {
-		if c.succeeded() && c.is(stores) && due(read, c, c.troubled()) < read.from {
+		if c.to < read.from && c.succeeded() && c.is(stores) && due(read, c, c.troubled()) < read.from {
 			return c
 		}
 	}

@@ -22,6 +22,8 @@ type span struct{ from, to time.Duration }
 
 func (s span) overlaps(other span) bool { return s.from <= other.to && other.from <= s.to }
 
+func (s span) contains(at time.Duration) bool { return s.from <= at && at <= s.to }
+
 // harm is what a fault does, as far as the promises care. Zero is a short delay.
 type harm int
 
@@ -29,7 +31,7 @@ const (
 	hinders harm = 1 << iota // requests may fail, or wait for long
 	stops                    // the process is gone
 	empties                  // and so is all that it held
-	evicts                   // items may be dropped
+	evicts                   // one of the clients' own records is dropped
 	moves                    // keys change servers
 )
 
@@ -40,7 +42,6 @@ type fault struct {
 	harm     harm
 	servers  []*server
 	machines []string // nil for all
-	key      string   // if it concerns only one
 	impair   func(toServer, toClient *memnet.Link)
 }
 
@@ -123,8 +124,20 @@ func (s *server) freeze() (thaw func()) {
 
 // evict drops one key of the namespace.
 func (s *server) evict(key string) {
-	s.world.begin(&fault{name: "eviction of " + key, harm: evicts, servers: []*server{s}, key: key})()
-	s.process().Remove(namespace + key)
+	if s.process().Remove(namespace + key) {
+		s.noteEviction(namespace + key)
+	}
+}
+
+func (s *server) noteEviction(stored string) {
+	w := s.world
+	if name, ok := strings.CutPrefix(stored, namespace+"~hr~"); ok {
+		w.begin(&fault{name: "eviction of ~hr~" + name, harm: evicts, servers: []*server{s}})()
+	} else if !strings.HasPrefix(stored, churnPrefix) {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		s.evictions[stored] = append(s.evictions[stored], w.now())
+	}
 }
 
 // evictRecords drops the items that the clients keep for themselves, such as the
@@ -137,12 +150,13 @@ func (s *server) evictRecords(chosen func(key string) bool) {
 	}
 }
 
+const churnPrefix = "next:"
+
 // churn has another program store some values of one size, and read each twice.
 // On a full server that evicts the items of about that size, even those in use.
 // The server must be answering.
 func (s *server) churn(size, count int) {
 	w := s.world
-	defer w.begin(&fault{name: fmt.Sprintf("churn of %d-byte values", size), harm: evicts, servers: []*server{s}})()
 	conn, err := w.net.Host(neighbourHost).Dial(ctx, "tcp", s.addr())
 	w.must(err)
 	defer conn.Close()
@@ -151,7 +165,7 @@ func (s *server) churn(size, count int) {
 	replies.Go(func() { _, _ = io.Copy(io.Discard, conn) }) // they say nothing that matters
 	value := make([]byte, size)
 	for n := range count {
-		_, err := fmt.Fprintf(conn, "ms %[1]s %[2]d q\r\n%[3]s\r\nmg %[1]s s\r\nmg %[1]s s\r\n", fmt.Sprint("next:", int64(w.now()), ":", n), size, value)
+		_, err := fmt.Fprintf(conn, "ms %[1]s %[2]d q\r\n%[3]s\r\nmg %[1]s s\r\nmg %[1]s s\r\n", fmt.Sprint(churnPrefix, int64(w.now()), ":", n), size, value)
 		w.must(err)
 	}
 	w.must(conn.(*memnet.Conn).CloseWrite())

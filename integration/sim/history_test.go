@@ -17,6 +17,7 @@ type key struct {
 
 	// These need world.mu.
 	calls     []*call // in the order in which they began
+	writes    []*call // those of them that may change it
 	writing   int     // calls in flight that may change it
 	snapshots []snapshot
 }

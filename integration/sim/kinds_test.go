@@ -352,6 +352,13 @@ func changeList(r *run, d dice) {
 	if len(r.lists[1]) == len(r.b) {
 		list = some(d, r.b, len(r.b)-1)
 	}
+	for _, s := range r.b {
+		if !slices.Contains(list, s) {
+			s.absences = append(s.absences, span{r.now(), forever})
+		} else if !slices.Contains(r.lists[1], s) {
+			defer func() { s.absences[len(s.absences)-1].to = r.now() + grace }()
+		}
+	}
 	r.lists[1] = list
 	r.mu.Unlock()
 	defer r.begin(&fault{name: fmt.Sprint("change to ", list, " of"), harm: moves, servers: r.b})()

@@ -72,9 +72,7 @@ func (r *run) recordsMayBeLost(during span) bool {
 // lostRecords reports whether a fault with this harm may have taken the records of any of the servers.
 func lostRecords(servers []*server, h harm, during span) bool {
 	return slices.ContainsFunc(servers, func(s *server) bool {
-		return slices.ContainsFunc(s.faults, func(f *fault) bool {
-			return f.harm&h != 0 && during.overlaps(f.span) && (f.key == "" || strings.HasPrefix(f.key, "~hr~"))
-		})
+		return slices.ContainsFunc(s.faults, func(f *fault) bool { return f.harm&h != 0 && during.overlaps(f.span) })
 	})
 }
 
@@ -97,10 +95,11 @@ func (s *server) suffered(h harm, c *client, during span) bool {
 
 // lost reports whether the server may have lost its copy of a key.
 func (s *server) lost(k *key, during span) bool {
-	return slices.ContainsFunc(s.faults, func(f *fault) bool {
-		return f.harm&(empties|evicts|moves) != 0 && during.overlaps(f.span) && (f.key == "" || f.key == k.name)
-	})
+	return slices.ContainsFunc(s.evictions[namespace+k.name], during.contains) || lostRecords([]*server{s}, empties|moves, during)
 }
+
+// unlisted reports whether some list of servers in use has left the server out.
+func (s *server) unlisted(during span) bool { return slices.ContainsFunc(s.absences, during.overlaps) }
 
 // steady reports whether every client could use the server, and believed it.
 func (r *run) steady(s *server, during span) bool {
@@ -162,7 +161,7 @@ func (r *run) unaware(reader, write *call) bool {
 		switch {
 		case write.client.ended <= reader.to && s.suffered(empties, nil, span{write.from + grace, reader.to}):
 			lost++
-		case !reader.client.reaches(s, reader.span):
+		case !reader.client.reaches(s, reader.span), s.unlisted(span{write.from, reader.to}):
 			unreached++
 		case lostRecords([]*server{s}, evicts|empties, span{write.from, reader.to}):
 			evicted++
@@ -191,7 +190,7 @@ func (r *run) agreed(c *call, during span) bool {
 // disputed reports whether a conditional write raced with another client's write
 // while the two may have had different leaders.
 func (r *run) disputed(c *call) bool {
-	return c.is(onLeader) && c.changes() && slices.ContainsFunc(c.key.calls, func(other *call) bool {
+	return c.is(onLeader) && c.changes() && slices.ContainsFunc(c.key.writes, func(other *call) bool {
 		return other.client != c.client && other.overlaps(c.span) && other.changes() &&
 			!r.agreed(c, span{min(c.from, other.from), max(c.to, other.to)})
 	})
@@ -199,7 +198,7 @@ func (r *run) disputed(c *call) bool {
 
 // racedWithSet reports whether an unconditional write overlapped the call.
 func (c *call) racedWithSet() bool {
-	return slices.ContainsFunc(c.key.calls, func(other *call) bool { return other.is(writes) && !other.is(onLeader) && other.overlaps(c.span) })
+	return slices.ContainsFunc(c.key.writes, func(other *call) bool { return !other.is(onLeader) && other.overlaps(c.span) })
 }
 
 // repairedBlindly reports whether a client that was unaware of a write copied an older value after it.

@@ -4,6 +4,7 @@ package sim_test
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -69,15 +70,16 @@ type run struct {
 	tasks   sync.WaitGroup // calls, and clients on their way out
 
 	// These need world.mu.
-	machines []*machine
-	lists    [2][]*server // that a new client gets
-	located  map[*client]map[*key][]*server
-	engaged  map[*server]bool // by a fault of its process
-	shaky    map[*server][]span
-	striking map[*kind]bool
-	strikes  int // one may make several faults, as a flap does
-	turns    int
-	problems []problem
+	machines   []*machine
+	lists      [2][]*server // that a new client gets
+	located    map[*client]map[*key][]*server
+	engaged    map[*server]bool // by a fault of its process
+	shaky      map[*server][]span
+	striking   map[*kind]bool
+	strikes    int // one may make several faults, as a flap does
+	turns      int
+	operations int // one on several keys counts once
+	problems   []problem
 
 	messages []message
 	allowed  map[string]int // how often each limit was needed
@@ -125,9 +127,12 @@ func (r *run) play(d dice) {
 	stopWatching := r.repeat(watchEvery, func() { r.watch(r.running()...) })
 	stopWork := r.work(d.fork())
 	stopHabits := r.habits(d.fork())
-	r.storm(d.fork())
+	storm := d.fork()
+	stopReaders := r.readers(d.fork())
+	r.storm(storm)
 	time.Sleep(3 * second) // hints are delivered under traffic
 	stopWork()
+	stopReaders()
 	r.wake(r.machines...)
 	recovered := r.awaitRecovery()
 	stopHabits()
@@ -214,8 +219,8 @@ func (r *run) inFlight(c *client, name string, visit func(*call)) {
 		if name != "" && name != k.name {
 			continue
 		}
-		for _, one := range k.calls {
-			if one.client == c && one.to == forever && one.is(writes) {
+		for _, one := range k.writes {
+			if one.client == c && one.to == forever {
 				visit(one)
 			}
 		}
@@ -337,6 +342,27 @@ func (r *run) work(d dice) (stop func()) {
 			r.start(d, pick(d, r.machines...), k, d.oneIn(2), d.between(0, 3*ms))
 		}
 	})
+}
+
+// readers gives half of the seeds some callers that read without a pause. The
+// other half keep the clients that are seldom used.
+func (r *run) readers(d dice) (stop func()) {
+	running, cancel := context.WithCancel(ctx)
+	for range *readersFlag * d.IntN(2) {
+		d := d.fork()
+		r.tasks.Go(func() {
+			for running.Err() == nil {
+				began := r.now()
+				if c, inUse := r.clientOn(pick(d, r.machines...)); inUse {
+					(&turn{run: r, client: c, key: pick(d, r.keys...)}).get()
+				}
+				if r.now() == began {
+					time.Sleep(d.between(ms, 10*ms))
+				}
+			}
+		})
+	}
+	return cancel
 }
 
 // awaitRecovery keeps every client in use until no server is shaky.

@@ -20,6 +20,8 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 var (
@@ -34,6 +36,7 @@ var (
 	denyFlag     = flag.String("deny", "", "limits of the promises that excuse nothing, with commas between")
 	clientsFlag  = flag.Int("clients", 0, "how many clients, from 2 up; by default the seed decides")
 	loadFlag     = flag.Int("load", 1, "multiplies the rate of calls")
+	readersFlag  = flag.Int("readers", 0, "give half of the seeds this many more callers, which read without a pause")
 	failuresFlag = flag.Int("failures", 3, "stop each worker after this many failing seeds")
 	againFlag    = flag.Int("again", 0, "rerun each failing seed this many times, and count how often it fails again")
 	patienceFlag = flag.Duration("patience", 3*time.Minute, "the real time after which a seed counts as hung")
@@ -109,7 +112,7 @@ func seedCount() int {
 	case *durationFlag > 0:
 		return 1 << 40
 	}
-	return ciSeeds
+	return race.Pick(80, 3)
 }
 
 func runSeeds(t *testing.T, kinds []*kind) *tally {
@@ -197,8 +200,8 @@ func (r *run) tally() *tally {
 	sum := newTally()
 	sum.Allowed = r.allowed
 	sum.Counts["seeds"], sum.Counts["requests"], sum.Counts["faults"] = 1, len(r.messages), r.strikes
+	sum.Counts["operations"] = r.operations
 	for _, k := range r.keys {
-		sum.Counts["operations"] += len(k.calls)
 		for _, c := range k.calls {
 			if c.failed() {
 				sum.Counts["errors"]++
@@ -244,7 +247,7 @@ func (r *run) explain(full bool) string {
 	if len(r.problems) > 0 && r.problems[0].key != nil {
 		text.WriteString(r.timeline(r.problems[0], full))
 	}
-	args := append(givenFlags("exact", "kinds", "deny", "clients", "load"), fmt.Sprint("-seed=", r.seed))
+	args := append(givenFlags("exact", "kinds", "deny", "clients", "load", "readers"), fmt.Sprint("-seed=", r.seed))
 	fmt.Fprintln(&text, "  replay: go test ./integration/sim -v -run Seeds", strings.Join(args, " "))
 	return text.String()
 }

@@ -31,9 +31,14 @@ func (r *run) timeline(p problem, full bool) string {
 		return full || slices.ContainsFunc(p.calls, func(shown *call) bool { return shown.client == c })
 	}
 	for _, f := range r.faults {
-		if p.overlaps(span{f.from, f.to + grace}) && slices.ContainsFunc(f.servers, isCopy) && (f.key == "" || f.key == p.key.name || strings.HasPrefix(f.key, "~hr~")) &&
+		if p.overlaps(span{f.from, f.to + grace}) && slices.ContainsFunc(f.servers, isCopy) &&
 			(full || f.harm != 0 && slices.ContainsFunc(r.clients, func(c *client) bool { return involved(c) && f.strikes(c) })) {
 			lines = append(lines, line{f.from, fmt.Sprintf("! %v, until %s", f, stamp(f.to))})
+		}
+	}
+	for _, s := range copies {
+		for _, at := range s.evictions[namespace+p.key.name] {
+			add(at, "! %v evicts it", s)
 		}
 	}
 	for _, c := range r.clients {

@@ -78,8 +78,11 @@ func (t *turn) begin(k *key, op string, e effect) *call {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	k.calls = append(k.calls, c)
+	if k.calls = append(k.calls, c); k == t.key && op != "load" {
+		t.operations++
+	}
 	if c.is(writes) {
+		k.writes = append(k.writes, c)
 		k.writing++
 	}
 	return c
@@ -92,8 +95,9 @@ func (t *turn) finish(c *call, err error) {
 		c.key.writing--
 	}
 	still := c.is(writes) && c.key.writing == 0
+	removed := len(c.key.writes) > 0 && c.key.writes[len(c.key.writes)-1].is(removes) && c.key.use == plain && errors.Is(err, highread.ErrMiss)
 	t.mu.Unlock()
-	if err != nil || c.is(reads) && c.saw == "" {
+	if (err != nil || c.is(reads) && c.saw == "") && !removed {
 		t.watch(t.client) // it may not live until the next regular look
 	}
 	if still {

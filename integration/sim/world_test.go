@@ -105,15 +105,18 @@ type server struct {
 	name  string
 
 	// These need world.mu.
-	run    *memserver.Server
-	runs   int64
-	faults []*fault
+	run      *memserver.Server
+	runs     int64
+	faults   []*fault
+	absences []span // from a list that some client may have
+	// evictions has the times at which it dropped each key, except the clients' records, which are faults.
+	evictions map[string][]time.Duration
 }
 
 func (s *server) String() string { return s.name }
 
 func (w *world) newServer(name string) *server {
-	s := &server{world: w, name: name}
+	s := &server{world: w, name: name, evictions: map[string][]time.Duration{}}
 	w.servers = append(w.servers, s)
 	s.start(nil)
 	return s
@@ -130,7 +133,7 @@ func (s *server) start(resume *memserver.Server) {
 	defer w.mu.Unlock()
 	s.runs++
 	s.run, err = memserver.Options{
-		PID: s.runs, Phase: random.N(second), Resume: resume,
+		PID: s.runs, Phase: random.N(second), Resume: resume, Evicted: s.noteEviction,
 		Trace: func(e memserver.Exchange) { w.wire.note(w.now(), s, e) },
 	}.Serve(listener, w.args...)
 	w.must(err)

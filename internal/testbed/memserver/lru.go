@@ -134,6 +134,9 @@ func (s *store) evict(c *class) bool {
 	if !it.fetched {
 		c.counts.evictedUnfetched++
 	}
+	if s.evicted != nil {
+		s.evicted(it.key)
+	}
 	s.unlink(it)
 	return true
 }

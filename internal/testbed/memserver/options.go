@@ -25,6 +25,9 @@ type Options struct {
 	// Trace, if set, sees every command in the order in which they ran. It is
 	// called with the server locked, so it must not block or call the server.
 	Trace func(Exchange)
+
+	// Evicted, if set, is told of each item that is dropped to make room. It has the limits of Trace.
+	Evicted func(key string)
 }
 
 // An Exchange is a command and its reply, as they are on the wire. The slices

@@ -83,7 +83,7 @@ func (o Options) serve(listener net.Listener, args []string, now func() time.Tim
 		listener.Close()
 		return nil, errors.New("memserver: the server to resume is still running")
 	}
-	s.started = s.clock.seconds()
+	s.started, s.store.evicted = s.clock.seconds(), o.Evicted
 	s.resumed.L = &s.mu
 	s.goroutines.Add(1)
 	go func() {

@@ -11,7 +11,8 @@ const sweepEvery = 60
 type store struct {
 	layout
 	noEvict bool
-	limit   int // in bytes: -m, until cache_memlimit changes it
+	limit   int              // in bytes: -m, until cache_memlimit changes it
+	evicted func(key string) // may be nil
 
 	now     int64 // Unix seconds
 	items   map[string]*item

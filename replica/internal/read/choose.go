@@ -8,6 +8,7 @@ import (
 
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/pipe"
+	"github.com/highread-go/memcache/replica/internal/env"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
 )
@@ -56,6 +57,16 @@ func (c *search) wantsMore(limit int) bool {
 // exhausted reports whether there is nothing left that is worth waiting for.
 func (c *search) exhausted(limit int, now time.Duration) bool {
 	return c.waiting == 0 || c.missed.Count() >= limit || c.missed != 0 && c.missStands(now)
+}
+
+// absent reports whether a search that has found nothing is a miss. A hinted copy
+// counts as one, which is what it will be once it has been cleaned. A copy that
+// failed because the client was closing may well have the key.
+func (c *search) absent(e *env.Env, someFailed bool) bool {
+	if someFailed {
+		return c.missed != 0 && e.Ctx.Err() == nil
+	}
+	return c.missed != 0 || c.hinted
 }
 
 func (c *search) init(r *Reader, l *layout.Layout, key keys.Key) {

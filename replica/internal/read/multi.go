@@ -311,7 +311,7 @@ func (m *multi) conclude(failed func(int, error)) {
 		case k.found:
 			m.report(k.key, k.missed != 0, m.began)
 		case k.compared:
-		case k.missed == 0 && (k.failures != nil || !k.hinted):
+		case !k.absent(m.env, k.failures != nil):
 			if k.failures == nil {
 				k.failures = new([layout.MaxCopies]error)
 			}

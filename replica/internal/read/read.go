@@ -219,10 +219,9 @@ func (r *read) hedge(now time.Duration) {
 	}
 }
 
-// verdict is the error when no copy had the key. A hinted copy counts as a
-// miss, which is what it will be once it has been cleaned.
+// verdict is the error when no copy had the key.
 func (r *read) verdict() error {
-	if r.missed != 0 || r.hinted && r.failures == [layout.MaxCopies]error{} {
+	if r.absent(r.env, r.failures != [layout.MaxCopies]error{}) {
 		return errs.ErrMiss
 	}
 	return r.Unavailable(r.env, &r.failures)
