@@ -25,10 +25,19 @@ func (r *run) checkAnswers(k *key) {
 			if !r.mayFail(c) {
 				r.report(blame(1, "a call failed, though a copy was in reach", c))
 			}
-		case c.op == "Get" && c.to-c.from > 150*ms && !r.hindered(c, stops):
+		case c.op == "Get" && c.to-c.from > r.quick(c) && !r.hindered(c, stops):
 			r.report(blame(7, fmt.Sprintf("a read took %v, though no server was silent", c.to-c.from), c))
 		}
 	}
+}
+
+// quick returns the longest that a read may take without having waited for a
+// timeout. The first call of a new client makes a dozen round trips or two.
+func (r *run) quick(c *call) time.Duration {
+	if slices.ContainsFunc(r.faults, func(f *fault) bool { return f.harm == 0 && f.strikes(c.client) && f.overlaps(c.span) }) {
+		return 150*ms + 20*shortDelay
+	}
+	return 150 * ms
 }
 
 func (r *run) mayFail(c *call) bool {

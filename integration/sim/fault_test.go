@@ -24,6 +24,9 @@ func (s span) overlaps(other span) bool { return s.from <= other.to && other.fro
 
 func (s span) contains(at time.Duration) bool { return s.from <= at && at <= s.to }
 
+// shortDelay is the limit of the delays that do no harm.
+const shortDelay = 10 * ms
+
 // harm is what a fault does, as far as the promises care. Zero is a short delay.
 type harm int
 
@@ -212,7 +215,7 @@ func (l links) dropReplies() (heal func()) {
 // delay holds up requests, which is the direction that can reorder writes.
 func (l links) delay(d time.Duration) (heal func()) {
 	h := hinders
-	if d < 10*ms {
+	if d < shortDelay {
 		h = 0
 	}
 	return l.begin(fmt.Sprint("delay of ", d.Round(us)), h, func(toServer, _ *memnet.Link) { toServer.Delay = max(toServer.Delay, d) })

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread"
@@ -406,5 +407,42 @@ func TestAHintWithAnOrdinalFromTheFutureIsSettled(t *testing.T) {
 		for _, s := range app.Health() {
 			require.False(t, s.NeedsCleaning, "%v: %v", s.Server, s.CleaningErr)
 		}
+	})
+}
+
+func TestATouchGivesNoLongLifeToTheTombstoneOfADeleterThatDies(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		deleter, toucher := w.client("deleter"), w.client("toucher")
+		w.must(deleter.Set(ctx, "k", []byte("v"), 0))
+		w.must(toucher.Touch(ctx, "k", time.Hour))
+		go func() { _, _ = deleter.Delete(ctx, "k") }()
+		time.Sleep(300 * us) // its tombstones have arrived, and the replies have not
+		deleter.crash()
+		require.ErrorIs(w.t, toucher.Touch(ctx, "k", time.Hour), highread.ErrMiss)
+		for _, s := range w.servers {
+			item, _ := s.peek("k")
+			require.True(w.t, isMarker(item))
+			require.Less(w.t, item.TTL, 10*second)
+		}
+	})
+}
+
+func TestAReadThatCloseCutsShortIsNoMiss(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		c := w.client("c")
+		w.must(c.Set(ctx, "k", []byte("v"), 0))
+		for _, s := range w.servers[1:] {
+			s.evict("k")
+		}
+		defer c.links(w.servers[0]).blackHole()()
+		time.AfterFunc(10*ms, c.exit)
+		var reads sync.WaitGroup
+		reads.Go(func() {
+			_, err := c.Get(ctx, "k")
+			assert.ErrorIs(w.t, err, highread.ErrClosed)
+		})
+		_, err := c.GetMulti(ctx, []string{"k"})
+		assert.ErrorIs(w.t, err, highread.ErrClosed)
+		reads.Wait()
 	})
 }

@@ -28,6 +28,7 @@ var (
 	exactFlag    = flag.Bool("exact", false, "build with a Go runtime that makes every run of a seed the same")
 	seedFlag     = flag.Uint64("seed", 0, "replay this seed alone, with a full timeline")
 	keyFlag      = flag.String("key", "", "with -seed, print this key's whole timeline")
+	clientFlag   = flag.String("client", "", "with -seed, print all the messages of this client, such as c2.3")
 	firstFlag    = flag.Uint64("first", 1, "the first seed")
 	seedsFlag    = flag.Int("seeds", 0, "how many seeds to run; the default is CI's set")
 	durationFlag = flag.Duration("duration", 0, "run seeds for this long, in real time")
@@ -253,6 +254,11 @@ func (r *run) explain(full bool) string {
 }
 
 func replay(t *testing.T, r *run) {
+	for _, m := range r.messages {
+		if m.client == *clientFlag {
+			fmt.Println(stamp(m.at), m)
+		}
+	}
 	if *keyFlag != "" {
 		k := r.byName[*keyFlag]
 		require.NotNil(t, k, "no key is called %q", *keyFlag)

@@ -10,7 +10,8 @@
 //  1. Trust needs evidence. A hint goes in the journals of the servers that took
 //     the write (record.go). Clients poll those (poll.go). A journal can be lost,
 //     so each server's status says which journals it has been checked against, and
-//     under which lists of servers. If that no longer holds, it is doubted (review.go).
+//     under which lists of servers. If that no longer holds, it is doubted
+//     (review.go, finding.go, status.go).
 //  2. One client does the work. Whoever holds the lease on a server's round puts
 //     that server right, and stores its progress there (settle.go, walk.go). The
 //     others forget a hint when it leaves the journal.

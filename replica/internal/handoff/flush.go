@@ -9,10 +9,8 @@ import (
 // this client's doubts about those. Nothing is reviewed or restored meanwhile: with
 // some servers flushed and some not, that would put the old doubts back.
 func (h *Handoff) Empty(flush func() []*server.Server) {
-	select {
-	case h.reviewer.turn <- struct{}{}:
-		defer func() { <-h.reviewer.turn }()
-	case <-h.env.Ctx.Done():
+	if h.reviewer.take(h.env.Ctx) {
+		defer h.reviewer.release()
 	}
 	h.flushing.Store(true)
 	defer h.flushing.Store(false)

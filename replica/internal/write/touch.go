@@ -6,6 +6,7 @@ import (
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/pipe"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
 )
@@ -51,9 +52,8 @@ func (w *write) touch(expiry meta.Expiry) (existed, lacking bool, err error) {
 					existed = true
 					w.handoff.Vouch(m.Server, w.key, call.CAS, began)
 				}
-			case call.OK() && call.Flags != model.Tombstone:
-				// A marker must not be left with a long life. A tombstone is its deleter's to remove.
-				m.Link.SendTo(call.Boot, w.group, &meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: call.CAS})
+			case call.OK():
+				w.shortenMarker(m, call)
 			}
 			bounded = bounded && standings[i].Doubt != hint.Void
 		}
@@ -63,4 +63,14 @@ func (w *write) touch(expiry meta.Expiry) (existed, lacking bool, err error) {
 			return existed, holding != w.live, nil
 		}
 	}
+}
+
+// shortenMarker keeps a marker that has been touched from living long, should its
+// owner die. A tombstone must stay until its deleter has dealt with the other copies.
+func (w *write) shortenMarker(m *layout.Member, touched *pipe.Call) {
+	req := meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: touched.CAS}
+	if touched.Flags == model.Tombstone {
+		req.Op, req.Flags, req.Expiry, req.Spare = meta.Set, model.Tombstone, w.markerExpiry(), m.NeverEvicts()
+	}
+	m.Link.SendTo(touched.Boot, w.group, &req)
 }

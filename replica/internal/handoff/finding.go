@@ -1,0 +1,148 @@
+package handoff
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/status"
+)
+
+// A finding is what a review makes of one server.
+type finding struct {
+	*peer
+	next    *status.Status // nil if it is out of reach
+	record  statusView     // what next would replace
+	journal journalView
+	raises  int
+}
+
+// unstored reports whether the server's records need changing.
+func (f *finding) unstored() bool {
+	return f.next != nil && (!f.next.Equal(f.record.Status) || f.journal.epoch == 0 || f.journal.damaged)
+}
+
+// doubtful reports whether the finding doubts more than the server's status does.
+func (f *finding) doubtful() bool {
+	return f.next != nil && f.next.Raised != cmp.Or(f.record.Status, new(status.Status)).Raised
+}
+
+// recognize takes back the doubt about a server's new address, if the other servers already know that process.
+func (r *roster) recognize(p *peer) {
+	p.mu.Lock()
+	moved, has := p.moved && p.record.readAt != 0, p.record.Status
+	p.moved = p.moved && !moved
+	p.mu.Unlock()
+	known := moved && slices.ContainsFunc(r.peers, func(other *peer) bool {
+		other.mu.Lock()
+		defer other.mu.Unlock()
+		return other != p && other.record.Knows(p.name, has)
+	})
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if known && p.raises == 1 {
+		p.raised = hint.None
+	}
+}
+
+// judge reviews what is known now. known has the servers whose status said
+// that they were known to the others before those were last asked.
+func (h *Handoff) judge(r *roster, known map[*peer]bool) []*finding {
+	now := clock.Now()
+	fleet := h.lists.snapshot(r, now)
+	findings := make([]*finding, len(r.peers))
+	for i, p := range r.peers {
+		r.recognize(p)
+		summary := p.table.Summary()
+		fleet.Now = max(fleet.Now, uint32(p.Clock()/1000))
+		p.mu.Lock()
+		findings[i] = &finding{peer: p, record: p.record, journal: p.journal, raises: p.raises}
+		seen := status.Seen{
+			Name: p.name, Side: r.Members[i].Side, InReach: p.inReach(now) && p.record.readAt != 0,
+			Run: p.run(), Epoch: p.journal.epoch, Hints: p.journal.names(), Status: p.record.Status,
+			Known: known[p], Empty: p.empty, Unlisted: server.WhyUnlisted(p.Info()) != nil,
+			Last: p.last, SeenToGo: p.seenToGo && (p.gone || p.record.Status == nil || p.record.ID != p.last.ID),
+			Hinted: summary.Journaled || summary.Unstored, Unstored: summary.Unstored, Kept: p.kept, Raise: p.raised, Owed: p.owed,
+		}
+		if p.journal.damaged {
+			seen.Epoch = 0
+		}
+		p.mu.Unlock()
+		fleet.Servers = append(fleet.Servers, seen)
+	}
+	for i, next := range status.Review(fleet) {
+		findings[i].next = next
+	}
+	return findings
+}
+
+// adopt makes this client act on its findings.
+func (h *Handoff) adopt(r *roster, findings []*finding) {
+	late := !h.lists.leaving() && !slices.ContainsFunc(findings, func(f *finding) bool { return f.journal.damaged })
+	for _, f := range findings {
+		if f.next == nil {
+			if f.leaveUnjudged(); f.unjudged.Load() {
+				h.keepPolling()
+			}
+			continue
+		}
+		r.noteEmptying(f.peer)
+		f.mu.Lock()
+		if f.record.Status != nil && f.record.readAt > r.since { // another client may have stored them first
+			f.owed = slices.DeleteFunc(slices.Clone(f.owed), f.record.HasList)
+		}
+		old := cmp.Or(f.verdict, new(status.Status))
+		if f.verdict = f.next; old.Doubt != f.next.Doubt || old.Raised != f.next.Raised || f.raised != hint.None || f.verdictOwn {
+			f.table.Doubt(max(f.next.Doubt, f.raised))
+			f.verdictOwn = f.raised != hint.None
+		}
+		f.unjudged.Store(false)
+		if h.env.ReadOnly {
+			f.leaveToWriters(r, late)
+		}
+		f.mu.Unlock()
+	}
+	h.lists.publish(h)
+}
+
+// leaveUnjudged keeps calls off a server that is up, but too slow to have been reviewed.
+func (p *peer) leaveUnjudged() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	overdue := p.Usable() && p.polling && p.Link.Silence(clock.Now()) >= pollPatience
+	doubt := max(p.raised, cmp.Or(p.verdict, new(status.Status)).Doubt)
+	if p.unjudged.Store(overdue || p.unjudged.Load() && p.wanted()); overdue {
+		p.table.Doubt(max(doubt, hint.Missed))
+		p.verdictOwn = true
+	} else if p.verdictOwn && !p.wanted() { // it is reviewed before it is up again
+		p.table.Doubt(doubt)
+		p.verdictOwn = p.raised != hint.None
+	}
+}
+
+// noteEmptying notes that the hints from before a server was emptied need no walk.
+func (r *roster) noteEmptying(p *peer) {
+	p.mu.Lock()
+	// A status shows that other clients have used it since, and may have missed it.
+	emptied := p.justEmptied && p.record.cas == 0 && clock.Now()-p.emptiedAt < freshFor
+	p.justEmptied = false
+	p.mu.Unlock()
+	if !emptied {
+		return
+	}
+	p.table.Emptied()
+	positions := r.positions(p)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.moot = positions
+}
+
+// leaveToWriters lets a client that cannot write drop what it could not store,
+// once writers with the same list have had time to. It needs p.mu.
+func (p *peer) leaveToWriters(r *roster, late bool) {
+	if late && p.record.HasList(r.list.Fingerprint) {
+		p.owed, p.raised = nil, hint.None
+	}
+}
