@@ -3,6 +3,7 @@
 package meta
 
 import (
+	"encoding/binary"
 	"math"
 	"strconv"
 	"time"
@@ -14,8 +15,17 @@ const MaxKey = 250
 // ValidKey reports whether key may be put on the wire. Every key must pass:
 // memcached runs the value of a refused storage command as commands.
 func ValidKey(key string) bool {
-	for i := range len(key) {
-		if key[i] <= ' ' || key[i] == 0x7f {
+	const ones, tops = 0x0101010101010101, 0x8080808080808080
+	rest := key
+	for ; len(rest) >= 8; rest = rest[8:] {
+		// Subtracting borrows from the top bit of a byte that is too low.
+		word := binary.LittleEndian.Uint64([]byte(rest[:8]))
+		if del := word ^ 0x7f*ones; ((word-'!'*ones)&^word|(del-ones)&^del)&tops != 0 {
+			return false
+		}
+	}
+	for i := range len(rest) {
+		if rest[i] <= ' ' || rest[i] == 0x7f {
 			return false
 		}
 	}

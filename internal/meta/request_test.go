@@ -1,12 +1,14 @@
 package meta_test
 
 import (
+	"bytes"
 	"math"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/internal/meta"
 )
@@ -57,5 +59,17 @@ func TestValidKeysHaveNoSpaceOrControlByteAndFit(t *testing.T) {
 	}
 	for size, want := range map[int]bool{0: false, 1: true, 250: true, 251: false} {
 		assert.Equal(t, want, meta.ValidKey(strings.Repeat("k", size)), "%d bytes", size)
+	}
+}
+
+func TestValidKeyJudgesEveryByteInEveryPlace(t *testing.T) {
+	for _, filler := range []byte{'!', 'k', 0x7e, 0x80, 0xff} {
+		for at := range 19 {
+			for b := range 256 {
+				key := bytes.Repeat([]byte{filler}, 19)
+				key[at] = byte(b)
+				require.Equal(t, b > ' ' && b != 0x7f, meta.ValidKey(string(key)), "%q", key)
+			}
+		}
 	}
 }

@@ -1,6 +1,7 @@
 package pipe
 
 import (
+	"context"
 	"errors"
 	"os"
 	"time"
@@ -15,8 +16,8 @@ import (
 // maxOwnWrite is what an idle socket is sure to take without blocking.
 const maxOwnWrite = 4 << 10
 
-// patientRead is how long a caller reads if it holds up nobody else and cannot
-// be cancelled. A nearer deadline makes the kernel program a timer for every
+// patientRead is how long a caller reads if it holds up nobody else and has time
+// to spare. A nearer deadline makes the kernel program a timer for every
 // read, which costs a tenth of the call.
 const patientRead = 24 * time.Millisecond
 
@@ -55,12 +56,42 @@ func (g *Group) serve(wait time.Duration) {
 			continue
 		}
 		if wait > 0 {
-			c.readOwn(g.Now, min(wait, c.link.options.Timeout))
+			c.setDeadline(g.Now, wait)
+			c.readOwn()
 		}
 		c.giveBack()
 		g.borrowed[i] = nil
 	}
 	g.borrowed = g.borrowed[:0]
+}
+
+// serveUntil is serve for a caller whose context may end.
+func (g *Group) serveUntil(ctx context.Context) {
+	deadline, limited := time.Time{}, false
+	if len(g.borrowed) == 1 {
+		deadline, limited = ctx.Deadline()
+	}
+	if len(g.borrowed) != 1 || limited && time.Until(deadline) < 8*patientRead {
+		g.serve(SlowAfter)
+		return
+	}
+	c := g.borrowed[0]
+	g.borrowed[0], g.borrowed = nil, g.borrowed[:0]
+	if c.sendOwn() {
+		c.setDeadline(g.Now, patientRead)
+		stop := context.AfterFunc(ctx, c.interruptRead)
+		if c.readOwn(); !stop() {
+			<-c.interrupted
+			c.deadline = -1 // it has passed
+		}
+	}
+	c.giveBack()
+}
+
+// interruptRead ends a caller's own read.
+func (c *conn) interruptRead() {
+	_ = c.wire.raw.SetReadDeadline(time.Unix(1, 0)) // a failure ends it too
+	c.interrupted <- struct{}{}
 }
 
 // sendOwn gives up the write side, and reports whether it has sent the requests itself.
@@ -77,12 +108,17 @@ func (c *conn) sendOwn() bool {
 	return out != nil
 }
 
-// readOwn reads once, until no later than wait after sent, and delivers the replies that are all there.
-func (c *conn) readOwn(sent, wait time.Duration) {
-	if c.deadline < sent+wait*2/3 || c.deadline > sent+wait { // moving it costs more than the rest of this function
+// setDeadline makes reads end no later than wait after sent.
+func (c *conn) setDeadline(sent, wait time.Duration) {
+	wait = min(wait, c.link.options.Timeout)
+	if c.deadline < sent+wait*2/3 || c.deadline > sent+wait { // moving it costs more than a read
 		c.deadline = sent + wait
 		_ = c.wire.raw.SetReadDeadline(time.Now().Add(c.deadline - clock.Now())) // a failure shows in the read
 	}
+}
+
+// readOwn reads once, and delivers the replies that are all there.
+func (c *conn) readOwn() {
 	in := c.wire.decoder
 	if err := in.Fill(); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
 		c.fail(broken(err))

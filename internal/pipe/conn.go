@@ -15,14 +15,16 @@ import (
 
 // conn is one connection, from its dial to its failure.
 type conn struct {
-	link       *Link
-	opened     time.Duration
-	life       context.Context // ends when it fails
-	end        context.CancelFunc
-	wakeWriter chan struct{}
-	wakeReader chan struct{}
-	boot       atomic.Uint64 // not zero while the connection works
-	backlog    atomic.Int64  // the bytes of the values in unanswered requests
+	link        *Link
+	opened      time.Duration
+	life        context.Context // ends when it fails
+	end         context.CancelFunc
+	wakeWriter  chan struct{}
+	wakeReader  chan struct{}
+	released    chan struct{} // ends the writer's wait for the convoy
+	interrupted chan struct{} // says that interruptRead is over
+	boot        atomic.Uint64 // not zero while the connection works
+	backlog     atomic.Int64  // the bytes of the values in unanswered requests
 
 	// These belong to whoever holds the read side.
 	deadline time.Duration // of the socket, zero for none
@@ -36,9 +38,9 @@ type conn struct {
 
 	mu sync.Mutex
 	queue
+	convoyState
 	wire      *Wire         // nil until the greeting is over
 	borrower  *Group        // the lone caller that holds both sides, until it has sent
-	holding   bool          // the writer waits for the replies to its last batch
 	heard     time.Duration // when the server last made progress
 	started   bool          // the dial has begun
 	writing   bool          // the writer or a lone caller holds the write side
@@ -59,12 +61,14 @@ type conn struct {
 
 func newConn(l *Link) *conn {
 	return &conn{
-		link:       l,
-		opened:     clock.Now(),
-		wakeWriter: make(chan struct{}, 1),
-		wakeReader: make(chan struct{}, 1),
-		writing:    true,
-		reading:    true,
+		link:        l,
+		opened:      clock.Now(),
+		wakeWriter:  make(chan struct{}, 1),
+		wakeReader:  make(chan struct{}, 1),
+		released:    make(chan struct{}, 1),
+		interrupted: make(chan struct{}, 1),
+		writing:     true,
+		reading:     true,
 	}
 }
 
@@ -97,7 +101,9 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 	if !c.started {
 		c.start()
 	}
-	c.watch()
+	if c.watch(); c.holding && c.unsent == fullBatch {
+		signal(c.released)
+	}
 	wakeWriter, wakeReader := !c.writing, !c.reading
 	c.writing, c.reading = true, true
 	c.mu.Unlock()
@@ -199,6 +205,7 @@ func (c *conn) fail(err error) {
 		c.watchdog.Stop()
 	}
 	c.queue = queue{}
+	c.leaveConvoy(c.awaited)
 	c.backlog.Store(0)
 	c.endReceiving()
 	c.link.pace.silentSince.Store(0)
@@ -210,6 +217,7 @@ func (c *conn) fail(err error) {
 	if wire != nil {
 		wire.abort()
 	}
+	signal(c.released)
 	signal(c.wakeWriter)
 	signal(c.wakeReader)
 	c.failCalls(calls)

@@ -37,6 +37,7 @@ type Call struct {
 	next    *Call
 	sent    time.Duration
 	eager   bool
+	hitOnly bool
 	watched bool // its caller hears that it is slow
 	done    atomic.Bool
 
@@ -63,7 +64,7 @@ func FirstError(calls []*Call) error {
 
 func (c *Call) finish(err error) {
 	// Once done is set, the caller may reuse c.
-	g, eager := c.group, c.eager
+	g, eager := c.group, c.eager && (!c.hitOnly || c.Status != meta.NotFound)
 	c.Err = err
 	last := g.pending.Add(-1) == 0
 	c.done.Store(true)
@@ -77,6 +78,8 @@ type Group struct {
 	// Eager makes the calls sent from now on end Next as soon as each is done,
 	// and now and then while it is slow.
 	Eager bool
+	// HitOnly limits Eager: a miss ends Next only if it is the last call to be done.
+	HitOnly bool
 	// Watchful makes the calls sent from now on end WaitOrSlow now and then while they are slow.
 	Watchful bool
 	// Alone says that no other goroutine is using the client. The calls sent from
@@ -118,6 +121,9 @@ func (g *Group) Wait() {
 	g.Now = 0
 }
 
+// Idle reports whether every call may be read. That can be a moment before each is Done.
+func (g *Group) Idle() bool { return g.pending.Load() == 0 }
+
 // WaitOrSlow is Wait that may also return early, with false, if a Watchful call is slow.
 func (g *Group) WaitOrSlow() (done bool) {
 	g.serve(SlowAfter)
@@ -136,7 +142,7 @@ func (g *Group) Next(ctx context.Context) error {
 		<-g.wake
 		return nil
 	}
-	g.serve(SlowAfter)
+	g.serveUntil(ctx)
 	g.Now = 0
 	select {
 	case <-g.wake:
@@ -173,7 +179,7 @@ func (g *Group) Release() {
 	case <-g.wake:
 	default:
 	}
-	g.used, g.Eager, g.Watchful, g.Alone, g.Share, g.Now = 0, false, false, false, false, 0
+	g.used, g.Eager, g.HitOnly, g.Watchful, g.Alone, g.Share, g.Now = 0, false, false, false, false, false, 0
 	g.pool.idle.Put(g)
 }
 
@@ -191,7 +197,7 @@ func (g *Group) add(req *meta.Request) *Call {
 		c.expect.Classic = meta.ExpectClassic(req)
 	}
 	c.Err, c.Fate, c.next, c.sent, c.eager = nil, NotSent, nil, g.Now, g.Eager
-	c.Boot, c.size, c.watched = 0, len(req.Value), g.Eager || g.Watchful
+	c.Boot, c.size, c.watched, c.hitOnly = 0, len(req.Value), g.Eager || g.Watchful, g.HitOnly
 	c.done.Store(false)
 	g.pending.Add(1)
 	return c

@@ -34,6 +34,8 @@ type Options struct {
 	// Prefix goes before every key.
 	Prefix               string
 	Timeout, DialTimeout time.Duration
+	// Convoy may be nil.
+	Convoy *Convoy
 }
 
 // Observer hears how a Link's connections fare. Its methods must not block.

@@ -103,17 +103,17 @@ func (c *conn) deliver(block bool) bool {
 func (c *conn) dequeue(last *Call, n, size int) {
 	if c.readAt != c.sampled || c.link.pace.silentSince.Load() != 0 { // one sample for each read
 		c.sampled = c.readAt
-		c.link.pace.record(max(c.waited(c.head, c.readAt), 0))
+		latency := max(c.waited(c.head, c.readAt), 0)
+		c.link.pace.record(latency)
+		c.wasNear = c.wasNear || latency < nearLink
 	}
 	c.heard, c.answered, c.trial = max(c.heard, c.readAt), true, trialNone
 	c.endReceiving()
 	if size > 0 {
 		c.backlog.Add(-int64(size))
 	}
-	if c.pop(last, n); c.holding && c.unanswered() == 0 {
-		c.holding = false
-		signal(c.wakeWriter)
-	}
+	c.pop(last, n)
+	c.leaveConvoy(n)
 }
 
 // releaseReadSide lets go if no reply is due and a lone caller may want the

@@ -71,6 +71,7 @@ func (c *conn) checkOldest() error {
 		c.setWatchdog(now, min(left, SlowAfter-age))
 		return nil
 	}
+	c.leaveConvoy(c.awaited)
 	// After a pause of this process, the reader gets one chance to find the reply.
 	c.paused = now-c.due > 4*SlowAfter && !c.paused
 	if silence := now - silentSince; !c.paused && (silence >= replyPatience || silence >= SlowAfter && !c.receiving) {

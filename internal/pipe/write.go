@@ -1,17 +1,6 @@
 package pipe
 
-import (
-	"runtime"
-	"time"
-)
-
 const (
-	// With deepPipeline requests out on a link quicker than nearLink, the next
-	// batch waits for their replies. That costs under a millisecond, and makes it
-	// much larger.
-	deepPipeline = 3
-	nearLink     = time.Millisecond
-
 	// A TLS record holds up to maxRecord bytes. Package crypto/tls begins with
 	// less, and adds a little over recordGrowth for each record that it sends.
 	maxRecord    = 16 << 10
@@ -19,26 +8,40 @@ const (
 )
 
 func (c *conn) writeLoop() {
+	yielded := make(chan struct{}, 1)
 	for {
-		// Callers that are ready to run get to join the batch. This one yield
-		// is what turns many small system calls into a few large ones.
-		runtime.Gosched()
+		// Callers that are ready to run get to join the batch. This is what turns
+		// many small system calls into a few large ones.
+		yield(yielded)
 		c.mu.Lock()
 		if c.err != nil {
 			c.mu.Unlock()
 			return
 		}
-		if c.holding = c.unanswered() >= deepPipeline && c.link.Usual() < nearLink; c.holding {
+		if c.holding = !c.holding && c.held(); c.holding {
 			c.mu.Unlock()
-			<-c.wakeWriter
+			<-c.released
 			continue
 		}
+		c.joinConvoy()
 		out := c.takeUnsent()
 		c.mu.Unlock()
 		if c.write(out); !c.releaseWriteSide() {
 			<-c.wakeWriter
 		}
 	}
+}
+
+// yield lets the goroutines that are queued on this processor run first.
+// runtime.Gosched would also wait for those that have been preempted, which in a
+// program that computes a lot takes ten milliseconds each. The scheduler runs next
+// the goroutine that it woke last, and moves the one before to the back of the queue.
+func yield(yielded chan struct{}) {
+	go func() {
+		signal(yielded)
+		go func() {}()
+	}()
+	<-yielded
 }
 
 func (c *conn) write(out *batch) {

@@ -13,6 +13,7 @@ type Env struct {
 	model.Options
 	Groups  pipe.Pool
 	Traffic Traffic
+	Convoy  pipe.Convoy
 	// Ctx ends when the fleet is closed.
 	Ctx context.Context
 

@@ -56,7 +56,7 @@ func (c *search) wantsMore(limit int) bool {
 
 // exhausted reports whether there is nothing left that is worth waiting for.
 func (c *search) exhausted(limit int, now time.Duration) bool {
-	return c.waiting == 0 || c.missed.Count() >= limit || c.missed != 0 && c.missStands(now)
+	return c.waiting == 0 || c.missed.Count() >= limit || c.missed.Count() >= credibleMisses && c.missStands(now)
 }
 
 // absent reports whether a search that has found nothing is a miss. A hinted copy
@@ -131,6 +131,16 @@ func (c *search) favourite(l *layout.Layout, ranking int, now time.Duration) int
 	return choice
 }
 
+// allQuick reports whether no open copy is known to be slow.
+func (c *search) allQuick(now time.Duration) bool {
+	for i, m := range c.All() {
+		if c.open.Has(i) && m.Link.AtLeast(now) >= pipe.SlowAfter {
+			return false
+		}
+	}
+	return true
+}
+
 // quicker returns an open copy that should answer in a fraction of delay, or -1.
 // If the whole fleet is slow there is none, and so there is no hedging.
 func (c *search) quicker(delay, now time.Duration) int {
@@ -167,6 +177,8 @@ const (
 	// credibleAfter is how long a server must have been steady for its miss to
 	// suggest that the key is absent, and not just lost.
 	credibleAfter = time.Minute
+	// credibleMisses is how many such misses it takes.
+	credibleMisses = 2
 )
 
 // missStands reports whether the copies that missed are enough to answer "miss"
@@ -186,5 +198,5 @@ func (c *search) missStands(now time.Duration) bool {
 			return false
 		}
 	}
-	return credible >= 2
+	return credible >= credibleMisses
 }

@@ -140,6 +140,8 @@ func (r *read) compare(ctx context.Context, key keys.Key, miss error) (hit int, 
 // once. It returns the position of the copy that hit.
 func (r *read) run(ctx context.Context, now time.Duration) (hit int, err error) {
 	for limit := r.env.MissCopies; ; {
+		// The second step of a miss need not wake for each further one.
+		r.group.HitOnly = r.missed != 0 && r.waiting == 0 && r.allQuick(now)
 		for r.wantsMore(limit) {
 			r.ask(r.choose(now), now)
 		}
@@ -159,7 +161,9 @@ func (r *read) run(ctx context.Context, now time.Duration) (hit int, err error) 
 
 // choose returns the copy whose turn it is.
 func (r *read) choose(now time.Duration) int {
-	if r.crowded {
+	if r.missed != 0 && r.env.MissCopies >= r.N { // all the rest are asked
+		return r.open.First()
+	} else if r.crowded {
 		return r.favourite(r.layout, r.turn, now)
 	}
 	best, n := r.best(now)
@@ -180,8 +184,9 @@ func (r *read) ask(i int, now time.Duration) {
 // collect takes in the replies that have come, and returns the position of a hit, or -1.
 func (r *read) collect() (hit int) {
 	hit = -1
+	idle := r.group.Idle()
 	for i, call := range r.calls[:r.N] {
-		if !r.waiting.Has(i) || !call.Done() {
+		if !r.waiting.Has(i) || !idle && !call.Done() {
 			continue
 		}
 		r.waiting &^= 1 << i

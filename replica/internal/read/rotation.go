@@ -10,8 +10,10 @@ import (
 // resonate: a loop over four keys would read each from the same copy for ever,
 // and never find the copies that need repair.
 type rotation struct {
-	slots [1 << 14]atomic.Uint32 // some of the hash, a bit for "large", and the turn
-	multi atomic.Uint32
+	anyLarge atomic.Bool // until then, a crowd of reads has no need to look at the slots
+	_        [64]byte
+	multi    atomic.Uint32
+	slots    [1 << 14]atomic.Uint32 // some of the hash, a bit for "large", and the turn
 }
 
 const (
@@ -39,7 +41,7 @@ func (r *rotation) next(hash uint64) int {
 // large reports whether the key's value was large when it was last read.
 func (r *rotation) large(hash uint64) bool {
 	slot, tag := r.slot(hash)
-	return slot.Load()&(tagMask|largeBit) == tag|largeBit
+	return r.anyLarge.Load() && slot.Load()&(tagMask|largeBit) == tag|largeBit
 }
 
 func (r *rotation) setLarge(hash uint64, large bool) {
@@ -47,6 +49,7 @@ func (r *rotation) setLarge(hash uint64, large bool) {
 	state := tag | slot.Load()&turnMask
 	if large {
 		state |= largeBit
+		r.anyLarge.Store(true)
 	}
 	slot.Store(state)
 }

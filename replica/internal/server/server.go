@@ -61,7 +61,7 @@ func New(e *env.Env, member model.Member, watcher Watcher) *Server {
 		Hash:    xxhash.Sum64String(member.Name),
 		env:     e,
 		watcher: watcher,
-		reach:   reach(&e.Options, member.Server),
+		reach:   reach(e, member.Server),
 		health:  health.New(e.Backoff, max(2*time.Second, 4*e.Timeout)),
 	}
 	s.id.Store(&member.ID)
