@@ -247,6 +247,7 @@ func TestARareCallCostsLittleOnALargeFleet(t *testing.T) {
 		call func(*client) error
 	}{
 		{"a hit", func(c *client) error { _, err := c.Get(ctx, "hot00000"); return err }},
+		{"a Set", func(c *client) error { return c.Set(ctx, "hot00000", []byte("v"), 0) }},
 	} {
 		for _, unrelated := range []string{"well", "frozen", "dead"} {
 			t.Run(c.name+", while an unrelated server is "+unrelated, func(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 )
 
 const (
-	// A convoy holds nothing back unless it has had minConvoy requests out.
-	minConvoy = 4
+	// A convoy holds nothing back unless it has lately had minConvoy requests out, which is more than any one call makes.
+	minConvoy = 24
 	// It lets go when only 1/stragglers of them are unanswered. Links that it does
 	// not hold could put that off for ever, so also after maxTurnover times as many replies.
 	stragglers  = 16
@@ -33,13 +33,15 @@ type Convoy struct {
 	held []*conn
 	// Since it last let go, peak is the highest that out has been, and back counts the replies.
 	peak, back int
+	// lately is the highest earlier peak, less a quarter for each since.
+	lately int
 }
 
 // hold reports whether c's writer must wait to be released.
 func (v *Convoy) hold(c *conn) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.peak < minConvoy {
+	if v.out == 0 || max(v.peak, v.lately) < minConvoy {
 		return false
 	}
 	v.held = append(v.held, c)
@@ -63,6 +65,7 @@ func (v *Convoy) answered(n int) {
 		signal(c.released)
 	}
 	clear(v.held)
+	v.lately = max(v.peak, v.lately*3/4)
 	v.peak, v.back, v.held = v.out, 0, v.held[:0]
 }
 

@@ -77,15 +77,8 @@ func (w *Wire) greet(ctx context.Context, o *Options, progress func()) error {
 	if settings.Stats["cas_enabled"] == "no" {
 		return errors.New("the server has CAS disabled (-C), and copies cannot be kept in agreement without it")
 	}
-	number := func(r *meta.Reply, name string) int64 {
-		n, _ := strconv.ParseInt(r.Stats[name], 10, 64) // zero stands for unknown
-		return n
-	}
 	file := settings.Stats["memory_file"]
-	info := &Info{At: at, Boot: xxhash.Sum64(fmt.Append(nil, number(&stats, "pid"), number(&stats, "time")-number(&stats, "uptime"))) | 1}
-	if remote := w.raw.RemoteAddr(); remote != nil {
-		info.Remote = remote.String()
-	}
+	info := &Info{At: at, Boot: bootOf(&stats), Remote: w.remote()}
 	if info.Proxy = settings.Stats["proxy_enabled"] == "yes" || hasPrefixedName(stats.Stats, "proxy_"); info.Proxy {
 		stats.Stats, settings.Stats = nil, nil
 	}
@@ -105,6 +98,43 @@ func (w *Wire) greet(ctx context.Context, o *Options, progress func()) error {
 		w.decoder.MaxValue = 64 << 20
 	}
 	return nil
+}
+
+// number returns a statistic, or zero if it is unknown.
+func number(r *meta.Reply, name string) int64 {
+	n, _ := strconv.ParseInt(r.Stats[name], 10, 64)
+	return n
+}
+
+func bootOf(stats *meta.Reply) uint64 {
+	return xxhash.Sum64(fmt.Append(nil, number(stats, "pid"), number(stats, "time")-number(stats, "uptime"))) | 1
+}
+
+func (w *Wire) remote() string {
+	if remote := w.raw.RemoteAddr(); remote != nil {
+		return remote.String()
+	}
+	return ""
+}
+
+// Identify dials a server afresh, and returns what it says of itself. It takes
+// only one request to find that this is the known run, at the known address.
+func Identify(ctx context.Context, o *Options, known *Info) (*Info, error) {
+	w, err := dial(ctx, o)
+	if err != nil {
+		return nil, err
+	}
+	defer w.Close()
+	if o.Username == "" {
+		var stats meta.Reply
+		if err := w.ask(ctx, "stats", &stats); err != nil {
+			return nil, err
+		} else if bootOf(&stats) == known.Boot && w.remote() == known.Remote {
+			return known, nil
+		}
+	}
+	err = w.greet(ctx, o, func() {})
+	return w.Info, err
 }
 
 func hasPrefixedName(stats map[string]string, prefix string) bool {

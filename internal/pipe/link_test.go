@@ -244,3 +244,27 @@ func TestAFullQueueRefusesAndCloseEmptiesIt(t *testing.T) {
 	assert.ErrorIs(t, first.Err, errs.ErrClosed)
 	assert.ErrorIs(t, l.do(get("k")).Err, errs.ErrClosed)
 }
+
+func TestALoneReadEndsWithItsContextAndTheConnectionLasts(t *testing.T) {
+	asked, answer := make(chan struct{}), make(chan struct{})
+	l := watch(t, optionsFor(startScript(t, func(conn net.Conn, opaque string) {
+		asked <- struct{}{}
+		<-answer
+		say(conn, "VA 1 "+opaque+"\r\nv\r\n")
+	})))
+	for range 20 {
+		l.awaitLonePath(t)
+		ctx, cancel := context.WithCancel(t.Context())
+		go func() {
+			<-asked
+			cancel()
+		}()
+		g := groups.Group()
+		call := l.SendAlone(g, get("k"))
+		require.ErrorIs(t, g.WaitContext(ctx), context.Canceled)
+		answer <- struct{}{}
+		g.Wait()
+		require.Equal(t, "v", string(call.Value))
+	}
+	assert.Zero(t, l.losses.Load())
+}

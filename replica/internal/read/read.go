@@ -20,8 +20,7 @@ const (
 	largeValue = 64 << 10
 	// With a crowd of calls in flight, copies take turns by runs of reads instead
 	// of by read, which makes for fewer and larger batches.
-	crowd           = 4
-	readsPerRanking = 256
+	crowd = 4
 )
 
 // Repairer hears what reads find.
@@ -91,7 +90,7 @@ func (r *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *mod
 	}
 	number, inFlight := one.env.Traffic.Enter()
 	if one.crowded = inFlight >= crowd; one.crowded {
-		one.turn = number / readsPerRanking
+		one.turn = one.rotation.ranking(number, inFlight)
 	} else {
 		one.turn = one.rotation.next(key.Hash)
 	}

@@ -59,12 +59,10 @@ func (s *Server) Recheck(others []*Server) (wait func()) {
 		defer done()
 		known := s.Info()
 		defer s.planRecheck(known)
-		wire, err := pipe.Open(s.env.Ctx, &s.reach)
+		found, err := pipe.Identify(s.env.Ctx, &s.reach, known)
 		if err != nil { // the connection that we have still works
 			return
 		}
-		wire.Close()
-		found := wire.Info
 		ambiguous := slices.ContainsFunc(others, func(other *Server) bool { return other != s && other.Info().Boot == known.Boot })
 		if found.Boot == known.Boot && (!ambiguous || found.Remote == known.Remote) {
 			return
