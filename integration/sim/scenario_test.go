@@ -157,6 +157,7 @@ func TestRequestsPerCall(t *testing.T) {
 		costs(8, 2, func() { _ = c.Set(ctx, "k", []byte("2"), 0) })
 		costs(12, 3, func() { _, _ = c.Increment(ctx, "k", 1) })
 		costs(12, 3, func() { _ = c.Replace(ctx, "k", []byte("3"), 0) })
+		costs(8, 1, func() { _, _ = c.GetItem(ctx, "k", highread.WithToken()) })
 		costs(10, 2, func() { _, _ = c.Delete(ctx, "k") })
 		costs(12, 3, func() { _ = c.Add(ctx, "k", []byte("4"), 0) })
 		costs(17, 5, func() {

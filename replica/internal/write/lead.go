@@ -33,7 +33,8 @@ func (wr *Writer) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
 	}
 	defer w.end()
 	defer w.releaseClaims()
-	var claim layout.Mask // claims are needed only to refill the leader, so the first look does without
+	w.valued = 1 << w.live.First() // which most likely leads
+	var claim layout.Mask          // claims are needed only to refill the leader, so the first look does without
 	for range maxAttempts {
 		w.revive()
 		var found lead
@@ -78,7 +79,7 @@ func (w *write) findLeader(vs *views, withValue bool) (_ lead, err error) {
 			return lead{}, cmp.Or(w.refillLeader(leader, vs), errAgain)
 		}
 	}
-	if !withValue || !vs[holder].stored() {
+	if !withValue || !vs[holder].stored() || holder == leader && w.valued.Has(leader) {
 		return found, nil
 	}
 	if found.item, err = w.fetch(holder, vs[holder].Token.Boot); err != nil {

@@ -25,7 +25,11 @@ func (w *write) survey(claim layout.Mask) (vs views, err error) {
 	var claims, states, journals layout.Calls
 	before, asked := w.handoff.Standings(&w.Copies, w.key), clock.Now()
 	look := func(i int, m *layout.Member) {
-		states[i] = m.Link.Send(w.group, &meta.Request{Key: w.key.Name, Want: wantState})
+		req := meta.Request{Key: w.key.Name, Want: wantState}
+		if w.valued.Has(i) {
+			req.Want = wantItem
+		}
+		states[i] = m.Link.Send(w.group, &req)
 		journals[i] = m.Link.Send(w.group, &handoff.JournalVersion)
 	}
 	for i, m := range w.each(w.live) {

@@ -53,6 +53,8 @@ type write struct {
 	hintedAt time.Duration // when it left the first
 	// claims are the markers that it has put on copies, and must not leave behind.
 	claims [layout.MaxCopies]model.Token
+	// valued are the copies whose values a survey reads as well.
+	valued layout.Mask
 	// believed are doubted copies that it has found to be right.
 	believed layout.Mask
 }
