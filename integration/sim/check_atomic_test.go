@@ -88,21 +88,32 @@ func (r *run) stepOf(c *call, earlier []*call) step {
 		if !write.changes() {
 			continue
 		}
-		// A leader that is wrong may be believed for a second, if the hint's holders are gone.
-		s.unbound = s.unbound || r.unaware(c, write) ||
-			write.troubled() && c.from <= due(c, write, true) && !r.covered(c, span{write.from, c.to})
+		s.unbound = s.unbound || r.unaware(c, write) || r.allow(firstSecond, r.tooSoon(c, write))
 		if write.succeeded() && write.to < c.from {
 			since.from = write.from
 			break
 		}
 	}
-	s.mayBeLost = r.allow(lostKey, !r.covered(c, since))
+	s.mayBeLost = r.allow(lostKey, !r.keeps(c, since))
 	return s
+}
+
+// tooSoon reports whether a call comes within a second of a write that it has no
+// way to learn of: no copy that they share has a hint for it to find.
+func (r *run) tooSoon(c, write *call) bool {
+	since := span{write.from, c.to}
+	return c.client != write.client && write.troubled() && c.from <= due(c, write, true) && !slices.ContainsFunc(write.holders(), func(s *server) bool {
+		return c.client.reaches(s, c.span) && write.client.reaches(s, write.span) && !s.forgot(write, c.to) && !s.suffered(moves, nil, since)
+	})
 }
 
 // next returns the state after the step, and whether the step can follow before.
 func (s step) next(before state) (state, bool) {
 	switch {
+	case s.isFlush() && s.succeeded() && !s.troubled() && !slices.ContainsFunc(s.key.writes, func(other *call) bool {
+		return other != s.call && other.changes() && s.overlaps(span{other.from, other.over()})
+	}):
+		return "", true
 	case s.unbound && s.changes():
 		return anything, true
 	case s.unbound:

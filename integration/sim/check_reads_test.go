@@ -18,7 +18,7 @@ func (r *run) checkAnswers(k *key) {
 		case c.to >= c.client.ended || c.op == "Set in a hurry" || c.is(loads):
 		case errors.Is(c.err, highread.ErrUnknownOutcome):
 			if !slices.ContainsFunc(c.copies, func(s *server) bool { return !r.steady(s, c.span) || s.lost(k, c.span) }) &&
-				!r.allow(spuriousUnknown, c.racedWithSet()) {
+				!r.allow(spuriousUnknown, c.racedWithSet() && r.emptiedLeader(c)) {
 				r.report(blame(1, "an unknown outcome, though no copy failed", c))
 			}
 		case c.failed():
@@ -41,14 +41,14 @@ func (r *run) quick(c *call) time.Duration {
 }
 
 func (r *run) mayFail(c *call) bool {
-	reached := slices.DeleteFunc(slices.Clone(c.copies), func(s *server) bool { return !c.client.reaches(s, c.span) })
+	reached := slices.DeleteFunc(slices.Clone(c.copies), func(s *server) bool { return !c.client.reaches(s, c.span) || s.unlisted(c.span) })
 	switch {
 	case len(reached) == 0:
 		return true
 	case c.isFlush():
 		return r.hindered(c, 0) // it needs every key
 	case c.is(onLeader) || c.op == "Touch" || c.op == "GetAndTouch" || strings.HasSuffix(c.op, "Async"): // which a read of the leader follows
-		return r.allow(allDoubted, len(reached) < len(c.copies) && !slices.ContainsFunc(reached, func(s *server) bool { return r.steady(s, c.span) }))
+		return r.allow(allDoubted, errors.Is(c.err, highread.ErrUnavailable) && len(reached) < len(c.copies) && !slices.ContainsFunc(reached, func(s *server) bool { return r.steady(s, c.span) }))
 	case c.is(writes):
 		return false
 	}
@@ -164,7 +164,7 @@ func lastStored(calls []*call, read *call) *call {
 func (r *run) mayBeLost(stored, read *call) bool {
 	since := span{stored.from, read.to}
 	if stored.key.use != kept {
-		return !r.covered(read, since)
+		return !r.keeps(read, since)
 	}
 	// Nobody writes it, so its copies are equal. Doubt can cost it only together with the loss of one.
 	whole := func(s *server) bool { return !s.lost(read.key, since) && read.client.reaches(s, read.span) }

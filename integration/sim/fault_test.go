@@ -45,6 +45,7 @@ type fault struct {
 	harm     harm
 	servers  []*server
 	machines []string // nil for all
+	record   string   // that it evicts
 	impair   func(toServer, toClient *memnet.Link)
 }
 
@@ -135,7 +136,7 @@ func (s *server) evict(key string) {
 func (s *server) noteEviction(stored string) {
 	w := s.world
 	if name, ok := strings.CutPrefix(stored, namespace+"~hr~"); ok {
-		w.begin(&fault{name: "eviction of ~hr~" + name, harm: evicts, servers: []*server{s}})()
+		w.begin(&fault{name: "eviction of ~hr~" + name, harm: evicts, servers: []*server{s}, record: "~hr~" + name})()
 	} else if !strings.HasPrefix(stored, churnPrefix) {
 		w.mu.Lock()
 		defer w.mu.Unlock()

@@ -418,10 +418,11 @@ func TestATouchGivesNoLongLifeToTheTombstoneOfADeleterThatDies(t *testing.T) {
 		go func() { _, _ = deleter.Delete(ctx, "k") }()
 		time.Sleep(300 * us) // its tombstones have arrived, and the replies have not
 		deleter.crash()
-		require.ErrorIs(w.t, toucher.Touch(ctx, "k", time.Hour), highread.ErrMiss)
-		for _, s := range w.servers {
-			item, _ := s.peek("k")
-			require.True(w.t, isMarker(item))
+		w.must(toucher.Touch(ctx, "k", time.Hour, highread.Async())) // which does not look first
+		time.Sleep(10 * ms)
+		for i, s := range toucher.copies("k") {
+			item, found := s.peek("k")
+			require.Equal(w.t, i == 0, found && isMarker(item), "only the leader's is needed")
 			require.Less(w.t, item.TTL, 10*second)
 		}
 	})

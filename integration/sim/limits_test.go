@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/keys"
 )
 
 // This file is "Where they end" in docs/promises.md. It judges by the faults
@@ -21,10 +22,11 @@ const (
 	lostKey           = "lost-key"             // every copy was evicted, emptied, hinted or out of reach
 	allDoubted        = "all-doubted"          // a conditional write reaches only doubted copies, and not all of them
 	spuriousUnknown   = "leader-emptied"       // another call empties the leader while a Set is still reaching the followers
+	firstSecond       = "first-second"         // a conditional write comes before it can know of one that missed its leader
 	blindRepair       = "blind-repair"         // a client that reaches none of the holders repairs other copies from the stale one
 )
 
-var allLimits = []string{holdersLost, holdersOutOfReach, recordsLost, disputedLeader, failedWrite, lostKey, allDoubted, spuriousUnknown, blindRepair}
+var allLimits = []string{holdersLost, holdersOutOfReach, recordsLost, disputedLeader, failedWrite, lostKey, allDoubted, spuriousUnknown, firstSecond, blindRepair}
 
 // allow reports whether a limit applies, and counts it if so.
 func (r *run) allow(limit string, applies bool) bool {
@@ -155,20 +157,55 @@ func (r *run) unaware(reader, write *call) bool {
 	if reader.client == write.client || !write.troubled() {
 		return false
 	}
-	lost, unreached, evicted := 0, 0, 0
+	unreached := func(s *server) bool {
+		return !reader.client.reaches(s, reader.span) || s.unlisted(reader.span) && !slices.Contains(reader.copies, s)
+	}
+	forgot := func(s *server) bool { return s.forgot(write, reader.to) }
 	holders := write.holders()
-	for _, s := range holders {
-		switch {
-		case write.client.ended <= reader.to && s.suffered(empties, nil, span{write.from + grace, reader.to}):
-			lost++
-		case !reader.client.reaches(s, reader.span), s.unlisted(span{write.from, reader.to}):
-			unreached++
-		case lostRecords([]*server{s}, evicts|empties, span{write.from, reader.to}):
-			evicted++
+	if slices.ContainsFunc(holders, func(s *server) bool { return !unreached(s) && !forgot(s) }) {
+		return false
+	}
+	return r.allow(holdersOutOfReach, slices.ContainsFunc(holders, unreached)) || r.unrecorded(write, reader.to)
+}
+
+// forgot reports whether the server has lost the journal that had a write's hints, or has left the fleet with it.
+func (s *server) forgot(write *call, by time.Duration) bool {
+	since := span{write.from, by}
+	return s.dropped(keys.Journal, since) || lostRecords([]*server{s}, empties, since) || write.client.ended <= by && s.unlisted(since)
+}
+
+func (s *server) dropped(record string, during span) bool {
+	return slices.ContainsFunc(s.faults, func(f *fault) bool { return f.record == record && during.overlaps(f.span) })
+}
+
+// unrecorded reports whether no evidence may be left of a write whose journals are gone.
+func (r *run) unrecorded(write *call, by time.Duration) bool {
+	// The writer tells the status of every server that it reaches, just after the write.
+	holders, telling := write.holders(), span{write.from, write.to + grace}
+	untold := slices.DeleteFunc(slices.Clone(r.servers), func(s *server) bool {
+		return slices.Contains(holders, s) || !slices.Contains(write.missed, s) && write.client.ended > telling.to && write.client.reaches(s, telling) && !s.unlisted(telling)
+	})
+	return r.allow(holdersLost, write.client.ended <= by && len(untold) > 1) ||
+		r.allow(recordsLost, slices.ContainsFunc(write.missed, func(s *server) bool { return s.dropped(keys.Status, span{r.statusStored(s, write.from), by}) }))
+}
+
+// statusStored returns when a server's status was last stored before some time.
+func (r *run) statusStored(s *server, before time.Duration) (at time.Duration) {
+	for _, stored := range r.wire.statuses[s] {
+		if stored < before {
+			at = stored
 		}
 	}
-	return r.allow(holdersLost, lost == len(holders)) || r.allow(holdersOutOfReach, unreached > 0 && lost+unreached == len(holders)) ||
-		r.allow(recordsLost, lost+unreached+evicted == len(holders) && lostRecords(write.missed, evicts, span{0, reader.to}))
+	return at
+}
+
+// keeps reports whether some copy must still have what a call's key was last given.
+func (r *run) keeps(c *call, during span) bool {
+	return r.covered(c, during) || !r.doubtsWholesale(during) && slices.ContainsFunc(c.copies, func(s *server) bool {
+		return !s.lost(c.key, during) && c.client.reaches(s, c.span) && !slices.ContainsFunc(c.key.writes, func(w *call) bool {
+			return w.from <= during.to && (slices.Contains(w.missed, s) || (w.err != nil || w.failed() || w.isFlush() || w.is(loads)) && !w.client.reaches(s, w.span))
+		})
+	})
 }
 
 // covered reports whether some copy of a call's key was steady, and kept its items.
@@ -201,14 +238,23 @@ func (c *call) racedWithSet() bool {
 	return slices.ContainsFunc(c.key.writes, func(other *call) bool { return !other.is(onLeader) && other.overlaps(c.span) })
 }
 
+// emptiedLeader reports whether the key was deleted from the call's leader meanwhile.
+func (r *run) emptiedLeader(c *call) bool {
+	return slices.ContainsFunc(r.messages, func(m message) bool {
+		return c.contains(m.at) && m.server == c.copies[0] && m.changed() && strings.HasPrefix(m.request, "md "+namespace+c.key.name+" ")
+	})
+}
+
 // repairedBlindly reports whether a client that was unaware of a write copied an older value after it.
 func (r *run) repairedBlindly(read, write *call) bool {
 	return slices.ContainsFunc(r.messages, func(m message) bool {
 		if m.at < write.to || m.at > read.to || !strings.HasPrefix(m.request, "ms "+namespace+read.key.name+" ") || !m.changed() {
 			return false
 		}
-		_, value, _ := strings.Cut(strings.TrimSuffix(m.request, "\r\n"), "\r\n")
+		line, padded, _ := strings.Cut(strings.TrimSuffix(m.request, "\r\n"), "\r\n")
+		value := unpad([]byte(padded))
 		repairer := r.clients[slices.IndexFunc(r.clients, func(c *client) bool { return c.name == m.client })]
-		return value != "" && strings.HasPrefix(read.saw, unpad([]byte(value))) && r.unaware(&call{client: repairer, span: span{m.at, m.at}}, write)
+		return value != "" && strings.Contains(line, " C") && slices.Contains(strings.Split(read.saw, "+"), strings.Split(value, "+")[0]) &&
+			r.unaware(&call{client: repairer, span: span{m.at, m.at}}, write)
 	})
 }

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/internal/testbed/memserver"
 )
 
@@ -40,6 +41,7 @@ type wire struct {
 	// flushes are the clients that have sent flush_all.
 	trespass *message
 	flushes  []string
+	statuses map[*server][]time.Duration // when each was stored
 }
 
 type route struct {
@@ -57,7 +59,7 @@ func (w *wire) note(now time.Duration, s *server, e memserver.Exchange) {
 	count := w.counts[route{host, s}]
 	if count == nil {
 		if count = new(traffic); w.counts == nil {
-			w.counts = map[route]*traffic{}
+			w.counts, w.statuses = map[route]*traffic{}, map[*server][]time.Duration{}
 		}
 		w.counts[route{host, s}] = count
 	}
@@ -75,6 +77,9 @@ func (w *wire) note(now time.Duration, s *server, e memserver.Exchange) {
 	case "flush_all":
 		w.flushes = append(w.flushes, host)
 	case "mg", "ms", "md", "ma", "get":
+		if verb[1] == 's' && bytes.HasPrefix(rest, []byte(namespace+keys.Status+" ")) && bytes.HasPrefix(e.Reply, []byte("HD")) {
+			w.statuses[s] = append(w.statuses[s], now)
+		}
 		if w.trespass == nil && !bytes.HasPrefix(rest, []byte(namespace)) {
 			trespass := describe()
 			w.trespass = &trespass

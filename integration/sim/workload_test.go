@@ -95,7 +95,8 @@ func (t *turn) finish(c *call, err error) {
 		c.key.writing--
 	}
 	still := c.is(writes) && c.key.writing == 0
-	removed := len(c.key.writes) > 0 && c.key.writes[len(c.key.writes)-1].is(removes) && c.key.use == plain && errors.Is(err, highread.ErrMiss)
+	last := len(c.key.writes) - 1
+	removed := last >= 0 && c.key.writes[last].is(removes) && c.key.writes[last].changes() && c.key.use == plain && errors.Is(err, highread.ErrMiss)
 	t.mu.Unlock()
 	if (err != nil || c.is(reads) && c.saw == "") && !removed {
 		t.watch(t.client) // it may not live until the next regular look

@@ -24,7 +24,7 @@ const (
 // call costs as much as several requests, at both ends. Each link holds its next
 // batch until what they all have sent is answered, so the callers who were waiting
 // for those replies join it. That costs about a round trip, and only links on which
-// that is brief take part. One that turns slow holds the rest up once, for SlowAfter.
+// that is brief take part. None is held for longer than SlowAfter.
 //
 // The zero value is ready.
 type Convoy struct {
@@ -84,6 +84,10 @@ func (c *conn) inConvoy() bool {
 
 // held reports whether the next batch waits for the convoy.
 func (c *conn) held() bool {
+	select {
+	case <-c.released: // the last wait was ended twice
+	default:
+	}
 	return c.lastBatch+c.queued >= busyLink && c.unsent < fullBatch && c.inConvoy() && c.link.options.Convoy.hold(c)
 }
 

@@ -71,7 +71,12 @@ func (c *conn) checkOldest() error {
 		c.setWatchdog(now, min(left, SlowAfter-age))
 		return nil
 	}
-	c.leaveConvoy(c.awaited)
+	if c.leaveConvoy(c.awaited); c.holding {
+		if signal(c.released); c.unanswered() == 0 { // the server has not been asked yet
+			c.setWatchdog(now, min(left, SlowAfter))
+			return nil
+		}
+	}
 	// After a pause of this process, the reader gets one chance to find the reply.
 	c.paused = now-c.due > 4*SlowAfter && !c.paused
 	if silence := now - silentSince; !c.paused && (silence >= replyPatience || silence >= SlowAfter && !c.receiving) {

@@ -98,7 +98,9 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 			f.table.Doubt(max(f.next.Doubt, f.raised))
 			f.verdictOwn = f.raised != hint.None
 		}
-		f.unjudged.Store(false)
+		if f.unjudged.Store(false); f.journal.epoch == f.peer.journal.epoch {
+			f.bereft.Store(false)
+		}
 		if h.env.ReadOnly {
 			f.leaveToWriters(r, late)
 		}

@@ -64,6 +64,7 @@ type roster struct {
 	since time.Duration
 	// written is set, under lists.mu, by the first write that uses it, and prepared once that has announced it.
 	written, prepared atomic.Bool
+	preparing         chan struct{} // held by the write that does; a mutex would stop virtual time
 }
 
 // peer returns nil for a server that has left.
@@ -81,7 +82,7 @@ func (r *roster) usable() []*peer {
 // New returns the handoff of a fleet with no servers.
 func New(e *env.Env) *Handoff {
 	h := &Handoff{env: e, writer: random.Uint64() | 1<<63}
-	h.roster.Store(&roster{Layout: new(layout.Layout), list: status.NewList(nil, nil)})
+	h.roster.Store(&roster{Layout: new(layout.Layout), list: status.NewList(nil, nil), preparing: make(chan struct{}, 1)})
 	h.monitor.init()
 	h.reviewer.turn = make(chan struct{}, 1)
 	h.chores.init(e)
@@ -106,7 +107,7 @@ func (h *Handoff) Current() (*layout.Layout, error) {
 // SetLayout puts a new list into use. A server is not believed about the keys
 // that it gains until they have been compared. Calls must not overlap.
 func (h *Handoff) SetLayout(l *layout.Layout) {
-	old, next := h.roster.Load(), &roster{Layout: l, list: listOf(l), since: clock.Now()}
+	old, next := h.roster.Load(), &roster{Layout: l, list: listOf(l), since: clock.Now(), preparing: make(chan struct{}, 1)}
 	// Until the fleet is first used, it is still being configured.
 	used := h.monitor.everUsed.Load()
 	for _, m := range l.Members {
@@ -223,8 +224,11 @@ func (h *Handoff) BeforeWrite() (*layout.Layout, error) {
 		r = h.lists.noteWritten(h)
 	}
 	if !r.prepared.Load() {
-		h.review(r, r.peers, nil)
-		r.prepared.Store(true)
+		if r.preparing <- struct{}{}; !r.prepared.Load() {
+			h.review(r, r.peers, nil)
+			r.prepared.Store(true)
+		}
+		<-r.preparing
 		return h.BeforeWrite()
 	}
 	return r.Layout, nil

@@ -202,6 +202,9 @@ func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked ti
 	}
 	if view.epoch != old.epoch {
 		old.last = 0
+		if old.epoch != 0 {
+			p.bereft.Store(true)
+		}
 	}
 	for _, subject := range r.peers {
 		if p.stored != view.epoch && p.stored != 0 {

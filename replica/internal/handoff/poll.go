@@ -67,7 +67,7 @@ func (h *Handoff) poll(p *peer, mode pollMode) error {
 	return nil
 }
 
-// CatchUp learns any hints and lists that are new, given a server's answer to JournalVersion.
+// CatchUp learns of any hints and lists that are new or lost, given a server's answer to JournalVersion.
 func (h *Handoff) CatchUp(s *server.Server, answer *pipe.Call, asked time.Duration) error {
 	r := h.roster.Load()
 	p := r.peer(s)
@@ -86,6 +86,9 @@ func (h *Handoff) CatchUp(s *server.Server, answer *pipe.Call, asked time.Durati
 		if err := h.followStatus(p, g, answer.CAS); err != nil {
 			return err
 		}
+	}
+	if p.bereft.Load() { // the hint that the caller needs may have gone with it
+		<-h.startReview(r, []*peer{p})
 	}
 	p.mu.Lock()
 	judged := p.record.Status == nil || p.verdict != nil && slices.Equal(p.verdict.Lists, p.record.Lists) ||

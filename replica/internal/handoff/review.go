@@ -88,6 +88,10 @@ func (h *Handoff) review(r *roster, needed []*peer, judged func()) {
 		if v.release(); !v.take(h.env.Ctx) {
 			return
 		}
+		if h.roster.Load() != r { // and has perhaps been reviewed already
+			v.release()
+			return
+		}
 		findings = h.judge(r, nil)
 	}
 	defer v.release()

@@ -60,13 +60,10 @@ func (c *search) exhausted(limit int, now time.Duration) bool {
 }
 
 // absent reports whether a search that has found nothing is a miss. A hinted copy
-// counts as one, which is what it will be once it has been cleaned. A copy that
-// failed because the client was closing may well have the key.
+// counts as one, which is what it will be once it has been cleaned. A closing
+// client may have cut off the copy that has the key.
 func (c *search) absent(e *env.Env, someFailed bool) bool {
-	if someFailed {
-		return c.missed != 0 && e.Ctx.Err() == nil
-	}
-	return c.missed != 0 || c.hinted
+	return (c.missed != 0 || c.hinted && !someFailed) && e.Ctx.Err() == nil
 }
 
 func (c *search) init(r *Reader, l *layout.Layout, key keys.Key) {

@@ -98,7 +98,7 @@ func (r *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *mod
 	one.group.Eager, one.group.Alone, one.group.Share = true, inFlight == 1, one.crowded
 	hit, err := one.run(ctx, now)
 	if err != nil && ctx.Err() == nil && one.worthComparing() {
-		hit, err = one.compare(ctx, key, err)
+		hit, err = one.compare(ctx, key)
 	}
 	one.env.Traffic.Leave()
 
@@ -119,8 +119,8 @@ func (r *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *mod
 	return err
 }
 
-// compare looks for the key among the doubted copies. If none is right, it returns miss.
-func (r *read) compare(ctx context.Context, key keys.Key, miss error) (hit int, err error) {
+// compare looks for the key among the doubted copies.
+func (r *read) compare(ctx context.Context, key keys.Key) (hit int, err error) {
 	g := r.env.Groups.Group() // the read's own may still be waiting for a silent copy
 	r.group.Release()
 	r.group = g
@@ -130,7 +130,7 @@ func (r *read) compare(ctx context.Context, key keys.Key, miss error) (hit int, 
 		return 0, err
 	}
 	if r.calls, hit = c.calls, c.hit(); hit < 0 {
-		return 0, miss
+		return 0, r.verdict()
 	}
 	return hit, nil
 }

@@ -13,7 +13,7 @@ import (
 )
 
 // reach returns the options for connecting to a server.
-func reach(o *env.Env, config cluster.Server) pipe.Options {
+func reach(o *model.Options, config cluster.Server) pipe.Options {
 	return pipe.Options{
 		Dial:        func(ctx context.Context) (net.Conn, error) { return o.Dial(ctx, config.Network, config.Addr) },
 		TLS:         tlsFor(o.TLS, config),
@@ -22,7 +22,6 @@ func reach(o *env.Env, config cluster.Server) pipe.Options {
 		Prefix:      o.Keys.Namespace,
 		Timeout:     o.Timeout,
 		DialTimeout: o.DialTimeout,
-		Convoy:      &o.Convoy,
 	}
 }
 
@@ -40,7 +39,7 @@ func tlsFor(shared *tls.Config, config cluster.Server) *tls.Config {
 func Raw(ctx context.Context, e *env.Env, to model.Member, line string) ([]byte, error) {
 	ctx, cancel := e.Bind(ctx)
 	defer cancel()
-	options := reach(e, to.Server)
+	options := reach(&e.Options, to.Server)
 	wire, err := pipe.Open(ctx, &options)
 	if err != nil {
 		return nil, fmt.Errorf("%v: %w", to.ID, err)

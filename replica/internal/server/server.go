@@ -61,13 +61,13 @@ func New(e *env.Env, member model.Member, watcher Watcher) *Server {
 		Hash:    xxhash.Sum64String(member.Name),
 		env:     e,
 		watcher: watcher,
-		reach:   reach(e, member.Server),
+		reach:   reach(&e.Options, member.Server),
 		health:  health.New(e.Backoff, max(2*time.Second, 4*e.Timeout)),
 	}
 	s.id.Store(&member.ID)
-	for _, link := range []**pipe.Link{&s.Link, &s.Download, &s.upload} {
-		*link = pipe.NewLink(&s.reach, observer{s})
-	}
+	small := s.reach
+	small.Convoy = &e.Convoy // which must not wait for large values
+	s.Link, s.Download, s.upload = pipe.NewLink(&small, observer{s}), pipe.NewLink(&s.reach, observer{s}), pipe.NewLink(&s.reach, observer{s})
 	return s
 }
 

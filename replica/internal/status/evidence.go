@@ -9,9 +9,16 @@ import (
 // about s. Whoever records a hint tells every status that it can reach, so any
 // status that has lasted is a witness: if none has heard of hints, there were none.
 func (r *review) hintsMayBeLost(s *Seen) bool {
-	if s.Status == nil {
+	heard := r.heardOfHints(s)
+	switch {
+	case s.Status != nil:
+	case s.Empty:
+		return false
+	case heard:
 		// Hints that are there to be settled must not cost a server that cannot be walked all its keys.
-		return !s.Empty && r.heardOfHints(s) && (!s.Unlisted || r.termOf(s) != 0 || !slices.Contains(r.journaled, s.Name))
+		return !s.Unlisted || r.termOf(s) != 0 || !slices.Contains(r.journaled, s.Name)
+	default:
+		return !s.Unlisted && r.lostWithTheFarCluster(s)
 	}
 	var (
 		anyLost       bool
@@ -23,7 +30,8 @@ func (r *review) hintsMayBeLost(s *Seen) bool {
 		if peer == nil || !peer.InReach {
 			continue
 		}
-		excused := was.Excused || seenToGo(peer, was, s)
+		// A peer that was seen to go may have come back while s was away, and taken hints then.
+		excused := was.Excused && !heard || seenToGo(peer, was, s)
 		anyLost = anyLost || peer.Epoch != was.Epoch && !excused
 		switch {
 		case peer == s:
@@ -40,13 +48,25 @@ func (r *review) hintsMayBeLost(s *Seen) bool {
 	switch {
 	case !anyLost:
 		return false
-	case r.heardOfHints(s):
+	case heard:
 		return true
 	case evicted[far] && !witness[far]: // a writer may have reached that cluster alone
 		return true
 	}
 	// One cluster that restarts must not empty the other, so that is never enough.
 	return !witness[0] && !witness[1] && (evicted[s.Side] || lost[0] && lost[1])
+}
+
+// lostWithTheFarCluster reports whether s has had a status, and the other cluster
+// has no memory of it either. A writer may have reached that cluster alone.
+func (r *review) lostWithTheFarCluster(s *Seen) bool {
+	remembers := func(other *Seen) bool {
+		was, _ := other.Status.peer(s.Name)
+		return was.ID != 0
+	}
+	return (s.Last != nil || r.some(remembers)) &&
+		r.some(func(other *Seen) bool { return other.Side != s.Side }) &&
+		!r.some(func(other *Seen) bool { return other.Side != s.Side && remembers(other) })
 }
 
 func (r *review) heardOfHints(s *Seen) bool {

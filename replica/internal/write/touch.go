@@ -43,7 +43,7 @@ func (w *write) touch(expiry meta.Expiry) (existed, lacking bool, err error) {
 		w.noteChanges(&touched)
 		err := w.dropFailed(&touched)
 		var holding layout.Mask
-		bounded := true
+		bounded, covered := true, false
 		for i, m := range w.each(w.live) {
 			switch call := touched[i]; {
 			case call.OK() && !model.IsMarker(call.Flags):
@@ -53,8 +53,9 @@ func (w *write) touch(expiry meta.Expiry) (existed, lacking bool, err error) {
 					w.handoff.Vouch(m.Server, w.key, call.CAS, began)
 				}
 			case call.OK():
-				w.shortenMarker(m, call)
+				w.shortenMarker(m, call, covered)
 			}
+			covered = covered || touched[i].OK() && touched[i].Flags != model.Claim && standings[i].Doubt == hint.None
 			bounded = bounded && standings[i].Doubt != hint.Void
 		}
 		w.group.Wait()
@@ -66,10 +67,11 @@ func (w *write) touch(expiry meta.Expiry) (existed, lacking bool, err error) {
 }
 
 // shortenMarker keeps a marker that has been touched from living long, should its
-// owner die. A tombstone must stay until its deleter has dealt with the other copies.
-func (w *write) shortenMarker(m *layout.Member, touched *pipe.Call) {
+// owner die. A tombstone must stay until its deleter has dealt with the other
+// copies, unless it is covered: an earlier copy has the last word on the key.
+func (w *write) shortenMarker(m *layout.Member, touched *pipe.Call, covered bool) {
 	req := meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: touched.CAS}
-	if touched.Flags == model.Tombstone {
+	if touched.Flags == model.Tombstone && !covered {
 		req.Op, req.Flags, req.Expiry, req.Spare = meta.Set, model.Tombstone, w.markerExpiry(), m.NeverEvicts()
 	}
 	m.Link.SendTo(touched.Boot, w.group, &req)
