@@ -14,7 +14,7 @@ import (
 
 // The limits that can excuse a call. -deny takes them away.
 const (
-	holdersLost       = "holders-lost"         // every holder of a hint was lost together with the writer
+	holdersLost       = "holders-lost"         // every holder of a hint was lost, and the writer is gone or idle
 	holdersOutOfReach = "holders-out-of-reach" // the reader reaches none of the holders
 	recordsLost       = "records-lost"         // the stale server has lost its own status, as well as the holders theirs
 	disputedLeader    = "disputed-leader"      // simultaneous conditional writes, by clients that may disagree on the leader
@@ -185,8 +185,15 @@ func (r *run) unrecorded(write *call, by time.Duration) bool {
 	untold := slices.DeleteFunc(slices.Clone(r.servers), func(s *server) bool {
 		return slices.Contains(holders, s) || !slices.Contains(write.missed, s) && write.client.ended > telling.to && write.client.reaches(s, telling) && !s.unlisted(telling)
 	})
-	return r.allow(holdersLost, write.client.ended <= by && len(untold) > 1) ||
+	return r.allow(holdersLost, write.client.resting(by) && len(untold) > 1) ||
 		r.allow(recordsLost, slices.ContainsFunc(write.missed, func(s *server) bool { return s.dropped(keys.Status, span{r.statusStored(s, write.from), by}) }))
+}
+
+// resting reports whether a client has ended, or calls too seldom to be polling every server.
+func (c *client) resting(at time.Duration) bool {
+	const busy = 12
+	before := func(t time.Duration) int { n, _ := slices.BinarySearch(c.calledAt, t); return n }
+	return c.ended <= at || before(at)-before(at-2*second) < busy
 }
 
 // statusStored returns when a server's status was last stored before some time.

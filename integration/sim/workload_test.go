@@ -80,6 +80,7 @@ func (t *turn) begin(k *key, op string, e effect) *call {
 	defer t.mu.Unlock()
 	if k.calls = append(k.calls, c); k == t.key && op != "load" {
 		t.operations++
+		t.client.calledAt = append(t.client.calledAt, c.from)
 	}
 	if c.is(writes) {
 		k.writes = append(k.writes, c)

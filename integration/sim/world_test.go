@@ -170,9 +170,10 @@ type client struct {
 	readOnly bool
 
 	// These need world.mu.
-	ended   time.Duration // when it began to exit, or crashed
-	crashed bool
-	outages []outage
+	ended    time.Duration // when it began to exit, or crashed
+	crashed  bool
+	outages  []outage
+	calledAt []time.Duration
 }
 
 // An outage is a time for which a client had a server marked down.

@@ -5,6 +5,7 @@ package pipe
 import (
 	"context"
 	"net"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/testbed/memnet"
 	"github.com/highread-go/memcache/internal/testbed/memserver"
 )
@@ -97,5 +99,42 @@ func TestALinkThatFailsLetsTheConvoyGo(t *testing.T) {
 		defer p.server.Thaw()
 		time.AfterFunc(3*near, p.first.Close)
 		assert.Equal(t, 3*near, p.timeOther(busyLink))
+	})
+}
+
+func TestALinkIsNeitherHeldForLongNorBlamedForIt(t *testing.T) {
+	const roundTrip = 4 * near
+	withPair(t, roundTrip, func(t *testing.T, p *pair) {
+		p.send(p.other, busyLink).Wait()
+		var busy sync.WaitGroup
+		defer busy.Wait()
+		busy.Go(func() { // whose batches overlap, so that the convoy is never all back
+			for n := range 100 {
+				g := p.groups.Group()
+				for range fullBatch * max(1, 8-8*n) {
+					p.first.Send(g, get("k"))
+				}
+				time.Sleep(roundTrip * 3 / 4)
+			}
+		})
+		synctest.Wait()
+		began := time.Now()
+		g := p.send(p.other, busyLink)
+		time.Sleep(SlowAfter + near)
+		assert.Zero(t, p.other.Silence(clock.Now()))
+		g.Wait()
+		assert.LessOrEqual(t, time.Since(began), SlowAfter+roundTrip)
+	})
+}
+
+func TestALinkWaitsAgainAfterAFullBatchHasEndedItsWait(t *testing.T) {
+	withPair(t, near, func(t *testing.T, p *pair) {
+		p.send(p.other, busyLink).Wait()
+		p.send(p.first, minConvoy)
+		p.send(p.other, busyLink)
+		began := time.Now()
+		p.send(p.other, fullBatch).Wait()
+		assert.Equal(t, near, time.Since(began))
+		assert.Equal(t, 2*near, p.timeOther(busyLink))
 	})
 }

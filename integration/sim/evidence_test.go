@@ -1,0 +1,73 @@
+//go:build go1.25
+
+package sim_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/internal/keys"
+)
+
+func anyRecord(string) bool { return true }
+
+// missAndExit has a new client set the key to "new" without some servers.
+func (w *world) missAndExit(key string, missed ...*server) {
+	writer := w.client("writer")
+	defer writer.links(missed...).cut()()
+	w.must(writer.Set(ctx, key, []byte("new"), 0))
+	writer.exit()
+}
+
+func TestAServerThatWasOnceSeenToGoMayStillLoseLaterHints(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		watcher, stale, holders := w.client("watcher"), w.servers[0], w.servers[1:]
+		w.must(watcher.Set(ctx, "k", []byte("old"), 0))
+		stayBusy(second, watcher)
+		defer watcher.links(holders...).cut()()
+		stayBusy(2*second, watcher)
+		w.must(watcher.Set(ctx, "other", nil, 0)) // which has it store what it saw
+		watcher.exit()
+
+		w.missAndExit("k", stale)
+		for _, s := range holders {
+			s.evict(keys.Journal)
+		}
+		time.Sleep(second)
+		require.False(w.t, w.client("reader").sees("k", "old"))
+	})
+}
+
+func TestAConditionalWriteThatFindsJournalsGoneDoesNotSpreadTheOldValue(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		writer, other := w.client("writer"), w.client("other")
+		w.must(writer.Set(ctx, "k", []byte("old"), 0))
+		w.must(other.Set(ctx, "absent", nil, 0))
+		stayBusy(time.Second, other) // which then has most of an interval before its next poll
+		copies := writer.copies("k")
+		defer writer.links(copies[0]).cut()()
+		w.must(writer.Set(ctx, "k", []byte("new"), 0))
+		time.Sleep(20 * ms)
+		for _, s := range copies[1:] {
+			s.evictRecords(anyRecord)
+		}
+		_ = other.Append(ctx, "k", []byte("!")) // with every copy doubted, it may be refused
+		require.False(w.t, writer.sees("k", "old!"))
+	})
+}
+
+func TestAServerThatLostItsStatusIsDoubtedIfTheOtherClusterDidToo(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		first := w.client("first")
+		w.must(first.Set(ctx, "k", []byte("old"), 0))
+		first.exit()
+		w.missAndExit("k", w.a...)
+		for _, s := range []*server{w.a[0], w.b[0], w.b[1]} {
+			s.evictRecords(anyRecord)
+		}
+		time.Sleep(second)
+		require.False(w.t, w.client("reader").sees("k", "old"))
+	})
+}
