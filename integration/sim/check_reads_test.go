@@ -176,7 +176,7 @@ func (r *run) mayBeLost(stored, read *call) bool {
 
 // doubtsWholesale reports whether a server may have been doubted for keys that nobody wrote.
 func (r *run) doubtsWholesale(during span) bool {
-	return slices.ContainsFunc(r.faults, func(f *fault) bool {
+	return r.flushedServers(span{0, during.to}) || slices.ContainsFunc(r.faults, func(f *fault) bool {
 		return f.from <= during.to && (f.harm&(empties|evicts|moves) != 0 || f.machines != nil && strings.HasPrefix(f.machines[0], "job"))
 	})
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/keys"
 )
 
@@ -69,5 +70,18 @@ func TestAServerThatLostItsStatusIsDoubtedIfTheOtherClusterDidToo(t *testing.T) 
 		}
 		time.Sleep(second)
 		require.False(w.t, w.client("reader").sees("k", "old"))
+	})
+}
+
+func TestAConditionalWriteThatLosesItsLeaderDoesNotEmptyTheKey(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		c := w.client("c")
+		w.must(c.Set(ctx, "n", []byte("7"), 0))
+		copies := c.copies("n")
+		copies[1].evict("n")
+		time.AfterFunc(900*us, func() { time.AfterFunc(second, c.links(copies[0]).cut()) }) // once it has answered
+		_, err := c.Increment(ctx, "n", 1)
+		require.ErrorIs(w.t, err, highread.ErrUnknownOutcome)
+		require.True(w.t, c.sees("n", "8"))
 	})
 }

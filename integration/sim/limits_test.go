@@ -66,9 +66,14 @@ func (r *run) watch(clients ...*client) {
 	}
 }
 
-// recordsMayBeLost reports whether a server has evicted, or some in both clusters have restarted empty.
+// recordsMayBeLost reports whether a server has evicted, or some in both clusters have been emptied.
 func (r *run) recordsMayBeLost(during span) bool {
-	return lostRecords(r.servers, evicts, during) || lostRecords(r.a, empties, during) && lostRecords(r.b, empties, during)
+	return r.flushedServers(during) || lostRecords(r.servers, evicts, during) || lostRecords(r.a, empties, during) && lostRecords(r.b, empties, during)
+}
+
+// flushedServers reports whether a flush has taken the records too. A client that is just connecting cannot tell that from eviction.
+func (r *run) flushedServers(during span) bool {
+	return slices.ContainsFunc(r.keys[0].writes, func(c *call) bool { return c.op == "Flush whole servers" && c.overlaps(during) })
 }
 
 // lostRecords reports whether a fault with this harm may have taken the records of any of the servers.

@@ -97,7 +97,7 @@ func (t *turn) finish(c *call, err error) {
 	}
 	still := c.is(writes) && c.key.writing == 0
 	last := len(c.key.writes) - 1
-	removed := last >= 0 && c.key.writes[last].is(removes) && c.key.writes[last].changes() && c.key.use == plain && errors.Is(err, highread.ErrMiss)
+	removed := last >= 0 && c.key.writes[last].is(removes) && c.key.writes[last].succeeded() && c.key.writes[last].to != forever && c.key.use == plain && errors.Is(err, highread.ErrMiss)
 	t.mu.Unlock()
 	if (err != nil || c.is(reads) && c.saw == "") && !removed {
 		t.watch(t.client) // it may not live until the next regular look

@@ -201,7 +201,7 @@ func (t *Table) Lose(source Source, others bool) {
 	t.remove(source)
 	defer t.tidy()
 	for r, m := range lost.all() {
-		if (m.own || others) && !m.moot && !t.inAJournal(&r) {
+		if (m.own || others) && !m.moot && !t.inAJournal(&r, m) {
 			t.open(Unstored).add(&r, m)
 		}
 	}
@@ -222,9 +222,13 @@ func (t *Table) Emptied() {
 	t.tidy()
 }
 
-func (t *Table) inAJournal(r *Record) bool {
+// inAJournal reports whether some journal has a hint that will do in place of a
+// lost one. For this client's own, it must be of the same write or a later one: an
+// older hint may be settled by a client that cannot see this write's copies.
+func (t *Table) inAJournal(r *Record, lost mark) bool {
+	const sameWrite = 50 * time.Millisecond // between the answers of two journals
 	for source, s := range t.sets {
-		if source > Verdict && s.covers(r) {
+		if m := s.like(r); source > Verdict && s.covers(r) && (!lost.own || m.own && m.writtenBy >= lost.writtenBy-sameWrite) {
 			return true
 		}
 	}

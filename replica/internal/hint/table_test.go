@@ -51,6 +51,26 @@ func TestAHintLastsUntilTheLastJournalDropsIt(t *testing.T) {
 	})
 }
 
+func TestAClientRecordsItsOwnHintAgainUnlessAnotherJournalHasThatVeryOne(t *testing.T) {
+	for name, c := range map[string]struct {
+		second   func(*Table)
+		unstored bool
+	}{
+		"the same write":   {func(table *Table) { table.Add(two, missed("k")) }, false},
+		"an earlier write": {func(table *Table) { table.Add(two, missed("k")); time.Sleep(time.Second) }, true},
+		"another's write":  {func(table *Table) { table.Replace(two, theirs("k")) }, true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withTable(t, func(t *testing.T, table *Table) {
+				c.second(table)
+				table.Add(one, missed("k"))
+				table.Lose(one, true)
+				assert.Equal(t, c.unstored, table.Summary().Unstored)
+			})
+		})
+	}
+}
+
 func TestAReadingDoesNotUndoAHintThatWasAddedSinceItWasAskedFor(t *testing.T) {
 	withTable(t, func(t *testing.T, table *Table) {
 		early := theirs()

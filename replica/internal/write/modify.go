@@ -302,8 +302,8 @@ func (w *write) abandon(leader int, vs *views) error {
 func (w *write) startOver(leader int, before *views) error {
 	unknown := w.abandon(leader, before)
 	vs, _ := w.survey(w.live)
-	if next := vs.leader(&w.roll); next >= 0 && vs[next].trusted {
-		if it, err := w.fetch(next, vs[next].Token.Boot); err == nil {
+	if next := vs.leader(&w.roll); next >= 0 && vs[next].trusted && w.refillLeader(next, &vs) == nil {
+		if it, err := w.fetch(next, vs[next].Token.Boot); err == nil && it.Flags != model.Claim {
 			_, _ = w.install(^layout.Mask(1<<next), &vs, &it, it.Expiry()) // a comparison finds what this misses
 		}
 	}
