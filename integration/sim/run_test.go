@@ -373,6 +373,10 @@ func (r *run) awaitRecovery() bool {
 		for _, m := range r.machines {
 			r.start(d, m, pick(d, r.byUse["kept"]...), false, d.between(0, 400*ms))
 		}
+		// A list of servers that nobody has written with gets no work done.
+		if deadline-r.now() < patience/2 {
+			r.start(d, r.machines[0], r.byUse["hot"][0], true, 0)
+		}
 		if time.Sleep(500*ms + 1); len(r.shakyNow()) == 0 && !slices.ContainsFunc(r.running(), func(c *client) bool { return len(c.Lists()) > 1 }) {
 			return true
 		}

@@ -43,6 +43,7 @@ type knownList struct {
 	*status.List               // nil until its content has been read
 	usedAt       time.Duration // when it was last renewed
 	leftAt       time.Duration // when it stopped being this client's own
+	sought       bool          // its item has been asked for
 	service      bool          // not only tools have announced it
 }
 
@@ -147,29 +148,54 @@ func (ls *lists) follow(h *Handoff, p *peer, g *pipe.Group) error {
 		named = p.record.Lists
 	}
 	recent := now-p.listsAt < renewEvery-pollEvery/2 && slices.Equal(named, p.listsRead)
-	if !recent {
-		p.listsAt, p.listsRead = now, named
+	if len(named) == 0 {
+		p.listsRead = nil
 	}
 	p.mu.Unlock()
 	if recent || len(named) == 0 {
 		return nil
 	}
-	calls := make([]*pipe.Call, len(named))
-	for i, fingerprint := range named {
-		req := meta.Request{Key: keys.List(fingerprint), Want: meta.WantFlags | meta.WantTTL}
-		if ls.content(fingerprint) == nil {
-			req.Want |= meta.WantValue
+	if err := ls.read(h, g, []*peer{p}, named, now); err != nil {
+		return err
+	}
+	// A server that a list has left out is not given its content.
+	if missing := ls.unsought(named); len(missing) > 0 {
+		const enough = 3
+		rest := slices.DeleteFunc(h.roster.Load().usable(), func(other *peer) bool { return other == p || other.Link.Silence(now) > 0 })
+		_ = ls.read(h, g, rest[:min(len(rest), enough)], missing, now) // each is asked again when it is polled
+	}
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	for _, fingerprint := range named {
+		ls.entry(fingerprint).sought = true
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.listsAt, p.listsRead = now, named
+	return nil
+}
+
+// read learns what some servers hold of some lists.
+func (ls *lists) read(h *Handoff, g *pipe.Group, from []*peer, fingerprints []uint64, now time.Duration) error {
+	var calls []*pipe.Call
+	for _, p := range from {
+		for _, fingerprint := range fingerprints {
+			req := meta.Request{Key: keys.List(fingerprint), Want: meta.WantFlags | meta.WantTTL}
+			if ls.content(fingerprint) == nil {
+				req.Want |= meta.WantValue
+			}
+			calls = append(calls, p.Link.Send(g, &req))
 		}
-		calls[i] = p.Link.Send(g, &req)
 	}
 	g.Wait()
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	for i, fingerprint := range named {
-		k, call := ls.entry(fingerprint), calls[i]
+	for i, call := range calls {
 		if !call.OK() {
 			continue
 		}
+		fingerprint := fingerprints[i%len(fingerprints)]
+		k := ls.entry(fingerprint)
 		was := k.inUse(now)
 		if k.List == nil {
 			k.List, _ = status.ParseList(call.Value, fingerprint) // a damaged one stays unknown, and so is held against every key
@@ -182,6 +208,16 @@ func (ls *lists) follow(h *Handoff, p *peer, g *pipe.Group) error {
 		}
 	}
 	return pipe.FirstError(calls)
+}
+
+// unsought returns those of the lists that are unknown, and have not been looked for before.
+func (ls *lists) unsought(fingerprints []uint64) []uint64 {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(fingerprints), func(fingerprint uint64) bool {
+		k := ls.entry(fingerprint)
+		return k.List != nil || k.sought
+	})
 }
 
 func (ls *lists) content(fingerprint uint64) *status.List {
@@ -287,7 +323,8 @@ func (ls *lists) others(r *roster, now time.Duration) *[]otherList {
 		}
 		p.mu.Unlock()
 		for _, fingerprint := range named {
-			if !ls.entry(fingerprint).inUse(now) {
+			// One that is just being read has not been lost, and whoever must know of it waits for that.
+			if k := ls.entry(fingerprint); !k.inUse(now) && (k.List != nil || k.sought) {
 				held[fingerprint] = append(held[fingerprint], p)
 			}
 		}
