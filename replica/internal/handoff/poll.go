@@ -73,6 +73,8 @@ func (h *Handoff) CatchUp(s *server.Server, answer *pipe.Call, asked time.Durati
 	p := r.peer(s)
 	if p == nil {
 		return answer.Err
+	} else if answer.Err == nil && !s.Usable() { // or every write in flight would dial it, one after another
+		return s.DownError()
 	}
 	g := h.env.Groups.Group()
 	defer g.Release()
