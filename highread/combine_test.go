@@ -312,7 +312,7 @@ func TestABusyCounterExpiresOnTime(t *testing.T) {
 
 func TestACallerThatLeavesTakesOnlyItsOwnWriteAlong(t *testing.T) {
 	hotTest(t, func(r *hotRig) {
-		for _, leaveAfter := range []time.Duration{0, 5 * hotTrip / 2} { // before the turn, and before its edit
+		for _, leaveAfter := range []time.Duration{0, 3 * hotTrip / 2} { // before the turn, and before its edit
 			r.set("0", 0)
 			leaving, leave := context.WithCancel(r.ctx)
 			wait := r.queue(8, func(i int) {
@@ -369,7 +369,7 @@ func TestALostLeaderLeavesTheWholeTurnUnknown(t *testing.T) {
 			_, err := r.Increment(r.ctx, hotKey, 1)
 			assert.ErrorIs(r.t, err, highread.ErrUnknownOutcome)
 		})
-		time.Sleep(7 * hotTrip / 2) // the edit is on its way
+		time.Sleep(5 * hotTrip / 2) // the edit is on its way
 		r.BlackHole(r.fleet.Copies(hotKey)[0])
 		wait()
 		assert.Equal(r.t, "0", coreGet(r.t, r.Client.Client, hotKey))

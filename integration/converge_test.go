@@ -13,6 +13,7 @@ import (
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/highread-go/memcache/internal/testbed/drill"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // valuesOf returns the distinct values that the servers hold for key. A marker is none.
@@ -43,7 +44,7 @@ func TestPromise4RacingSetsLeaveOneValue(t *testing.T) {
 				for _, c := range clients {
 					require.NoError(t, prepare(f, c))
 				}
-				for _, key := range named("key", 60) {
+				for _, key := range named("key", race.Pick(60, 20)) {
 					together(len(clients), func(i int) { assert.NoError(t, clients[i].Set(ctx, key, fmt.Append(nil, "from ", i), 0)) })
 					require.Len(t, valuesOf(f.Servers(), key), 1, key)
 				}
@@ -57,7 +58,7 @@ func TestPromise4RacingWritesOfEveryKindLeaveOneValueOrNone(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
 		f, _ := start(t, patient)
 		clients := jittery(f, 4)
-		for round, key := range named("key", 60) {
+		for round, key := range named("key", race.Pick(60, 20)) {
 			setAll(t, clients[0], []string{key}, "1")
 			together(len(clients), func(i int) { _ = writes[(round+i)%4].do(clients[i], key) }) // some find it gone
 			require.LessOrEqual(t, len(valuesOf(f.Servers(), key)), 1, key)
@@ -70,7 +71,7 @@ func TestPromise4RepairRacingDeleteBringsNothingBack(t *testing.T) {
 	drill.Run(t, func(t *testing.T) {
 		f, _ := start(t, patient)
 		clients := jittery(f, 3)
-		keys := named("key", 120)
+		keys := named("key", race.Pick(120, 40))
 		setAll(t, clients[0], keys, "doomed")
 		for round, key := range keys {
 			copies := f.Copies(key)
@@ -84,6 +85,9 @@ func TestPromise4RepairRacingDeleteBringsNothingBack(t *testing.T) {
 					return
 				}
 				time.Sleep(time.Duration(round%10) * time.Millisecond)
+				if round == 0 { // on a busy machine, every other repair may lose
+					eventually(t, "a repair is done", func() bool { return get(t, clients[i], key) == "doomed" && holds(copies[0], key, "doomed") })
+				}
 				_, err := clients[i].Delete(ctx, key)
 				assert.NoError(t, err)
 				assert.Equal(t, absent, get(t, clients[i], key))

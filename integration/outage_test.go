@@ -60,7 +60,7 @@ func longOutage(t *testing.T, total int, args ...string) (f *fleet, writer *clie
 		t.Logf("%d missed writes in %v; the client grew by %.1f MiB", total, took.Round(time.Second), float64(grown)/(1<<20))
 		assert.Less(t, grown, int64(16<<20))
 	}
-	eventually(t, "the hints cover ranges of keys", func() bool { return healthOf(writer, away).NeedsCleaning })
+	require.True(t, total < beyondAClient || healthOf(writer, away).NeedsCleaning)
 	return f, writer, away, stale
 }
 

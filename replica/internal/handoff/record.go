@@ -7,6 +7,7 @@ import (
 
 	"go.uber.org/multierr"
 
+	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/keys"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
@@ -76,8 +77,8 @@ type publication struct {
 
 // publish sends hints to the holders. One that is nil has left the list.
 func (h *Handoff) publish(holders []*peer, subject *peer, records ...hint.Record) publication {
-	for i := range records {
-		records[i].Server = subject.Hash
+	for i, now := 0, clock.Now(); i < len(records); i++ {
+		records[i].Server, records[i].Posted = subject.Hash, now
 	}
 	p := publication{subject: subject, records: records}
 	for _, holder := range holders {

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/highread-go/memcache/internal/meta"
 )
@@ -40,6 +41,8 @@ type Record struct {
 	Ranges *Ranges
 	// Restored is set on an old hint that is being recorded again. It is not stored.
 	Restored bool
+	// Posted is when this client sent it to the journals. It is not stored.
+	Posted time.Duration
 }
 
 // AppendTo encodes r.

@@ -26,11 +26,12 @@ type mark struct {
 	own       bool          // this client recorded it
 	moot      bool          // the server has been emptied since
 	addedAt   time.Duration // when this client last did
+	posted    time.Duration // the latest Posted
 	writtenBy time.Duration // when the write behind it is over
 }
 
 func (m mark) with(other mark) mark {
-	return mark{max(m.doubt, other.doubt), m.own || other.own, false, max(m.addedAt, other.addedAt), max(m.writtenBy, other.writtenBy)}
+	return mark{max(m.doubt, other.doubt), m.own || other.own, false, max(m.addedAt, other.addedAt), max(m.posted, other.posted), max(m.writtenBy, other.writtenBy)}
 }
 
 func keyCost(key string) int64 { return int64(len(key) + entryBytes) }

@@ -131,7 +131,7 @@ func (t *Table) Add(source Source, records ...Record) {
 	s, now := t.open(source), clock.Now()
 	for i := range records {
 		r := &records[i]
-		m := mark{doubt: r.Doubt(), own: true, addedAt: now, writtenBy: now}
+		m := mark{doubt: r.Doubt(), own: true, addedAt: now, posted: r.Posted, writtenBy: now}
 		switch {
 		case r.Restored:
 			m.writtenBy = cmp.Or(t.sets[Restoring].like(r).writtenBy, now)
@@ -176,9 +176,11 @@ func (t *Table) Replace(source Source, reading Reading) (complete bool) {
 			m.writtenBy = cmp.Or(t.sets[Restoring].like(r).writtenBy, now)
 		}
 		if before := old.like(r); before.doubt != None && (m.own || r.Ordinal <= reading.Known) {
-			m.own, m.writtenBy = before.own, before.writtenBy
-		} else if r.Ranges != nil {
-			m.own = m.own || old.hasOwn()
+			m.own, m.posted, m.writtenBy = before.own, before.posted, before.writtenBy
+		} else if r.Ranges == nil { // another client's hint takes nothing from ours
+			m.own, m.posted = m.own || before.own, before.posted
+		} else {
+			m.own, m.posted = m.own || old.hasOwn(), now
 		}
 		s.add(r, m)
 	}
@@ -226,9 +228,8 @@ func (t *Table) Emptied() {
 // lost one. For this client's own, it must be of the same write or a later one: an
 // older hint may be settled by a client that cannot see this write's copies.
 func (t *Table) inAJournal(r *Record, lost mark) bool {
-	const sameWrite = 50 * time.Millisecond // between the answers of two journals
 	for source, s := range t.sets {
-		if m := s.like(r); source > Verdict && s.covers(r) && (!lost.own || m.own && m.writtenBy >= lost.writtenBy-sameWrite) {
+		if m := s.like(r); source > Verdict && s.covers(r) && (!lost.own || m.own && (r.Ranges != nil || m.posted >= lost.posted)) {
 			return true
 		}
 	}

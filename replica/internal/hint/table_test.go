@@ -19,7 +19,9 @@ const (
 	me              = 0x1000
 )
 
-func missed(key string) Record { return Record{Key: key, Writer: Missed.Writer(me)} }
+func missed(key string) Record {
+	return Record{Key: key, Writer: Missed.Writer(me), Posted: clock.Now()}
+}
 
 // theirs returns a reading of another client's hints, none of them known before.
 func theirs(keys ...string) Reading {
