@@ -30,17 +30,11 @@ func ExampleClient_Warm() {
 	fleet, client := fleetWithGreeting()
 	defer fleet.Close()
 
-	if err := client.SetClusterType(highread.Beta, highread.ClusterWriteOnly); err != nil {
-		panic(err)
-	}
 	if err := client.SetServers(highread.Beta, fleet.AddServer().Addr(), fleet.AddServer().Addr()); err != nil {
 		panic(err)
 	}
 	report, err := client.Warm(context.Background(), highread.Alpha, highread.Rate(5000))
 	if err != nil {
-		panic(err)
-	}
-	if err := client.SetClusterType(highread.Beta, highread.ClusterNormal); err != nil {
 		panic(err)
 	}
 	fmt.Printf("copied %d of %d\n", report.Repaired, report.Keys)

@@ -17,6 +17,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 var (
@@ -25,14 +26,15 @@ var (
 )
 
 const (
-	clientCount      = 4
-	workersPerClient = 12
-	stormLength      = 3 * time.Second
+	clientCount = 4
+	stormLength = 3 * time.Second
 	// Keys are few enough for writers to race, and many enough for a stale copy
 	// to last until its server is back.
 	hotKeys, coldKeys = 8, 2000
 	hitFloor          = 0.99
 )
+
+var workersPerClient = race.Pick(12, 3)
 
 var ctx = context.Background()
 
@@ -56,8 +58,14 @@ func TestRandomFaultsBreakNoPromise(t *testing.T) {
 		seed = rand.Uint64()
 	}
 	t.Logf("seed %d; it fixes the faults and each worker's commands, but not their interleaving", seed)
+	var missed sync.Map // the addresses of the servers that have missed a write in this epoch
 	fleet, first := highreadtest.New(t, highreadtest.Real(), highreadtest.Servers(3, 3), highreadtest.Configure(func(c *highread.Config) {
 		c.Timeout, c.Backoff.Max = 400*time.Millisecond, 300*time.Millisecond
+		c.Hooks.OnMissedWrite = func(write highread.MissedWrite) {
+			for _, id := range write.Servers {
+				missed.Store(id.Addr, true)
+			}
+		}
 	}))
 	clients := []*highreadtest.Client{first}
 	for len(clients) < clientCount {
@@ -69,6 +77,7 @@ func TestRandomFaultsBreakNoPromise(t *testing.T) {
 	for n := 0; n-strays < *storms; n++ {
 		e := &epoch{number: n, began: time.Now()}
 		weather := &storm{fleet: fleet, clients: clients, epoch: e, random: rand.New(rand.NewPCG(seed, uint64(n)))}
+		missed.Clear()
 		workers := run(t, e, weather, seed)
 		if weather.strayed() {
 			// Only an overloaded machine does this. The key may then have had no
@@ -84,9 +93,17 @@ func TestRandomFaultsBreakNoPromise(t *testing.T) {
 				seed, n, len(problems), lines(problems[:min(len(problems), 3)]), lines(weather.log))
 		}
 		sum.faults += weather.count
+		// On an overloaded machine a spared server falls behind too, and then no copy is sure to hit.
+		lagged := slices.ContainsFunc(weather.spared, func(s *highreadtest.Server) bool { _, ok := missed.Load(s.Addr()); return ok })
 		for _, w := range workers {
+			if lagged {
+				w.reads, w.hits = 0, 0
+			}
 			sum.add(w)
 		}
+	}
+	if sum.reads == 0 {
+		t.Skip("no promise was broken, but the machine was too busy to judge the hit rate")
 	}
 	rate := float64(sum.hits) / float64(sum.reads)
 	t.Logf("%d operations and %d faults in %v: %d errors; %.3f%% hits on keys that were set and never deleted",

@@ -85,3 +85,23 @@ func TestAConditionalWriteThatLosesItsLeaderDoesNotEmptyTheKey(t *testing.T) {
 		require.True(w.t, c.sees("n", "8"))
 	})
 }
+
+func TestOneLostJournalCostsNoKeysWhileEveryServerHasHints(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		const count = 50
+		watcher, full := w.client("watcher"), w.servers[0]
+		watcher.stock(count, "kept")
+		stayBusy(second, watcher)
+		for _, s := range w.servers[1:] {
+			w.missAndExit("other", s)
+		}
+		full.evictRecords(anyRecord)
+		for n := range count {
+			full.evict(nthKey(n))
+		}
+		for range 10 {
+			stayBusy(400*ms, watcher)
+			require.Equal(w.t, count, watcher.finds(count, "kept"))
+		}
+	})
+}

@@ -17,6 +17,7 @@ type finding struct {
 	record  statusView     // what next would replace
 	journal journalView
 	raises  int
+	breaks  int
 }
 
 // unstored reports whether the server's records need changing.
@@ -58,11 +59,11 @@ func (h *Handoff) judge(r *roster, known map[*peer]bool) []*finding {
 		summary := p.table.Summary()
 		fleet.Now = max(fleet.Now, uint32(p.Clock()/1000))
 		p.mu.Lock()
-		findings[i] = &finding{peer: p, record: p.record, journal: p.journal, raises: p.raises}
+		findings[i] = &finding{peer: p, record: p.record, journal: p.journal, raises: p.raises, breaks: p.breaks}
 		seen := status.Seen{
 			Name: p.name, Side: r.Members[i].Side, InReach: p.inReach(now) && p.record.readAt != 0,
 			Run: p.run(), Epoch: p.journal.epoch, Hints: p.journal.names(), Status: p.record.Status,
-			Known: known[p], Empty: p.empty, Unlisted: server.WhyUnlisted(p.Info()) != nil,
+			Known: known[p], Steady: p.reviewed == p.breaks && !p.gone, Empty: p.empty, Unlisted: server.WhyUnlisted(p.Info()) != nil,
 			Last: p.last, SeenToGo: p.seenToGo && (p.gone || p.record.Status == nil || p.record.ID != p.last.ID),
 			Hinted: summary.Journaled || summary.Unstored, Unstored: summary.Unstored, Kept: p.kept, Raise: p.raised, Owed: p.owed,
 		}
@@ -100,6 +101,9 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 		}
 		if f.unjudged.Store(false); f.journal.epoch == f.peer.journal.epoch {
 			f.bereft.Store(false)
+		}
+		if f.next.Equal(f.record.Status) {
+			f.reviewed = f.breaks
 		}
 		if h.env.ReadOnly {
 			f.leaveToWriters(r, late)

@@ -47,6 +47,8 @@ type peer struct {
 	last *status.Status
 	// seenToGo is set if this client was polling it when it stopped answering.
 	seenToGo, gone bool
+	// breaks counts the gaps in this client's polls, and reviewed is its value at the last review that changed nothing.
+	breaks, reviewed int
 	// kept are the servers whose hints this client then had from it.
 	kept []status.Name
 	// empty is set while it has neither a status nor any item. The hints up to moot

@@ -19,6 +19,9 @@ import (
 // changed. That also keeps it from being evicted.
 const statusEvery = 10 * time.Second
 
+// longestGap is the most time between two polls of a server that has been watched without a break.
+const longestGap = 2500 * time.Millisecond
+
 // JournalVersion asks a server whether its journal has changed. Whoever changes
 // a status in a way that others must know of changes the journal too, so this is
 // all that a poll of a quiet fleet sends.
@@ -61,6 +64,9 @@ func (h *Handoff) poll(p *peer, mode pollMode) error {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.gone || asked-time.Duration(p.syncedAt.Load()) > longestGap {
+		p.breaks++
+	}
 	p.gone = false
 	p.syncedAt.Store(max(int64(asked), p.syncedAt.Load()))
 	p.Heard(asked)

@@ -21,7 +21,6 @@ func (r *review) hintsMayBeLost(s *Seen) bool {
 		return !s.Unlisted && r.lostWithTheFarCluster(s)
 	}
 	var (
-		anyLost       bool
 		witness, lost [2]bool // by cluster
 		evicted       [2]bool
 	)
@@ -30,9 +29,7 @@ func (r *review) hintsMayBeLost(s *Seen) bool {
 		if peer == nil || !peer.InReach {
 			continue
 		}
-		// A peer that was seen to go may have come back while s was away, and taken hints then.
-		excused := was.Excused && !heard || seenToGo(peer, was, s)
-		anyLost = anyLost || peer.Epoch != was.Epoch && !excused
+		excused := r.excused(peer, was, s)
 		switch {
 		case peer == s:
 		case peer.Epoch == was.Epoch || peer.Status != nil && peer.Status.ID == was.ID:
@@ -46,7 +43,7 @@ func (r *review) hintsMayBeLost(s *Seen) bool {
 	}
 	far := 1 - s.Side
 	switch {
-	case !anyLost:
+	case len(r.lostJournals(s)) == 0 || r.canSpare(s):
 		return false
 	case heard:
 		return true
@@ -55,6 +52,33 @@ func (r *review) hintsMayBeLost(s *Seen) bool {
 	}
 	// One cluster that restarts must not empty the other, so that is never enough.
 	return !witness[0] && !witness[1] && (evicted[s.Side] || lost[0] && lost[1])
+}
+
+// lostJournals returns the peers whose journals have gone since the status of s named them, with no excuse.
+func (r *review) lostJournals(s *Seen) (names []Name) {
+	for _, was := range s.Status.Peers {
+		if peer := r.byName[was.Name]; peer != nil && peer.InReach && peer.Epoch != was.Epoch && !r.excused(peer, was, s) {
+			names = append(names, was.Name)
+		}
+	}
+	return names
+}
+
+// canSpare reports whether s has hints, and only one of their journals has gone. A
+// server that this client has reached all along is missed by writers that reach two
+// copies or more. Otherwise one restart could have a busy fleet doubt every server.
+func (r *review) canSpare(s *Seen) bool {
+	if s.Status == nil || !s.Steady || len(r.Servers) < 4 || !r.heardOfHints(s) {
+		return false
+	}
+	lost := r.lostJournals(s)
+	return len(lost) == 1 && lost[0] != s.Name
+}
+
+// excused reports whether no hint about s has gone with a peer. One that was seen to
+// go may have come back since, and taken hints, unless s has been watched ever since.
+func (r *review) excused(peer *Seen, was Peer, s *Seen) bool {
+	return was.Excused && (s.Steady || !r.heardOfHints(s)) || seenToGo(peer, was, s)
 }
 
 // lostWithTheFarCluster reports whether s has had a status, and the other cluster
@@ -113,12 +137,17 @@ func (r *review) knownToOthers(s *Seen) bool {
 }
 
 // peers returns the servers' records as they are now. What a server that is out
-// of reach had stays as it was, to be judged when that returns.
+// of reach had stays as it was, to be judged when that returns. So does a journal
+// that can be spared, to be counted if another goes.
 func (r *review) peers(s *Seen, next *Status) (peers []Peer) {
+	spare := r.canSpare(s)
 	for i := range r.Servers {
 		peer := &r.Servers[i]
 		was, known := s.Status.peer(peer.Name)
-		if !peer.InReach || peer.Epoch == 0 {
+		if spare && peer.Name == r.lostJournals(s)[0] {
+			peers = append(peers, was)
+			continue
+		} else if !peer.InReach || peer.Epoch == 0 {
 			continue
 		}
 		is := Peer{Name: peer.Name, Run: peer.Run, Epoch: peer.Epoch}
@@ -134,7 +163,7 @@ func (r *review) peers(s *Seen, next *Status) (peers []Peer) {
 		switch peer := r.byName[was.Name]; {
 		case peer != nil && !peer.InReach:
 			// A later client could not tell this from lost hints.
-			was.Excused = was.Excused || seenToGo(peer, was, s)
+			was.Excused = r.excused(peer, was, s)
 			peers = append(peers, was)
 		case peer == nil && r.listed(next, was.Name):
 			peers = append(peers, was)

@@ -32,6 +32,8 @@ type Seen struct {
 	Status *Status // nil if there is none
 	// Known is set if the status said so before the other servers were asked.
 	Known bool
+	// Steady is set if the client has polled it without a break, since a review that its status agreed with.
+	Steady bool
 	// Empty is set if it has no status, and no item either.
 	Empty bool
 	// Unlisted is set if it does not let its keys be listed.

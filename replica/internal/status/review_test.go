@@ -334,6 +334,10 @@ func TestReviewOfItsOwnStoredOutputIsAFixedPoint(t *testing.T) {
 				require.Equal(t, input[i], encode(i), "seed %d, step %d: Review changed what it was given", seed, step)
 			}
 			w.review()
+			doubts := w.doubts()
+			w.replaceClient()
+			w.store() // it may withdraw an excuse that it cannot vouch for
+			require.Equal(t, doubts, w.doubts(), "seed %d, step %d: a new client has other doubts", seed, step)
 			w.replaceClient()
 			require.False(t, w.store(), "seed %d, step %d: a new client disagrees", seed, step)
 		}
@@ -368,4 +372,17 @@ func (w *world) disturb(r *rand.Rand) {
 	default:
 		faults[n](name)
 	}
+}
+
+func TestAWatchedServerCanSpareOneJournalButNotTwo(t *testing.T) {
+	w := newWorld(t)
+	w.record(a1, a2, b1, b2)
+	w.review()
+	w.Servers[a1].Steady = true
+	w.restart(a2)
+	w.review()
+	assert.Empty(t, w.doubts())
+	w.restart(b1)
+	w.review()
+	assert.Equal(t, doubts{a1: hint.Missed}, w.doubts())
 }
