@@ -24,8 +24,8 @@ func fleetWithGreeting() (*highreadtest.Fleet, *highreadtest.Client) {
 	return fleet, client
 }
 
-// Beta is replaced while alpha serves the reads. With several clients, finish
-// each step on all of them before the next.
+// Beta is replaced while alpha serves the reads. With several clients, warm
+// once all of them have the new list.
 func ExampleClient_Warm() {
 	fleet, client := fleetWithGreeting()
 	defer fleet.Close()

@@ -18,6 +18,7 @@ type key struct {
 	// These need world.mu.
 	calls     []*call // in the order in which they began
 	writes    []*call // those of them that may change it
+	touches   []*call // those that change only its expiry
 	writing   int     // calls in flight that may change it
 	snapshots []snapshot
 }

@@ -214,9 +214,11 @@ func (r *run) statusStored(s *server, before time.Duration) (at time.Duration) {
 // keeps reports whether some copy must still have what a call's key was last given.
 func (r *run) keeps(c *call, during span) bool {
 	return r.covered(c, during) || !r.doubtsWholesale(during) && slices.ContainsFunc(c.copies, func(s *server) bool {
-		return !s.lost(c.key, during) && c.client.reaches(s, c.span) && !slices.ContainsFunc(c.key.writes, func(w *call) bool {
-			return w.from <= during.to && (slices.Contains(w.missed, s) || (w.err != nil || w.failed() || w.isFlush() || w.is(loads)) && !w.client.reaches(s, w.span))
-		})
+		mayHint := func(w *call) bool {
+			return w.from <= during.to && (slices.Contains(w.missed, s) || !w.client.reaches(s, w.span))
+		}
+		return !s.lost(c.key, during) && c.client.reaches(s, c.span) &&
+			!slices.ContainsFunc(c.key.writes, mayHint) && !slices.ContainsFunc(c.key.touches, mayHint)
 	})
 }
 
@@ -245,9 +247,10 @@ func (r *run) disputed(c *call) bool {
 	})
 }
 
-// racedWithSet reports whether an unconditional write overlapped the call.
+// racedWithSet reports whether an unconditional write overlapped the call. A Touch is one, and removes markers.
 func (c *call) racedWithSet() bool {
-	return slices.ContainsFunc(c.key.writes, func(other *call) bool { return !other.is(onLeader) && other.overlaps(c.span) })
+	raced := func(other *call) bool { return !other.is(onLeader) && other.overlaps(c.span) }
+	return slices.ContainsFunc(c.key.writes, raced) || slices.ContainsFunc(c.key.touches, raced)
 }
 
 // emptiedLeader reports whether the key was deleted from the call's leader meanwhile.

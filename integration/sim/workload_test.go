@@ -85,6 +85,8 @@ func (t *turn) begin(k *key, op string, e effect) *call {
 	if c.is(writes) {
 		k.writes = append(k.writes, c)
 		k.writing++
+	} else if strings.HasSuffix(op, "Touch") {
+		k.touches = append(k.touches, c)
 	}
 	return c
 }
