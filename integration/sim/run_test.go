@@ -112,6 +112,7 @@ func runSeed(t *testing.T, seed uint64, kinds []*kind) *run {
 	}
 	simulate(t, s, func(w *world) {
 		r.world = w
+		w.wire.skipsReads = *readersFlag > 0 && *seedFlag == 0
 		stop := w.record()
 		r.play(d)
 		r.messages = stop()

@@ -200,7 +200,7 @@ func givenFlags(names ...string) (args []string) {
 func (r *run) tally() *tally {
 	sum := newTally()
 	sum.Allowed = r.allowed
-	sum.Counts["seeds"], sum.Counts["requests"], sum.Counts["faults"] = 1, len(r.messages), r.strikes
+	sum.Counts["seeds"], sum.Counts["faults"] = 1, r.strikes
 	sum.Counts["operations"] = r.operations
 	for _, k := range r.keys {
 		for _, c := range k.calls {

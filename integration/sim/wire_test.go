@@ -33,10 +33,11 @@ type traffic struct {
 
 // wire watches every server.
 type wire struct {
-	mu        sync.Mutex
-	counts    map[route]*traffic
-	recording bool
-	messages  []message
+	mu         sync.Mutex
+	counts     map[route]*traffic
+	recording  bool
+	skipsReads bool // which no check needs, and which are most of a long run
+	messages   []message
 	// trespass is the first request for a key outside the namespace, and
 	// flushes are the clients that have sent flush_all.
 	trespass *message
@@ -85,7 +86,7 @@ func (w *wire) note(now time.Duration, s *server, e memserver.Exchange) {
 			w.trespass = &trespass
 		}
 	}
-	if w.recording {
+	if reads := bytes.HasPrefix(e.Request, []byte("mg ")) || bytes.HasPrefix(e.Request, []byte("get ")); w.recording && !(reads && w.skipsReads) {
 		w.messages = append(w.messages, describe())
 	}
 }

@@ -12,6 +12,11 @@ func (r *review) hintsMayBeLost(s *Seen) bool {
 	heard := r.heardOfHints(s)
 	switch {
 	case s.Status != nil:
+		if len(r.lostJournals(s)) == 0 || r.canSpare(s) {
+			return false
+		} else if heard {
+			return true
+		}
 	case s.Empty:
 		return false
 	case heard:
@@ -43,10 +48,6 @@ func (r *review) hintsMayBeLost(s *Seen) bool {
 	}
 	far := 1 - s.Side
 	switch {
-	case len(r.lostJournals(s)) == 0 || r.canSpare(s):
-		return false
-	case heard:
-		return true
 	case evicted[far] && !witness[far]: // a writer may have reached that cluster alone
 		return true
 	}

@@ -378,7 +378,7 @@ func TestAWatchedServerCanSpareOneJournalButNotTwo(t *testing.T) {
 	w := newWorld(t)
 	w.record(a1, a2, b1, b2)
 	w.review()
-	w.Servers[a1].Steady = true
+	w.Servers[a1].Steady, w.Servers[a2].Last = true, w.Servers[a2].Status
 	w.restart(a2)
 	w.review()
 	assert.Empty(t, w.doubts())
