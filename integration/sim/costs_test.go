@@ -17,7 +17,6 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/keys"
-	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 const kib = 1 << 10
@@ -148,7 +147,6 @@ func TestHitsReturnWhenEveryClientIsShortLived(t *testing.T) {
 }
 
 func TestReadersDownloadLittleWhileAServerMissesWrites(t *testing.T) {
-	race.Skip(t)
 	for name, fail := range map[string]func(writer *client, s *server) func(){
 		"dead":   func(_ *client, s *server) func() { return s.kill() },
 		"frozen": func(_ *client, s *server) func() { return s.freeze() },
@@ -180,7 +178,6 @@ func TestReadersDownloadLittleWhileAServerMissesWrites(t *testing.T) {
 }
 
 func TestALostJournalIsNotStoredAgainByEveryClient(t *testing.T) {
-	race.Skip(t)
 	for name, fail := range map[string]func(*server) func(){"dead": (*server).kill, "frozen": (*server).freeze} {
 		t.Run("the first server is "+name, func(t *testing.T) {
 			simulate(t, setup{}, func(w *world) {
@@ -209,7 +206,6 @@ func TestALostJournalIsNotStoredAgainByEveryClient(t *testing.T) {
 }
 
 func TestOneBadLinkDoesNotGetAServerListedByEveryClient(t *testing.T) {
-	race.Skip(t)
 	overflow := func(c *client, _ *crowd) { c.setAll(overflowing(), "new") }
 	for name, work := range map[string]func(*client, *crowd){
 		"it overflows the journal": overflow,

@@ -61,7 +61,11 @@ func (r *run) watch(clients ...*client) {
 	now := r.now()
 	for _, s := range r.servers {
 		if doubted[s.addr()] && (s.suffered(hinders|moves, nil, span{0, now}) || r.recordsMayBeLost(span{0, now})) {
-			r.shaky[s] = append(r.shaky[s], span{now - watchEvery, now + watchEvery})
+			if spans := r.shaky[s]; len(spans) > 0 && spans[len(spans)-1].to >= now-watchEvery {
+				spans[len(spans)-1].to = now + watchEvery
+			} else {
+				r.shaky[s] = append(spans, span{now - watchEvery, now + watchEvery})
+			}
 		}
 	}
 }

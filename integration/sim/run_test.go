@@ -349,13 +349,14 @@ func (r *run) work(d dice) (stop func()) {
 // other half keep the clients that are seldom used.
 func (r *run) readers(d dice) (stop func()) {
 	running, cancel := context.WithCancel(ctx)
+	small := slices.DeleteFunc(slices.Clone(r.keys), func(k *key) bool { return k.padding > 10*kib })
 	for range *readersFlag * d.IntN(2) {
 		d := d.fork()
 		r.tasks.Go(func() {
 			for running.Err() == nil {
 				began := r.now()
 				if c, inUse := r.clientOn(pick(d, r.machines...)); inUse {
-					(&turn{run: r, client: c, key: pick(d, r.keys...)}).get()
+					(&turn{run: r, client: c, key: pick(d, small...)}).get()
 				}
 				if r.now() == began {
 					time.Sleep(d.between(ms, 10*ms))

@@ -100,8 +100,11 @@ func (t *turn) finish(c *call, err error) {
 	still := c.is(writes) && c.key.writing == 0
 	last := len(c.key.writes) - 1
 	removed := last >= 0 && c.key.writes[last].is(removes) && c.key.writes[last].succeeded() && c.key.writes[last].to != forever && c.key.use == plain && errors.Is(err, highread.ErrMiss)
+	known := !slices.ContainsFunc(c.copies, func(s *server) bool {
+		return len(t.shaky[s]) == 0 || t.shaky[s][len(t.shaky[s])-1].to < c.to+watchEvery/2
+	})
 	t.mu.Unlock()
-	if (err != nil || c.is(reads) && c.saw == "") && !removed {
+	if (err != nil || c.is(reads) && c.saw == "") && !removed && !known {
 		t.watch(t.client) // it may not live until the next regular look
 	}
 	if still {

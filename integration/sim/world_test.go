@@ -18,6 +18,7 @@ import (
 	"github.com/highread-go/memcache/internal/random"
 	"github.com/highread-go/memcache/internal/testbed/memnet"
 	"github.com/highread-go/memcache/internal/testbed/memserver"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 const (
@@ -61,6 +62,9 @@ type world struct {
 // Only one world can exist at a time.
 func simulate(t *testing.T, s setup, script func(*world)) {
 	t.Helper()
+	if s.seed == 0 { // the seeds are enough for the race detector
+		race.Skip(t)
+	}
 	// With one processor, the goroutines that an event wakes run in a fixed order.
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	defer random.Repeat(s.seed)()
