@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/meta"
 )
 
 // A caller that has the client to itself borrows idle connections, and does its
@@ -65,13 +66,15 @@ func (g *Group) serve(wait time.Duration) {
 	g.borrowed = g.borrowed[:0]
 }
 
-// serveUntil is serve for a caller whose context may end.
+// serveUntil is serve for a caller whose context may end. To read patiently it must
+// watch the context, which allocates. That is worth it beside a deadline's own timer.
 func (g *Group) serveUntil(ctx context.Context) {
-	deadline, limited := time.Time{}, false
-	if len(g.borrowed) == 1 {
-		deadline, limited = ctx.Deadline()
+	patient := len(g.borrowed) == 1 && g.calls[0].expect.Want&meta.Borrow == 0
+	if patient {
+		deadline, limited := ctx.Deadline()
+		patient = limited && time.Until(deadline) >= 8*patientRead
 	}
-	if len(g.borrowed) != 1 || limited && time.Until(deadline) < 8*patientRead {
+	if !patient {
 		g.serve(SlowAfter)
 		return
 	}

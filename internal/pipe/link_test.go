@@ -254,7 +254,7 @@ func TestALoneReadEndsWithItsContextAndTheConnectionLasts(t *testing.T) {
 	})))
 	for range 20 {
 		l.awaitLonePath(t)
-		ctx, cancel := context.WithCancel(t.Context())
+		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
 		go func() {
 			<-asked
 			cancel()

@@ -8,11 +8,11 @@ const (
 )
 
 func (c *conn) writeLoop() {
-	yielded := make(chan struct{}, 1)
+	yield := newYield()
 	for {
 		// Callers that are ready to run get to join the batch. This is what turns
 		// many small system calls into a few large ones.
-		yield(yielded)
+		yield()
 		c.mu.Lock()
 		if c.err != nil {
 			c.mu.Unlock()
@@ -32,16 +32,20 @@ func (c *conn) writeLoop() {
 	}
 }
 
-// yield lets the goroutines that are queued on this processor run first.
+// newYield returns a function that lets the goroutines queued on this processor run first.
 // runtime.Gosched would also wait for those that have been preempted, which in a
 // program that computes a lot takes ten milliseconds each. The scheduler runs next
 // the goroutine that it woke last, and moves the one before to the back of the queue.
-func yield(yielded chan struct{}) {
-	go func() {
-		signal(yielded)
+func newYield() func() {
+	woken := make(chan struct{}, 1)
+	wake := func() {
+		signal(woken)
 		go func() {}()
-	}()
-	<-yielded
+	}
+	return func() {
+		go wake()
+		<-woken
+	}
 }
 
 func (c *conn) write(out *batch) {
