@@ -86,7 +86,7 @@ func (w *wire) note(now time.Duration, s *server, e memserver.Exchange) {
 			w.trespass = &trespass
 		}
 	}
-	if reads := bytes.HasPrefix(e.Request, []byte("mg ")) || bytes.HasPrefix(e.Request, []byte("get ")); w.recording && !(reads && w.skipsReads) {
+	if reads := bytes.HasPrefix(e.Request, []byte("mg ")) || bytes.HasPrefix(e.Request, []byte("get ")); w.recording && (!reads || !w.skipsReads) {
 		w.messages = append(w.messages, describe())
 	}
 }

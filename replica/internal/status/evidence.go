@@ -5,26 +5,23 @@ import (
 	"slices"
 )
 
-// hintsMayBeLost reports whether a journal has gone that may have had hints
-// about s. Whoever records a hint tells every status that it can reach, so any
-// status that has lasted is a witness: if none has heard of hints, there were none.
+// hintsMayBeLost reports whether a journal has gone that may have had hints about s.
 func (r *review) hintsMayBeLost(s *Seen) bool {
-	heard := r.heardOfHints(s)
 	switch {
 	case s.Status != nil:
-		if len(r.lostJournals(s)) == 0 || r.canSpare(s) {
-			return false
-		} else if heard {
-			return true
-		}
+		return len(r.lostJournals(s)) > 0 && !r.canSpare(s) && (r.heardOfHints(s) || r.lacksWitnesses(s))
 	case s.Empty:
 		return false
-	case heard:
+	case r.heardOfHints(s):
 		// Hints that are there to be settled must not cost a server that cannot be walked all its keys.
 		return !s.Unlisted || r.termOf(s) != 0 || !slices.Contains(r.journaled, s.Name)
-	default:
-		return !s.Unlisted && r.lostWithTheFarCluster(s)
 	}
+	return !s.Unlisted && r.lostWithTheFarCluster(s)
+}
+
+// lacksWitnesses reports whether s may have had hints that no status has heard of.
+// Whoever records one tells every status that it can reach, so any that has lasted is a witness.
+func (r *review) lacksWitnesses(s *Seen) bool {
 	var (
 		witness, lost [2]bool // by cluster
 		evicted       [2]bool
@@ -34,21 +31,18 @@ func (r *review) hintsMayBeLost(s *Seen) bool {
 		if peer == nil || !peer.InReach {
 			continue
 		}
-		excused := r.excused(peer, was, s)
 		switch {
 		case peer == s:
 		case peer.Epoch == was.Epoch || peer.Status != nil && peer.Status.ID == was.ID:
 			witness[peer.Side] = true
-		case !excused && peer.Last != nil && peer.Last.ID == was.ID && peer.Last.HasHints(s.Name):
+		case !r.excused(peer, was, s) && peer.Last != nil && peer.Last.ID == was.ID && peer.Last.HasHints(s.Name):
 			return true
 		default:
 			lost[peer.Side] = true
 			evicted[peer.Side] = evicted[peer.Side] || peer.Run != 0 && peer.Run == was.Run
 		}
 	}
-	far := 1 - s.Side
-	switch {
-	case evicted[far] && !witness[far]: // a writer may have reached that cluster alone
+	if far := 1 - s.Side; evicted[far] && !witness[far] { // a writer may have reached that cluster alone
 		return true
 	}
 	// One cluster that restarts must not empty the other, so that is never enough.
