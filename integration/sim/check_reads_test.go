@@ -164,7 +164,7 @@ func lastStored(calls []*call, read *call) *call {
 func (r *run) mayBeLost(stored, read *call) bool {
 	since := span{stored.from, read.to}
 	if stored.key.use != kept {
-		return !r.keeps(read, since)
+		return !r.keeps(read, since) || r.unaware(read, stored) // a stale copy may hold a marker
 	}
 	// Nobody writes it, so its copies are equal. Doubt can cost it only together with the loss of one.
 	whole := func(s *server) bool { return !s.lost(read.key, since) && read.client.reaches(s, read.span) }

@@ -3,6 +3,7 @@
 package sim_test
 
 import (
+	"sync"
 	"testing"
 	"time"
 
@@ -104,4 +105,28 @@ func TestOneLostJournalCostsNoKeysWhileEveryServerHasHints(t *testing.T) {
 			require.Equal(w.t, count, watcher.finds(count, "kept"))
 		}
 	})
+}
+
+func TestAClusterThatRestartsDoesNotDiscreditTheOtherForADistantClient(t *testing.T) {
+	for lag := 2 * ms; lag < 9*ms; lag += ms {
+		for head := time.Duration(0); head < 60*ms; head += 4 * ms {
+			simulate(t, setup{}, func(w *world) {
+				const count = 3
+				first := w.client("first")
+				first.stock(count, "kept")
+				first.exit()
+				for _, s := range w.b {
+					s.kill()()
+				}
+				near, distant := w.client("near"), w.client("distant")
+				defer distant.links(w.a...).delay(lag)()
+				var both sync.WaitGroup
+				both.Go(func() { stayBusy(200*ms, distant) })
+				time.Sleep(head)
+				stayBusy(200*ms, near)
+				both.Wait()
+				require.Equal(w.t, count, distant.finds(count, "kept"), "%v away, and %v ahead", lag, head)
+			})
+		}
+	}
 }

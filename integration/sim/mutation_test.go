@@ -62,7 +62,7 @@ var mutations = []mutation{
 	},
 	{
 		name:     "lists", // of other clients
-		edits:    []edit{{"	if others != nil {\n\t\tfor i, outside", "	if false {\n\t\tfor i, outside"}},
+		edits:    []edit{{"	if others != nil {\n\t\tpassed, unsure", "	if false {\n\t\tpassed, unsure"}},
 		symptoms: []string{"stale read"},
 	},
 }

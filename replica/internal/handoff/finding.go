@@ -67,6 +67,9 @@ func (h *Handoff) judge(r *roster, known map[*peer]bool) []*finding {
 			Last: p.last, SeenToGo: p.seenToGo && (p.gone || p.record.Status == nil || p.record.ID != p.last.ID),
 			Hinted: summary.Journaled || summary.Unstored, Unstored: summary.Unstored, Kept: p.kept, Raise: p.raised, Owed: p.owed,
 		}
+		if p.journal.epoch == 0 && p.Link.Silence(now) >= pollPatience { // it may have been given one since
+			seen.InReach = false
+		}
 		if p.journal.damaged {
 			seen.Epoch = 0
 		}

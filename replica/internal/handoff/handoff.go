@@ -183,9 +183,12 @@ func (h *Handoff) Standings(c *layout.Copies, key keys.Key) (standings [layout.M
 		}
 	}
 	if others != nil {
-		for i, outside := 0, unshared(*others, c, key.Hash); i < c.N; i++ {
-			if outside.Has(i) {
+		passed, unsure := unshared(*others, c, key.Hash)
+		for i := range c.N {
+			if passed.Has(i) {
 				standings[i] = hint.Standing{Doubt: hint.Void}
+			} else if unsure.Has(i) {
+				standings[i] = hint.Standing{Doubt: max(standings[i].Doubt, hint.Missed)}
 			}
 		}
 	}

@@ -50,22 +50,24 @@ func (o *otherList) outside(c *layout.Copies, hash uint64) (outside layout.Mask)
 
 // unshared returns the copies of a key that some other list passes by. A list in
 // use that shares no copy is ignored, or one mistake would switch the cache off.
-// So is a list whose content is lost, if it would.
-func unshared(others []otherList, c *layout.Copies, hash uint64) layout.Mask {
+// A list whose content is lost may have passed any copy by: those are unsure.
+func unshared(others []otherList, c *layout.Copies, hash uint64) (passed, unsure layout.Mask) {
 	var firm, yielding layout.Mask
 	for i := range others {
 		other := &others[i]
 		outside := other.outside(c, hash)
-		if other.leaving || !other.inUse && other.List != nil {
+		if other.List == nil {
+			unsure |= outside
+		} else if other.leaving || !other.inUse {
 			firm |= outside
 		} else if outside != c.Every() {
 			yielding |= outside
 		}
 	}
 	if firm|yielding == c.Every() {
-		return firm
+		return firm, unsure
 	}
-	return firm | yielding
+	return firm | yielding, unsure
 }
 
 // Order puts a key's copies in the order in which every client lets them lead:

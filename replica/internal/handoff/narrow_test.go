@@ -77,20 +77,25 @@ func TestWhichCopiesOtherListsKeepOutOfUse(t *testing.T) {
 		others []otherList
 		want   string
 	}{
-		"a list that lacks a server":              {[]otherList{using("a1 a2 / b1")}, "b2"},
-		"swapped clusters":                        {[]otherList{using("b1 b2 / a1 a2")}, ""},
-		"two lists add up":                        {[]otherList{using("a1 a2 / b1"), retired("a2 / b1 b2")}, "a1 b2"},
-		"one that shares no copy is ignored":      {[]otherList{using("x / y"), using("a1 a2 / b1")}, "b2"},
-		"so are two that together leave none":     {[]otherList{using("a1 a2 / y"), using("x / b1 b2")}, ""},
-		"a retired list never yields":             {[]otherList{retired("x / y")}, "a1 a2 b1 b2"},
-		"it holds when a list in use has to":      {[]otherList{retired("a1 a2 / y"), using("x / b1 b2")}, "b1 b2"},
-		"nor does the client's own last list":     {[]otherList{leaving}, "a1 a2 b1 b2"},
-		"a lost list counts where it is held":     {[]otherList{lost("a1 / b1")}, "a2 b2"},
-		"unless that would switch the cache off ": {[]otherList{lost("x / y")}, ""},
+		"a list that lacks a server":                {[]otherList{using("a1 a2 / b1")}, "b2"},
+		"swapped clusters":                          {[]otherList{using("b1 b2 / a1 a2")}, ""},
+		"two lists add up":                          {[]otherList{using("a1 a2 / b1"), retired("a2 / b1 b2")}, "a1 b2"},
+		"one that shares no copy is ignored":        {[]otherList{using("x / y"), using("a1 a2 / b1")}, "b2"},
+		"so are two that together leave none":       {[]otherList{using("a1 a2 / y"), using("x / b1 b2")}, ""},
+		"a retired list never yields":               {[]otherList{retired("x / y")}, "a1 a2 b1 b2"},
+		"it holds when a list in use has to":        {[]otherList{retired("a1 a2 / y"), using("x / b1 b2")}, "b1 b2"},
+		"nor does the client's own last list":       {[]otherList{leaving}, "a1 a2 b1 b2"},
+		"a lost list leaves doubt where it is held": {[]otherList{lost("a1 / b1")}, "a2? b2?"},
+		"even if that is everywhere":                {[]otherList{lost("x / y")}, "a1? a2? b1? b2?"},
 	} {
 		for hash := range uint64(4) {
 			copies := own.Locate(hash)
-			assert.ElementsMatch(t, strings.Fields(c.want), namesIn(&copies, unshared(c.others, &copies, hash)), name)
+			passed, unsure := unshared(c.others, &copies, hash)
+			got := namesIn(&copies, passed)
+			for _, server := range namesIn(&copies, unsure) {
+				got = append(got, server+"?")
+			}
+			assert.ElementsMatch(t, strings.Fields(c.want), got, name)
 		}
 	}
 }
@@ -113,7 +118,8 @@ func TestClientsOfTwoListsUseTheCopiesThatBothWriteAndInOneOrder(t *testing.T) {
 				written[i] = namesIn(&copies, copies.Every())
 				clients[i].Order(&copies, key)
 				require.ElementsMatch(t, written[i], namesIn(&copies, copies.Every()))
-				used[i] = namesIn(&copies, ^unshared(*clients[i].others.Load(), &copies, key.Hash))
+				passed, _ := unshared(*clients[i].others.Load(), &copies, key.Hash)
+				used[i] = namesIn(&copies, ^passed)
 			}
 			shared := slices.DeleteFunc(written[0], func(name string) bool { return !slices.Contains(written[1], name) })
 			require.ElementsMatch(t, shared, used[0], changed)

@@ -124,15 +124,24 @@ func (h *Handoff) reviewDue(r *roster, passive bool) bool {
 	return changed || retry || firstWrite || activated
 }
 
-// judgeAfresh polls every server before it judges.
-func (h *Handoff) judgeAfresh(r *roster, needed []*peer, earlier []*finding) []*finding {
-	known := map[*peer]bool{}
-	for _, f := range earlier {
-		known[f.peer] = f.record.Status != nil && f.record.Known
+// judgeAfresh polls every server before it judges. A status that has changed
+// meanwhile may name a journal that is newer than this client's look at it, and
+// would then seem lost. So doubt on such grounds takes another poll.
+func (h *Handoff) judgeAfresh(r *roster, needed []*peer, findings []*finding) []*finding {
+	const looks = 3
+	for range looks {
+		known, earlier := map[*peer]bool{}, findings
+		for _, f := range earlier {
+			known[f.peer] = f.record.Status != nil && f.record.Known
+		}
+		h.pollAll(needed, slices.DeleteFunc(slices.Clone(r.peers), func(p *peer) bool { return slices.Contains(needed, p) }), thorough, 0)
+		h.reviewer.due.Store(false)
+		findings = h.judge(r, known)
+		if slices.EqualFunc(earlier, findings, func(was, is *finding) bool { return !is.doubtful() || was.record.cas == is.record.cas }) {
+			break
+		}
 	}
-	h.pollAll(needed, slices.DeleteFunc(slices.Clone(r.peers), func(p *peer) bool { return slices.Contains(needed, p) }), thorough, 0)
-	h.reviewer.due.Store(false)
-	return h.judge(r, known)
+	return findings
 }
 
 // guest reports whether this client only reads, with a list that the fleet has not
