@@ -16,8 +16,9 @@ const (
 	// and little once it has fullBatch to send.
 	busyLink  = 3
 	fullBatch = 16
-	// nearLink is the longest round trip of a link that takes part, at its best. Under load it may take twice that.
+	// A link takes part for nearFor after a round trip of under nearLink. Under load it may take twice that.
 	nearLink = time.Millisecond
+	nearFor  = 100 * time.Millisecond
 )
 
 // A Convoy makes the links of a very busy client send together, because a system
@@ -71,15 +72,15 @@ func (v *Convoy) answered(n int) {
 
 // convoyState is a connection's part in the convoy. It needs c.mu, as do the functions below.
 type convoyState struct {
-	wasNear   bool // some reply has come within nearLink
-	holding   bool // the writer is waiting, or has just been released
-	lastBatch int  // its requests
-	awaited   int  // the requests that other links wait for
+	nearAt    time.Duration // when a reply last came within nearLink
+	holding   bool          // the writer is waiting, or has just been released
+	lastBatch int           // its requests
+	awaited   int           // the requests that other links wait for
 }
 
 func (c *conn) inConvoy() bool {
 	l := c.link
-	return l.options.Convoy != nil && c.wasNear && l.Usual() < 2*nearLink && l.pace.silentSince.Load() == 0
+	return l.options.Convoy != nil && c.heard-c.nearAt < nearFor && l.Usual() < 2*nearLink && l.pace.silentSince.Load() == 0
 }
 
 // held reports whether the next batch waits for the convoy.

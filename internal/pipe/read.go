@@ -105,7 +105,9 @@ func (c *conn) dequeue(last *Call, n, size int) {
 		c.sampled = c.readAt
 		latency := max(c.waited(c.head, c.readAt), 0)
 		c.link.pace.record(latency)
-		c.wasNear = c.wasNear || latency < nearLink
+		if latency < nearLink {
+			c.nearAt = c.readAt
+		}
 	}
 	c.heard, c.answered, c.trial = max(c.heard, c.readAt), true, trialNone
 	c.endReceiving()
