@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -100,17 +101,20 @@ func coreWatchDowns(downs *atomic.Int32) func(*highread.Config) {
 
 func TestConnectionsClosedWhileIdleAreReplacedUnseenHoweverOften(t *testing.T) {
 	t.Parallel()
-	var downs atomic.Int32
-	_, c := coreOneServer(t, coreWatchDowns(&downs))
-	coreSet(t, c.Client, "k", "5")
-	for range 3 {
-		for _, name := range []string{"Get", "GetMulti", "Delete", "Set", "Increment", "Touch"} {
-			c.Cut()
-			c.Heal()
-			require.NoError(t, coreCalls(t.Context(), c.Client, "k")[name](), name)
+	// In real time, a client that is slow to notice must take its write to be still on its way.
+	synctest.Test(t, func(t *testing.T) {
+		var downs atomic.Int32
+		_, c := highreadtest.New(t, highreadtest.InMemory(), highreadtest.Servers(1, 0), highreadtest.Configure(coreWatchDowns(&downs)))
+		coreSet(t, c.Client, "k", "5")
+		for range 3 {
+			for _, name := range []string{"Get", "GetMulti", "Delete", "Set", "Increment", "Touch"} {
+				c.Cut()
+				c.Heal()
+				require.NoError(t, coreCalls(t.Context(), c.Client, "k")[name](), name)
+			}
 		}
-	}
-	assert.Zero(t, downs.Load())
+		assert.Zero(t, downs.Load())
+	})
 }
 
 func TestALoneCallerReplacesAConnectionThatTheServerClosed(t *testing.T) {
