@@ -56,11 +56,12 @@ func unshared(others []otherList, c *layout.Copies, hash uint64) (passed, unsure
 	for i := range others {
 		other := &others[i]
 		outside := other.outside(c, hash)
-		if other.List == nil {
+		switch {
+		case other.List == nil:
 			unsure |= outside
-		} else if other.leaving || !other.inUse {
+		case other.leaving || !other.inUse:
 			firm |= outside
-		} else if outside != c.Every() {
+		case outside != c.Every():
 			yielding |= outside
 		}
 	}
