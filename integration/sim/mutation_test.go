@@ -58,6 +58,7 @@ var mutations = []mutation{
 	{
 		name:     "evidence", // that no hint has been lost
 		edits:    []edit{{"if r.hintsMayBeLost(s) {", "if false {"}},
+		kinds:    "cut,lose-records,short-lived",
 		symptoms: []string{"stale read", "promise 4"},
 	},
 	{
