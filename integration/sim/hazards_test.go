@@ -447,3 +447,21 @@ func TestAReadThatCloseCutsShortIsNoMiss(t *testing.T) {
 		reads.Wait()
 	})
 }
+
+func TestAListIsFoundOnTheLastServerThatHasIt(t *testing.T) {
+	simulate(t, setup{alpha: 3, beta: 3}, func(w *world) {
+		isList := func(key string) bool { return strings.HasPrefix(key, "~hr~list") }
+		for _, beta := range [][]*server{w.b[1:], {w.b[0], w.b[2]}, w.b} {
+			app := w.client("app", listing(w.a, beta))
+			app.stock(1, "kept")
+			app.exit()
+		}
+		for _, s := range w.servers[:5] {
+			s.evictRecords(isList)
+		}
+		w.b[2].evictRecords(func(key string) bool { return strings.HasPrefix(key, "~hr~status") })
+		reader := w.client("reader", func(c *highread.Config) { c.ReadOnly = true })
+		stayBusy(second, reader)
+		require.Len(t, reader.Lists(), 3)
+	})
+}

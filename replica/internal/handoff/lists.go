@@ -158,12 +158,7 @@ func (ls *lists) follow(h *Handoff, p *peer, g *pipe.Group) error {
 	if err := ls.read(h, g, []*peer{p}, named, now); err != nil {
 		return err
 	}
-	// A server that a list has left out is not given its content.
-	if missing := ls.unsought(named); len(missing) > 0 {
-		const enough = 3
-		rest := slices.DeleteFunc(h.roster.Load().usable(), func(other *peer) bool { return other == p || other.Link.Silence(now) > 0 })
-		_ = ls.read(h, g, rest[:min(len(rest), enough)], missing, now) // each is asked again when it is polled
-	}
+	ls.seek(h, g, p, named, now)
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	for _, fingerprint := range named {
@@ -173,6 +168,19 @@ func (ls *lists) follow(h *Handoff, p *peer, g *pipe.Group) error {
 	defer p.mu.Unlock()
 	p.listsAt, p.listsRead = now, named
 	return nil
+}
+
+// seek asks the other servers, a few at a time, for the lists that one server lacks.
+// It may have evicted them, and a list that has left it out never gave it the content.
+func (ls *lists) seek(h *Handoff, g *pipe.Group, lacking *peer, fingerprints []uint64, now time.Duration) {
+	const few = 3
+	if len(ls.unsought(fingerprints)) == 0 {
+		return
+	}
+	rest := slices.DeleteFunc(h.roster.Load().usable(), func(p *peer) bool { return p == lacking || p.Link.Silence(now) > 0 })
+	for some := range slices.Chunk(rest, few) {
+		_ = ls.read(h, g, some, ls.unsought(fingerprints), now) // each is asked again when it is polled
+	}
 }
 
 // read learns what some servers hold of some lists.
