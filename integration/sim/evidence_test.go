@@ -3,6 +3,7 @@
 package sim_test
 
 import (
+	"fmt"
 	"sync"
 	"testing"
 	"time"
@@ -128,5 +129,152 @@ func TestAClusterThatRestartsDoesNotDiscreditTheOtherForADistantClient(t *testin
 				require.Equal(w.t, count, distant.finds(count, "kept"), "%v away, and %v ahead", lag, head)
 			})
 		}
+	}
+}
+
+// oldEverywhere stores "old" under "k", and returns its copies.
+func (w *world) oldEverywhere() []*server {
+	first := w.client("first")
+	defer first.exit()
+	w.must(first.Set(ctx, "k", []byte("old"), 0))
+	return first.copies("k")
+}
+
+func TestAReadOnlyClientOutlivesARollingRestartOfTheHolders(t *testing.T) {
+	for _, size := range []int{2, 4} {
+		t.Run(fmt.Sprint(size), func(t *testing.T) {
+			simulate(t, setup{alpha: size, beta: size}, func(w *world) {
+				copies, reader := w.oldEverywhere(), w.client("reader", func(c *highread.Config) { c.ReadOnly = true })
+				stayBusy(2*second, reader)
+				w.missAndExit("k", copies[0])
+				stayBusy(2*second, reader)
+				for _, s := range copies[1:] {
+					restart := s.kill()
+					stayBusy(second, reader)
+					restart()
+					stayBusy(3*second, reader)
+				}
+				stayBusy(10*second, reader)
+				require.False(w.t, reader.sees("k", "old"))
+			})
+		})
+	}
+}
+
+func TestAWatcherExcusesNoJournalThatWasEvictedWhileItWasCutOff(t *testing.T) {
+	for _, away := range []int{2, 3} {
+		t.Run(fmt.Sprint(away), func(t *testing.T) {
+			simulate(t, setup{}, func(w *world) {
+				copies, watcher := w.oldEverywhere(), w.client("watcher")
+				w.must(watcher.Set(ctx, "other", nil, 0))
+				stayBusy(2*second, watcher)
+				heal := watcher.links(copies[1 : 1+away]...).cut()
+				stayBusy(2*second, watcher)
+				w.missAndExit("k", copies[0])
+				for _, s := range copies[1:] {
+					s.evict(keys.Journal)
+				}
+				stayBusy(second, watcher)
+				heal()
+				stayBusy(10*second, watcher)
+				require.False(w.t, w.client("reader").sees("k", "old"))
+			})
+		})
+	}
+}
+
+func TestTheOnlyJournalWithAHintIsNotSpared(t *testing.T) {
+	simulate(t, setup{alpha: 4, beta: 4}, func(w *world) {
+		copies, watcher := w.oldEverywhere(), w.client("watcher")
+		stayBusy(2*second, watcher)
+		w.missAndExit("k", copies[:3]...)
+		copies[3].evict(keys.Journal)
+		stayBusy(10*second, watcher)
+		require.False(w.t, w.client("reader").sees("k", "old"))
+	})
+}
+
+func TestAJournalIsNotSparedWhileTheOtherIsOutOfReach(t *testing.T) {
+	simulate(t, setup{alpha: 3, beta: 1}, func(w *world) {
+		copies := w.oldEverywhere()
+		watcher := w.client("watcher")
+		heal := watcher.links(copies[2]).cut()
+		stayBusy(2*second, watcher)
+		w.missAndExit("k", copies[0])
+		copies[1].evict(keys.Journal)
+		stayBusy(12*second, watcher)
+		copies[2].kill()()
+		heal()
+		stayBusy(10*second, watcher)
+		require.False(w.t, w.client("reader").sees("k", "old"))
+	})
+}
+
+func TestASparedJournalCostsNoKeysLater(t *testing.T) {
+	for _, how := range []string{"hints-seen", "newcomer", "newcomer-restart"} {
+		t.Run(how, func(t *testing.T) {
+			simulate(t, setup{}, func(w *world) {
+				const count = 50
+				watcher, full := w.client("watcher"), w.servers[0]
+				watcher.stock(count, "kept")
+				stayBusy(second, watcher)
+				for _, s := range w.servers[1:] {
+					w.missAndExit("other", s)
+				}
+				if how == "hints-seen" {
+					stayBusy(400*ms, watcher)
+				}
+				if how == "newcomer-restart" {
+					full.kill()()
+				} else {
+					full.evictRecords(anyRecord)
+				}
+				for n := range count {
+					full.evict(nthKey(n))
+				}
+				if stayBusy(400*ms, watcher); how != "hints-seen" {
+					stayBusy(100*ms, w.client("newcomer"))
+				}
+				stayBusy(20*second, watcher)
+				require.Equal(w.t, count, watcher.finds(count, "kept"))
+			})
+		})
+	}
+}
+
+func TestAServerThatDiesWithHintsAboutTheRestCostsNoKeys(t *testing.T) {
+	for wait := 400 * ms; wait < 3*second; wait += 600 * ms {
+		for _, down := range []time.Duration{0, second, 5 * second} {
+			t.Run(fmt.Sprint(wait, down), func(t *testing.T) {
+				simulate(t, setup{}, func(w *world) {
+					const count = 5
+					watcher := w.client("watcher")
+					watcher.stock(count, "kept")
+					stayBusy(second, watcher)
+					for _, s := range w.servers[1:] {
+						w.missAndExit(s.name, s)
+					}
+					stayBusy(wait, watcher)
+					time.AfterFunc(down, w.servers[0].kill())
+					stayBusy(15*second, watcher)
+					require.Equal(w.t, count, watcher.finds(count, "kept"))
+				})
+			})
+		}
+	}
+}
+
+func TestHoldersThatDieBetweenTwoPollsHaveNoExcuseIfOtherStatusesKnowOfTheHint(t *testing.T) {
+	for _, down := range []time.Duration{0, 3 * second} {
+		simulate(t, setup{alpha: 4, beta: 4}, func(w *world) {
+			copies, watcher := w.oldEverywhere(), w.client("watcher")
+			stayBusy(2*second, watcher)
+			w.missAndExit("k", copies[0])
+			for _, s := range copies[1:] {
+				time.AfterFunc(down, s.kill())
+			}
+			stayBusy(15*second, watcher)
+			require.False(w.t, w.client("reader").sees("k", "old"), "down for %v", down)
+		})
 	}
 }

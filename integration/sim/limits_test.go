@@ -194,7 +194,10 @@ func (r *run) unrecorded(write *call, by time.Duration) bool {
 	untold := slices.DeleteFunc(slices.Clone(r.servers), func(s *server) bool {
 		return slices.Contains(holders, s) || !slices.Contains(write.missed, s) && write.client.ended > telling.to && write.client.reaches(s, telling) && !s.unlisted(telling)
 	})
-	return r.allow(holdersLost, write.client.resting(by) && len(untold) > 1) ||
+	allDied := !slices.ContainsFunc(r.servers, func(s *server) bool {
+		return !slices.Contains(untold, s) && !lostRecords([]*server{s}, empties, telling)
+	})
+	return r.allow(holdersLost, write.client.resting(by) && (len(untold) > 1 || allDied)) ||
 		r.allow(recordsLost, slices.ContainsFunc(write.missed, func(s *server) bool { return s.dropped(keys.Status, span{r.statusStored(s, write.from), by}) }))
 }
 

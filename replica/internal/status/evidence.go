@@ -59,21 +59,29 @@ func (r *review) lostJournals(s *Seen) (names []Name) {
 	return names
 }
 
-// canSpare reports whether s has hints, and only one of their journals has gone. A
-// server that this client has reached all along is missed by writers that reach two
-// copies or more. Otherwise one restart could have a busy fleet doubt every server.
+// canSpare reports whether only one journal has gone, and the hints about s survive in others.
+// Otherwise one restart could have a busy fleet doubt every server.
 func (r *review) canSpare(s *Seen) bool {
-	if s.Status == nil || !s.Steady || len(r.Servers) < 4 || !r.heardOfHints(s) {
+	if s.Status == nil || !s.Steady || len(r.Servers) < 4 || !r.hintsSurvive(s) {
 		return false
 	}
 	lost := r.lostJournals(s)
 	return len(lost) == 1 && lost[0] != s.Name
 }
 
+// hintsSurvive reports whether some journal has hints about s, and the client knows of none that is in no journal.
+func (r *review) hintsSurvive(s *Seen) bool {
+	return slices.Contains(r.journaled, s.Name) && !s.Unstored
+}
+
 // excused reports whether no hint about s has gone with a peer. One that was seen to
-// go may have come back since, and taken hints, unless s has been watched ever since.
+// go may have taken hints since. So while some are heard of and cannot be found, no
+// peer gains an excuse, and one that is back loses it.
 func (r *review) excused(peer *Seen, was Peer, s *Seen) bool {
-	return was.Excused && (s.Steady || !r.heardOfHints(s)) || seenToGo(peer, was, s)
+	if r.heardOfHints(s) && !r.hintsSurvive(s) {
+		return was.Excused && s.Steady && !peer.InReach
+	}
+	return was.Excused && (s.Steady || !r.heardOfHints(s)) || r.seenToGo(peer, was, s)
 }
 
 // lostWithTheFarCluster reports whether s has had a status, and the other cluster
@@ -94,9 +102,9 @@ func (r *review) heardOfHints(s *Seen) bool {
 
 // seenToGo reports whether this client saw a peer's process end, and knows that
 // no hint about s went with it: it had none, or they are in other journals.
-func seenToGo(peer *Seen, was Peer, s *Seen) bool {
+func (r *review) seenToGo(peer *Seen, was Peer, s *Seen) bool {
 	return peer.SeenToGo && peer.Last != nil && peer.Last.ID == was.ID &&
-		(!peer.Last.HasHints(s.Name) || slices.Contains(peer.Kept, s.Name) && !s.Unstored)
+		(!peer.Last.HasHints(s.Name) || slices.Contains(peer.Kept, s.Name) && r.hintsSurvive(s))
 }
 
 // contested reports whether other clients have been reaching another process
@@ -132,17 +140,12 @@ func (r *review) knownToOthers(s *Seen) bool {
 }
 
 // peers returns the servers' records as they are now. What a server that is out
-// of reach had stays as it was, to be judged when that returns. So does a journal
-// that can be spared, to be counted if another goes.
+// of reach had stays as it was, to be judged when that returns.
 func (r *review) peers(s *Seen, next *Status) (peers []Peer) {
-	spare := r.canSpare(s)
 	for i := range r.Servers {
 		peer := &r.Servers[i]
 		was, known := s.Status.peer(peer.Name)
-		if spare && peer.Name == r.lostJournals(s)[0] {
-			peers = append(peers, was)
-			continue
-		} else if !peer.InReach || peer.Epoch == 0 {
+		if !peer.InReach || peer.Epoch == 0 {
 			continue
 		}
 		is := Peer{Name: peer.Name, Run: peer.Run, Epoch: peer.Epoch}

@@ -374,7 +374,7 @@ func (w *world) disturb(r *rand.Rand) {
 	}
 }
 
-func TestAWatchedServerCanSpareOneJournalButNotTwo(t *testing.T) {
+func TestAWatchedServerCanSpareAJournalButNotTheLastWithHints(t *testing.T) {
 	w := newWorld(t)
 	w.record(a1, a2, b1, b2)
 	w.review()
@@ -383,6 +383,9 @@ func TestAWatchedServerCanSpareOneJournalButNotTwo(t *testing.T) {
 	w.review()
 	assert.Empty(t, w.doubts())
 	w.restart(b1)
+	w.review()
+	assert.Empty(t, w.doubts())
+	w.restart(b2)
 	w.review()
 	assert.Equal(t, doubts{a1: hint.Missed}, w.doubts())
 }
