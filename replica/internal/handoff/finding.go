@@ -102,8 +102,8 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 			f.table.Doubt(max(f.next.Doubt, f.raised))
 			f.verdictOwn = f.raised != hint.None
 		}
-		if f.unjudged.Store(false); f.journal.epoch == f.peer.journal.epoch {
-			f.bereft.Store(false)
+		if f.unjudged.Store(false); f.journal.epoch == f.peer.journal.epoch && f.record.cas == f.peer.record.cas {
+			f.outdated.Store(false)
 		}
 		if f.next.Equal(f.record.Status) {
 			f.reviewed = f.breaks

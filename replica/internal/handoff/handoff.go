@@ -48,6 +48,8 @@ type Handoff struct {
 	wroteAt  atomic.Int64
 	flushing atomic.Bool
 
+	listsChangedAt atomic.Int64
+
 	monitor  monitor
 	reviewer reviewer
 	lists    lists

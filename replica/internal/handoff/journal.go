@@ -203,7 +203,7 @@ func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked ti
 	if view.epoch != old.epoch {
 		old.last = 0
 		if old.epoch != 0 {
-			p.bereft.Store(true)
+			p.outdated.Store(true)
 		}
 	}
 	for _, subject := range r.peers {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -28,6 +29,11 @@ type otherList struct {
 	tool         bool
 	// narrows has the servers that it is held against: true if it may pass them by for some key.
 	narrows map[*server.Server]bool
+}
+
+func (o *otherList) heldAgainst(m *layout.Member) bool {
+	_, held := o.narrows[m.Server]
+	return held
 }
 
 // outside returns the copies of a key that the list passes by.
@@ -72,10 +78,11 @@ func unshared(others []otherList, c *layout.Copies, hash uint64) (passed, unsure
 }
 
 // Order puts a key's copies in the order in which every client lets them lead:
-// that of the list in use with the lowest fingerprint.
+// that of the list with the lowest fingerprint, of those that are held against any of them.
+// A list's say thus ends when their statuses drop it, which all clients see at once.
 func (h *Handoff) Order(c *layout.Copies, key keys.Key) {
 	for _, other := range deref(h.others.Load()) {
-		if !other.inUse || !other.first {
+		if other.List == nil || !other.first || !slices.ContainsFunc(c.All(), other.heldAgainst) {
 			continue
 		}
 		theirs := other.Place(key.Hash)
@@ -88,6 +95,10 @@ func (h *Handoff) Order(c *layout.Copies, key keys.Key) {
 		}
 	}
 }
+
+// ListsChangedAt returns when this client last saw a list enter or leave a status.
+// Either can give a key another leader. It is zero if that has never happened.
+func (h *Handoff) ListsChangedAt() time.Duration { return time.Duration(h.listsChangedAt.Load()) }
 
 // narrowed reports whether another list keeps a server out of reads for some keys.
 func (h *Handoff) narrowed(s *server.Server) bool {

@@ -128,11 +128,11 @@ func TestClientsOfTwoListsUseTheCopiesThatBothWriteAndInOneOrder(t *testing.T) {
 	}
 }
 
-func TestAListThatIsOutOfUseHasNoSayInTheOrder(t *testing.T) {
+func TestAListThatNoStatusNamesHasNoSayInTheOrder(t *testing.T) {
 	var h Handoff
 	own := layoutOf("a1 a2 / b1 b2")
 	swapped := beside(own, "b1 b2 / a1 a2")
-	swapped.first, swapped.inUse = true, false
+	swapped.first, swapped.inUse, swapped.narrows = true, false, nil
 	h.others.Store(&[]otherList{swapped})
 	copies := own.Locate(1)
 	h.Order(&copies, keys.Key{Hash: 1})

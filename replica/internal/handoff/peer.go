@@ -23,7 +23,7 @@ type peer struct {
 
 	admitting  atomic.Bool   // it has answered a probe, and is not up yet
 	unjudged   atomic.Bool   // it is doubted only because it was too slow for the last review
-	bereft     atomic.Bool   // it has lost its journal since it was last reviewed
+	outdated   atomic.Bool   // it has lost its journal, or its lists have changed, since it was last reviewed
 	admittedAt atomic.Int64  // when it last did
 	syncedAt   atomic.Int64  // when its last complete poll began
 	reading    chan struct{} // held while its records are read; a mutex would stop virtual time

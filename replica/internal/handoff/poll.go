@@ -95,7 +95,7 @@ func (h *Handoff) CatchUp(s *server.Server, answer *pipe.Call, asked time.Durati
 			return err
 		}
 	}
-	if p.bereft.Load() { // the hint that the caller needs may have gone with it
+	if p.outdated.Load() {
 		<-h.startReview(r, []*peer{p})
 	}
 	p.mu.Lock()
@@ -149,8 +149,17 @@ func (h *Handoff) followStatus(p *peer, g *pipe.Group, journalCAS uint64) error 
 	if found.cas != p.record.cas || p.record.readAt == 0 {
 		h.reviewer.due.Store(true)
 	}
-	p.record = found
+	h.noteStatus(p, found)
 	return nil
+}
+
+// noteStatus replaces what is known of a server's status. It needs p.mu.
+func (h *Handoff) noteStatus(p *peer, next statusView) {
+	if p.record.Status != nil && next.Status != nil && !slices.Equal(p.record.Lists, next.Lists) {
+		h.listsChangedAt.Store(int64(clock.Now()))
+		p.outdated.Store(true)
+	}
+	p.record = next
 }
 
 // pollAll polls the servers that are wanted. It returns when those in needed have

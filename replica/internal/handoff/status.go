@@ -62,7 +62,8 @@ func (h *Handoff) putStatus(p *peer, g *pipe.Group, old statusView, next *status
 	}
 	p.mu.Lock()
 	if p.record.boot == call.Boot && (p.record.cas < call.CAS || p.record.cas == old.cas) {
-		p.record, p.empty = statusView{&stored, call.Boot, call.CAS, asked}, false
+		h.noteStatus(p, statusView{&stored, call.Boot, call.CAS, asked})
+		p.empty = false
 	}
 	hasJournal := p.journal.epoch != 0
 	p.mu.Unlock()

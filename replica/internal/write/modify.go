@@ -21,6 +21,15 @@ import (
 // Modify makes a conditional write: the leader decides, and the result goes to
 // the followers. The context can stop it only before the leader is changed.
 func (wr *Writer) Modify(ctx context.Context, key keys.Key, change *model.Change) (model.Outcome, error) {
+	for n := 0; ; n++ {
+		if out, err := wr.modify(ctx, key, change, n < maxHandovers); !errors.Is(err, errHandover) {
+			return out, err
+		}
+	}
+}
+
+func (wr *Writer) modify(ctx context.Context, key keys.Key, change *model.Change, yields bool) (model.Outcome, error) {
+	began := clock.Now()
 	w, err := wr.begin(key)
 	if err != nil {
 		return model.Outcome{}, err
@@ -33,7 +42,10 @@ func (wr *Writer) Modify(ctx context.Context, key keys.Key, change *model.Change
 	var result model.Item
 	for attempts := 0; ; attempts++ {
 		var vs views
-		if vs, err = w.surveyFor(change, attempts); err == nil {
+		if vs, err = w.surveyFor(change, attempts); err == nil && yields {
+			err = w.awaitHandover(ctx, began)
+		}
+		if err == nil {
 			result, err = w.attempt(change, &vs)
 		}
 		if !again(err) {
