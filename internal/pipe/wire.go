@@ -20,7 +20,7 @@ type Wire struct {
 	Info *Info
 
 	raw     net.Conn
-	stream  net.Conn // raw, or TLS over it
+	stream  io.ReadWriter // raw, or TLS over it
 	plain   bool
 	decoder *meta.Decoder
 	timeout time.Duration
@@ -66,7 +66,9 @@ func dial(parent context.Context, o *Options) (*Wire, error) {
 	w := &Wire{raw: raw, stream: raw, timeout: o.Timeout}
 	switch raw.(type) {
 	case *net.TCPConn, *net.UnixConn:
-		w.plain = o.TLS == nil
+		if w.plain = o.TLS == nil; w.plain {
+			w.stream = direct(raw)
+		}
 	}
 	if o.TLS != nil {
 		secured := tls.Client(raw, o.TLS)

@@ -1,0 +1,86 @@
+//go:build !race
+
+package pipe
+
+import (
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"unsafe"
+)
+
+// maxDirect is the most bytes that one direct system call moves. A longer one could hold up a garbage collection.
+const maxDirect = 256 << 10
+
+// A socket makes its system calls without telling Go's scheduler. They never
+// block, but the kernel often runs another thread first. The scheduler would take
+// that for blocking, and move the goroutines to another thread, which costs more than the call.
+//
+// One goroutine may read while another writes. The race detector needs the usual calls.
+type socket struct {
+	raw     syscall.RawConn
+	in, out transfer
+}
+
+// A transfer is one direction of a socket. Its state is here so that no call allocates.
+type transfer struct {
+	trap  uintptr
+	data  []byte
+	moved int
+	errno syscall.Errno
+	try   func(fd uintptr) (done bool)
+}
+
+// direct returns the quickest way to use a plain socket.
+func direct(conn net.Conn) io.ReadWriter {
+	source, ok := conn.(syscall.Conn)
+	if !ok {
+		return conn
+	}
+	raw, err := source.SyscallConn()
+	if err != nil {
+		return conn // whose first use will say why
+	}
+	s := &socket{raw: raw, in: transfer{trap: syscall.SYS_READ}, out: transfer{trap: syscall.SYS_WRITE}}
+	s.in.try, s.out.try = s.in.call, s.out.call
+	return s
+}
+
+func (t *transfer) call(fd uintptr) (done bool) {
+	for {
+		n, _, errno := syscall.RawSyscall(t.trap, fd, uintptr(unsafe.Pointer(&t.data[0])), uintptr(len(t.data)))
+		if t.moved, t.errno = int(n), errno; errno != syscall.EINTR {
+			return errno != syscall.EAGAIN
+		}
+	}
+}
+
+// move makes one system call that moves something, after waiting for the socket as needed.
+func (t *transfer) move(name string, data []byte, whenReady func(func(uintptr) bool) error) (int, error) {
+	t.data = data[:min(len(data), maxDirect)]
+	err := whenReady(t.try)
+	switch t.data = nil; {
+	case err != nil:
+		return 0, err
+	case t.errno != 0:
+		return 0, os.NewSyscallError(name, t.errno)
+	case t.moved == 0:
+		return 0, io.EOF
+	}
+	return t.moved, nil
+}
+
+func (s *socket) Read(p []byte) (int, error) {
+	if len(p) == 0 {
+		return 0, nil
+	}
+	return s.in.move("read", p, s.raw.Read)
+}
+
+func (s *socket) Write(p []byte) (written int, err error) {
+	for n := 0; written < len(p) && err == nil; written += n {
+		n, err = s.out.move("write", p[written:], s.raw.Write)
+	}
+	return written, err
+}
