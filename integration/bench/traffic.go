@@ -22,6 +22,8 @@ var production = []workload{
 	profileOf(29, 2, traffic{key: 36, value: 799, misses: 0.22, zipf: 1.23, mix: mix{set: 0.13}}),
 	profileOf(4, 2, traffic{key: 67, value: 2439, misses: 0.39, zipf: 1.10, mix: mix{set: 0.07}}),
 	profileOf(14, 1, traffic{key: 96, value: 414, misses: 0.12, zipf: 1.30, mix: mix{set: 0.13, remove: 0.22}}),
+	profileOf(22, 0, traffic{key: 54, value: 4, misses: 0.875, zipf: 0.76, mix: mix{set: 0.10, increment: 0.18}}),
+	profileOf(23, 0, traffic{key: 35, value: 224, misses: 0.026, zipf: 0.27, mix: mix{set: 0.31, increment: 0.30, remove: 0.02}}),
 }
 
 func profileOf(cluster int, target float64, t traffic) workload {
