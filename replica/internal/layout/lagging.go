@@ -7,7 +7,7 @@ import (
 
 const (
 	// A copy lags once it is a 1/lagParts of the timeout behind, and lagFactor times slower than it should be.
-	lagParts  = 8
+	lagParts  = 10
 	lagFactor = 3
 )
 
