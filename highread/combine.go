@@ -141,7 +141,10 @@ var errAllRefused = errors.New("every write was refused")
 func (t *turn) change() int {
 	first := asChange(t.jobs[0])
 	all := &changeJob{ticket: ticket{key: first.key, ctx: first.ctx}, gutter: first.gutter}
-	all.change = model.Change{Creates: first.change.Creates, Unhinted: first.change.Unhinted, NeedsValue: !t.valueless && needsValue(t.jobs)}
+	all.change = model.Change{
+		Creates: first.change.Creates, Unhinted: first.change.Unhinted, Holds: first.change.Holds,
+		NeedsValue: !t.valueless && needsValue(t.jobs),
+	}
 	var plan *fold.Plan
 	losses := 0
 	all.change.Decide = func(current model.Item) (model.Edit, error) {

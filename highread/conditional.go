@@ -26,17 +26,6 @@ func ifPresent(current *model.Item) error {
 	return nil
 }
 
-func ifUnchanged(token model.Token) func(*model.Item) error {
-	return func(current *model.Item) error {
-		if !current.IsValue() {
-			return ErrMiss
-		} else if current.Token != token {
-			return ErrConflict
-		}
-		return nil
-	}
-}
-
 // Add stores value if key is absent, and returns ErrNotStored otherwise. Of
 // racing Adds, on any clients, one wins.
 func (c *Client) Add(ctx context.Context, key string, value []byte, ttl time.Duration, options ...Option) error {
@@ -117,7 +106,7 @@ func (c *Client) count(ctx context.Context, op, key string, edit model.Edit, opt
 func (c *Client) CompareAndSwap(ctx context.Context, key string, value []byte, ttl time.Duration, token Token, options ...Option) error {
 	c.reviewTTL("CompareAndSwap", ttl)
 	_, err := c.command(ctx, "CompareAndSwap", key, storeCalls, options, func(s *settings) job {
-		return conditional(storing(value, s.flags, s.expiry(ttl)), ifUnchanged(token.version))
+		return ifUnchanged(storing(value, s.flags, s.expiry(ttl)), token.version)
 	})
 	return err
 }
@@ -125,7 +114,7 @@ func (c *Client) CompareAndSwap(ctx context.Context, key string, value []byte, t
 // CompareAndDelete is CompareAndSwap that deletes the key.
 func (c *Client) CompareAndDelete(ctx context.Context, key string, token Token) error {
 	_, err := c.command(ctx, "CompareAndDelete", key, 0, nil, func(*settings) job {
-		return conditional(model.Deletion, ifUnchanged(token.version))
+		return ifUnchanged(model.Deletion, token.version)
 	})
 	return err
 }
@@ -172,15 +161,20 @@ func (c *Client) update(ctx context.Context, key string, ttl time.Duration, opti
 		if current, err = c.lead(ctx, stored, false); err != nil && !errors.Is(err, ErrMiss) {
 			break
 		}
-		old, check := payload{}, ifAbsent
+		var old payload
 		if current.IsValue() {
-			old, check = payload{current.Value, current.Flags}, ifUnchanged(current.Token)
+			old = payload{current.Value, current.Flags}
 		}
 		next, refusal := f(old, current.IsValue(), s)
 		if refusal != nil {
 			return span.report(nil, refusal)
 		}
-		j := conditional(storing(next.value, next.flags, s.expiry(ttl)), check)
+		var j *changeJob
+		if edit := storing(next.value, next.flags, s.expiry(ttl)); current.IsValue() {
+			j = ifUnchanged(edit, current.Token)
+		} else {
+			j = conditional(edit, ifAbsent)
+		}
 		j.ticket = ticket{op: op, userKey: key, key: stored}
 		if _, err = c.submit(ctx, j); !errors.Is(err, ErrConflict) && !errors.Is(err, ErrNotStored) && !errors.Is(err, ErrMiss) {
 			break

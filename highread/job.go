@@ -71,6 +71,20 @@ func conditional(edit model.Edit, check func(current *model.Item) error) *change
 	return j
 }
 
+// ifUnchanged is conditional for an edit of the value that has a token.
+func ifUnchanged(edit model.Edit, token model.Token) *changeJob {
+	j := conditional(edit, func(current *model.Item) error {
+		if !current.IsValue() {
+			return ErrMiss
+		} else if current.Token != token {
+			return ErrConflict
+		}
+		return nil
+	})
+	j.change.Holds = token
+	return j
+}
+
 func (j *changeJob) data() *model.Edit { return &j.edit }
 
 func (j *changeJob) family() family { return j.kin }

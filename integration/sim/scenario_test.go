@@ -158,12 +158,72 @@ func TestRequestsPerCall(t *testing.T) {
 		costs(8, 2, func() { _ = c.Set(ctx, "k", []byte("2"), 0) })
 		costs(12, 3, func() { _, _ = c.Increment(ctx, "k", 1) })
 		costs(12, 3, func() { _ = c.Replace(ctx, "k", []byte("3"), 0) })
-		costs(8, 1, func() { _, _ = c.GetItem(ctx, "k", highread.WithToken()) })
+		var read highread.Item
+		costs(8, 1, func() { read, _ = c.GetItem(ctx, "k", highread.WithToken()) })
+		costs(4, 2, func() { w.must(c.CompareAndSwap(ctx, "k", []byte("3"), 0, read.Token)) })
+		read, _ = c.GetItem(ctx, "k", highread.WithToken())
+		time.Sleep(11 * ms)
+		costs(12, 3, func() { w.must(c.CompareAndSwap(ctx, "k", []byte("3"), 0, read.Token)) })
 		costs(10, 2, func() { _, _ = c.Delete(ctx, "k") })
 		costs(12, 3, func() { _ = c.Add(ctx, "k", []byte("4"), 0) })
 		costs(17, 5, func() {
 			_, _ = c.Fetch(ctx, "absent", 0, func(context.Context) ([]byte, error) { return []byte("5"), nil })
 		})
+	})
+}
+
+func TestABusyClientAsksAllCopiesAtOnceForAKeyThatKeepsMissing(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		const callers = 8
+		c, other := w.client("c"), w.client("other")
+		other.stock(1, "v")
+		// A read that begins while a crowd of others is in flight costs so many requests and round trips.
+		costs := func(want [2]int, wantErr error) {
+			t.Helper()
+			stop := w.record()
+			var crowd sync.WaitGroup
+			for range callers {
+				crowd.Go(func() { _, _ = c.Get(ctx, nthKey(0)) })
+			}
+			time.Sleep(10 * us)
+			began := w.now()
+			_, err := c.Get(ctx, "sought")
+			require.ErrorIs(w.t, err, wantErr)
+			got := [2]int{0, int((w.now() - began) / (380 * us))}
+			crowd.Wait()
+			time.Sleep(ms)
+			for _, m := range stop() {
+				got[0] += strings.Count(m.request, "sought")
+			}
+			require.Equal(w.t, want, got)
+		}
+		require.Equal(t, 1, c.finds(1, "v"))
+		costs([2]int{4, 2}, highread.ErrMiss)
+		costs([2]int{4, 2}, highread.ErrMiss)
+		costs([2]int{4, 1}, highread.ErrMiss)
+		w.must(other.Set(ctx, "sought", nil, 0))
+		costs([2]int{4, 1}, nil)
+		costs([2]int{1, 1}, nil)
+	})
+}
+
+func TestASwapJustAfterItsReadStillMeetsWhatCameBetween(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		c, other := w.client("c"), w.client("other")
+		other.stock(1, "first")
+		read, err := c.GetItem(ctx, nthKey(0), highread.WithToken())
+		w.must(err)
+		other.stock(1, "between")
+		require.ErrorIs(w.t, c.CompareAndSwap(ctx, nthKey(0), []byte("late"), 0, read.Token), highread.ErrConflict)
+
+		read, err = c.GetItem(ctx, nthKey(0), highread.WithToken())
+		w.must(err)
+		c.copies(nthKey(0))[2].evict(nthKey(0))
+		w.must(c.CompareAndSwap(ctx, nthKey(0), []byte("last"), 0, read.Token))
+		for _, s := range w.servers {
+			item, _ := s.peek(nthKey(0))
+			require.Equal(w.t, "last", string(item.Value))
+		}
 	})
 }
 

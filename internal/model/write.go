@@ -67,14 +67,14 @@ type Change struct {
 	Unhinted bool
 	// Creates says that the key is most likely absent, which saves requests if so.
 	Creates bool
+	// Holds is the token of the value or lease that the change replaces, if it knows one.
+	Holds Token
 
 	// The rest is for the writes of a load. Impatient ones do not wait for a copy
 	// that lags, and so are atomic only against clients that find it slow too.
 	Impatient bool
 	// Lease is set if the edit for an absent key is a lease with this expiry.
 	Lease meta.Expiry
-	// Holds is the lease that the change replaces, if it does.
-	Holds Token
 }
 
 // Outcome is what a write did.

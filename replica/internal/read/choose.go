@@ -24,6 +24,7 @@ type search struct {
 	hinted    bool        // some copy is up, but is not to be believed
 	vouched   bool        // unless it has a CAS that this client knows
 	allMissed bool        // every copy is doubted, and equal ones would be right
+	atOnce    bool        // a miss is expected
 	open      layout.Mask // readable, and not asked yet
 	waiting   layout.Mask
 	hedged    layout.Mask // waiting, but no longer counted on
@@ -45,10 +46,12 @@ func (c *search) markFailed(i int, err error) {
 	c.open &= c.Usable() // or every read in flight would dial a server that has just gone down
 }
 
-// wantsMore reports whether another copy should be asked now: one at a time at
-// first, and after a miss all at once, up to limit.
+// asksAll reports whether the search has stopped asking one copy at a time.
+func (c *search) asksAll() bool { return c.missed != 0 || c.atOnce }
+
+// wantsMore reports whether another copy should be asked now, of at most limit.
 func (c *search) wantsMore(limit int) bool {
-	if c.missed == 0 {
+	if !c.asksAll() {
 		return c.open != 0 && c.waiting&^c.hedged == 0
 	}
 	return c.open != 0 && (c.missed|c.waiting&^c.hedged).Count() < limit

@@ -2,6 +2,7 @@ package read
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
@@ -37,6 +38,7 @@ type Reader struct {
 	handoff  *handoff.Handoff
 	repairer Repairer
 	rotation rotation
+	absences absences
 	hedges   hedgeBudget
 	warmer   warmer
 }
@@ -89,8 +91,9 @@ func (r *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *mod
 		now = clock.Now()
 	}
 	number, inFlight := one.env.Traffic.Enter()
+	misses := r.absences.misses(key.Hash)
 	if one.crowded = inFlight >= crowd; one.crowded {
-		one.turn = one.rotation.ranking(number, inFlight)
+		one.turn, one.atOnce = one.rotation.ranking(number, inFlight), misses == habitual
 	} else {
 		one.turn = one.rotation.next(key.Hash)
 	}
@@ -101,6 +104,7 @@ func (r *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *mod
 		hit, err = one.compare(ctx, key)
 	}
 	one.env.Traffic.Leave()
+	r.absences.note(key.Hash, misses, errors.Is(err, errs.ErrMiss))
 
 	if err == nil {
 		call := one.calls[hit]
@@ -139,8 +143,8 @@ func (r *read) compare(ctx context.Context, key keys.Key) (hit int, err error) {
 // once. It returns the position of the copy that hit.
 func (r *read) run(ctx context.Context, now time.Duration) (hit int, err error) {
 	for limit := r.env.MissCopies; ; {
-		// The second step of a miss need not wake for each further one.
-		r.group.HitOnly = r.missed != 0 && r.waiting == 0 && r.allQuick(now)
+		// A step that asks them all need not wake for each miss.
+		r.group.HitOnly = r.asksAll() && r.waiting == 0 && r.allQuick(now)
 		for r.wantsMore(limit) {
 			r.ask(r.choose(now), now)
 		}
@@ -160,7 +164,7 @@ func (r *read) run(ctx context.Context, now time.Duration) (hit int, err error) 
 
 // choose returns the copy whose turn it is.
 func (r *read) choose(now time.Duration) int {
-	if r.missed != 0 && r.env.MissCopies >= r.N { // all the rest are asked
+	if r.asksAll() && r.env.MissCopies >= r.N { // all the rest are asked
 		return r.open.First()
 	} else if r.crowded {
 		return r.favourite(r.layout, r.turn, now)

@@ -45,6 +45,9 @@ func (wr *Writer) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
 		switch {
 		case err == nil && model.IsTransient(found.item.Flags):
 			return found.item, errs.ErrMiss
+		case err == nil && found.views.holding() == w.Every() && found.views.hinted() == 0 && found.leader == w.valued.First():
+			wr.prepared.keep(&w, found.leader, &found.views, readPrepared)
+			return found.item, nil
 		case !again(err):
 			return found.item, err
 		case ctx.Err() != nil:

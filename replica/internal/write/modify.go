@@ -80,6 +80,7 @@ func (wr *Writer) noteCollision(collided bool) {
 func (w *write) surveyFor(change *model.Change, attempts int) (views, error) {
 	w.revive()
 	w.recall()
+	w.resumed = false
 	switch {
 	case attempts > 0:
 		return w.survey(w.Every())
@@ -88,10 +89,13 @@ func (w *write) surveyFor(change *model.Change, attempts int) (views, error) {
 	case change.Holds == model.Token{}:
 		return w.survey(0)
 	}
-	if vs, ok := w.prepared.resume(w, change.Holds); ok {
+	var vs views
+	if vs, w.resumed = w.prepared.resume(w, change.Holds); w.resumed {
 		return vs, nil
+	} else if change.Impatient { // a load, so the followers are empty
+		return w.survey(w.Every())
 	}
-	return w.survey(w.Every())
+	return w.survey(0)
 }
 
 // ownLease returns the copy that a survey has put this write's lease on, or -1.
@@ -112,7 +116,7 @@ func (w *write) keepLease(holder int, vs *views) (model.Item, error) {
 		return model.Item{}, errAgain
 	}
 	w.claims[holder] = model.Token{}
-	w.prepared.keep(w, holder, vs)
+	w.prepared.keep(w, holder, vs, leasePrepared)
 	return vs[holder].Item, nil
 }
 
@@ -141,7 +145,9 @@ func (w *write) attempt(change *model.Change, vs *views) (model.Item, error) {
 		return current, err
 	}
 	edit, err := change.Decide(current)
-	if err != nil || edit.Op == meta.Get {
+	if refused := err != nil || edit.Op == meta.Get; refused && w.resumed {
+		return current, errAgain // only the leader's CAS could show that the survey still holds
+	} else if refused {
 		return current, err
 	} else if current.Token.CAS == 0 {
 		return current, errAgain // the leader is not claimed

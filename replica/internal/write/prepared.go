@@ -9,11 +9,17 @@ import (
 	"github.com/highread-go/memcache/replica/internal/layout"
 )
 
-// maxPrepared bounds the leases whose surveys are kept.
-const maxPrepared = 4096
+const (
+	// maxPrepared bounds the surveys that are kept.
+	maxPrepared = 4096
+	// A lease's survey is kept until its claims are about to expire. A read's is kept
+	// only for a moment, since what happens meanwhile can turn a conflict into an unknown outcome.
+	leasePrepared = 10 * time.Second
+	readPrepared  = 10 * time.Millisecond
+)
 
-// prepared keeps the survey that each of this client's leases was won with. The
-// followers are claimed while the value is loaded, so storing it needs no other.
+// prepared keeps the survey that gave a caller a token, so that the write which
+// follows needs no other. The token is a lease's, or that of a read of the leader.
 type prepared struct {
 	mu    sync.Mutex
 	byKey map[string]*preparation
@@ -24,43 +30,47 @@ type preparation struct {
 	leader int
 	views  views
 	claims [layout.MaxCopies]model.Token
-	at     time.Duration
+	until  time.Duration
 }
 
-// keep takes over a write's claims, if it has room for them.
-func (p *prepared) keep(w *write, leader int, vs *views) {
-	const useless = 10 * time.Second // its claims have expired, or soon will
+// keep takes over a write's survey and claims for a while, if it has room for them.
+func (p *prepared) keep(w *write, leader int, vs *views, lifetime time.Duration) {
 	now := clock.Now()
+	kept := &preparation{w.Copies, leader, *vs, w.claims, now + lifetime}
+	kept.views[leader].Value = nil
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	looks := 2 // enough to keep up
 	for key, old := range p.byKey {
-		if now-old.at > useless {
+		if now > old.until {
 			delete(p.byKey, key)
 		}
-		break // one at a time is enough to keep up
+		if looks--; looks == 0 {
+			break
+		}
 	}
 	if len(p.byKey) >= maxPrepared {
 		return
 	} else if p.byKey == nil {
 		p.byKey = map[string]*preparation{}
 	}
-	p.byKey[w.key.Name] = &preparation{w.Copies, leader, *vs, w.claims, now}
+	p.byKey[w.key.Name] = kept
 	clear(w.claims[:])
 }
 
 // resume gives a write the claims that were kept for its key, and returns their
-// survey if the lease is the same and its holder still leads.
-func (p *prepared) resume(w *write, lease model.Token) (vs views, ok bool) {
+// survey if the same copy still leads, and had this token.
+func (p *prepared) resume(w *write, token model.Token) (vs views, ok bool) {
 	p.mu.Lock()
 	kept := p.byKey[w.key.Name]
 	delete(p.byKey, w.key.Name)
 	p.mu.Unlock()
-	if kept == nil || kept.copies != w.Copies {
+	if kept == nil || kept.copies != w.Copies || clock.Now() > kept.until {
 		return vs, false
 	}
 	w.claims, vs = kept.claims, kept.views
 	for i, standing := range w.handoff.Standings(&w.Copies, w.key) {
 		vs[i] = newView(vs[i].Item, standing)
 	}
-	return vs, vs.leader(&w.roll) == kept.leader && vs[kept.leader].Token == lease && vs[kept.leader].trusted
+	return vs, vs.leader(&w.roll) == kept.leader && vs[kept.leader].Token == token && vs[kept.leader].trusted
 }

@@ -50,6 +50,7 @@ type write struct {
 
 	need     int           // the copies that must be left if some lag; zero if it waits for them all
 	hintless bool          // it leaves no hints
+	resumed  bool          // its survey is from an earlier call
 	hintedAt time.Duration // when it left the first
 	// claims are the markers that it has put on copies, and must not leave behind.
 	claims [layout.MaxCopies]model.Token

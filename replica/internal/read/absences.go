@@ -1,0 +1,39 @@
+package read
+
+import "sync/atomic"
+
+// absences remembers the keys that keep missing. A miss has to ask every copy
+// anyway, so asking them all at once saves it a round trip. A key that is filled
+// after one miss, as most are, is never among them.
+type absences struct {
+	slots [1 << 12]atomic.Uint32 // some of the hash, and the misses in a row
+}
+
+const (
+	missesMask = 3
+	// habitual is the number of misses in a row after which another is expected.
+	habitual = 2
+)
+
+func (a *absences) slot(hash uint64) (*atomic.Uint32, uint32) {
+	return &a.slots[hash>>1%uint64(len(a.slots))], uint32(hash>>32) &^ missesMask
+}
+
+// misses returns how often in a row the key has missed, up to habitual.
+func (a *absences) misses(hash uint64) uint32 {
+	slot, tag := a.slot(hash)
+	if state := slot.Load(); state&^missesMask == tag {
+		return state & missesMask
+	}
+	return 0
+}
+
+// note is told how a read ended, and what misses returned before it.
+func (a *absences) note(hash uint64, before uint32, missed bool) {
+	switch slot, tag := a.slot(hash); {
+	case missed && before < habitual:
+		slot.Store(tag | (before + 1))
+	case !missed && before > 0:
+		slot.Store(0)
+	}
+}
