@@ -42,6 +42,11 @@ func direct(conn net.Conn) io.ReadWriter {
 	if err != nil {
 		return conn // whose first use will say why
 	}
+	// A user's Dial may have left it blocking, and a direct call that blocked would stop every goroutine.
+	var refused error
+	if raw.Control(func(fd uintptr) { refused = syscall.SetNonblock(int(fd), true) }) != nil || refused != nil {
+		return conn
+	}
 	s := &socket{raw: raw, in: transfer{trap: syscall.SYS_READ}, out: transfer{trap: syscall.SYS_WRITE}}
 	s.in.try, s.out.try = s.in.call, s.out.call
 	return s

@@ -1,0 +1,25 @@
+//go:build !race
+
+package pipe
+
+import (
+	"net"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+func TestASocketThatWasLeftBlockingNoLongerIs(t *testing.T) {
+	near, _ := socketPair(t)
+	raw, err := near.(*net.TCPConn).SyscallConn()
+	require.NoError(t, err)
+	require.NoError(t, raw.Control(func(fd uintptr) {
+		assert.NoError(t, syscall.SetNonblock(int(fd), false))
+		direct(near)
+		flags, _, errno := syscall.Syscall(syscall.SYS_FCNTL, fd, syscall.F_GETFL, 0)
+		assert.Zero(t, errno)
+		assert.NotZero(t, flags&syscall.O_NONBLOCK)
+	}))
+}
