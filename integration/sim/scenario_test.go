@@ -207,6 +207,31 @@ func TestABusyClientAsksAllCopiesAtOnceForAKeyThatKeepsMissing(t *testing.T) {
 	})
 }
 
+func TestAKeyThatKeptMissingIsStillReadFromThePreferredCluster(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		c := w.client("c", func(c *highread.Config) { c.Prefer = highread.Alpha })
+		for range 2 {
+			_, err := c.Get(ctx, nthKey(0))
+			require.ErrorIs(w.t, err, highread.ErrMiss)
+		}
+		w.client("other").stock(1, "v")
+		stop := w.record()
+		var crowd sync.WaitGroup
+		for range 50 {
+			crowd.Go(func() { _, _ = c.Get(ctx, nthKey(0)) })
+		}
+		crowd.Wait()
+		time.Sleep(ms)
+		far := 0
+		for _, m := range stop() {
+			if slices.Contains(w.b, m.server) {
+				far += strings.Count(m.request, nthKey(0))
+			}
+		}
+		require.LessOrEqual(w.t, far, 4, "a sampled comparison may ask the other cluster")
+	})
+}
+
 func TestASwapJustAfterItsReadStillMeetsWhatCameBetween(t *testing.T) {
 	simulate(t, setup{}, func(w *world) {
 		c, other := w.client("c"), w.client("other")

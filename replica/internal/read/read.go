@@ -93,7 +93,7 @@ func (r *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *mod
 	number, inFlight := one.env.Traffic.Enter()
 	misses := r.absences.misses(key.Hash)
 	if one.crowded = inFlight >= crowd; one.crowded {
-		one.turn, one.atOnce = one.rotation.ranking(number, inFlight), misses == habitual
+		one.turn, one.atOnce = one.rotation.ranking(number, inFlight), misses == habitual && r.env.Prefer == ""
 	} else {
 		one.turn = one.rotation.next(key.Hash)
 	}
