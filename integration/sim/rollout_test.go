@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"sync"
 	"testing"
@@ -31,21 +32,45 @@ func TestARolloutLosesNoUpdate(t *testing.T) {
 	}
 	for _, change := range changes[:race.Pick(len(changes), 1)] {
 		t.Run(change.name, func(t *testing.T) {
-			simulate(t, setup{seed: *firstFlag, beta: 4}, func(w *world) { countDuringRollout(w, change.from(w), change.to(w)) })
+			simulate(t, setup{seed: *firstFlag, beta: 4}, func(w *world) {
+				countDuringRollout(w, change.from(w), change.to(w), nil, func(client int) time.Duration { return time.Duration(21+client) * ms })
+			})
+		})
+	}
+}
+
+func TestARolloutLosesNoUpdateWhileAnUnrelatedServerHoldsUpReviews(t *testing.T) {
+	const period = 97 * ms // longer than the pause, and the same for all
+	for _, from := range []int{2, 3} {
+		simulate(t, setup{alpha: 6, beta: 4}, func(w *world) {
+			countDuringRollout(w, addrs(w.b[:from]), addrs(w.b[:from+1]), w.a[1], func(int) time.Duration { return period - w.now()%period })
 		})
 	}
 }
 
 // countDuringRollout has three clients increment some counters, from before the
-// first changes beta's list until the old one has been dropped.
-func countDuringRollout(w *world, from, to []string) {
-	const counters = 8
-	var clients []*client
+// first changes beta's list until the old one has been dropped. The slow server, if any, holds no counter.
+func countDuringRollout(w *world, from, to []string, slow *server, pause func(client int) time.Duration) {
+	const counters = 16
+	var (
+		clients []*client
+		names   []string
+	)
 	for n := range 3 {
 		c := w.client(fmt.Sprint("c", n), func(c *highread.Config) { c.Beta = from })
-		c.stock(counters, "0")
+		for i := 0; len(names) < counters; i++ {
+			if !slices.Contains(c.copies(nthKey(i)), slow) {
+				names = append(names, nthKey(i))
+			}
+		}
+		for _, name := range names {
+			w.must(c.Set(ctx, name, []byte("0"), 0))
+		}
 		clients = append(clients, c)
 		stayBusy(370*ms, clients...) // so that their polls differ in phase
+	}
+	if slow != nil {
+		w.links(slow).delay(80 * ms)
 	}
 	var (
 		all     sync.WaitGroup
@@ -57,8 +82,8 @@ func countDuringRollout(w *world, from, to []string) {
 	for i, c := range clients {
 		for n := range counters {
 			all.Go(func() {
-				for ; counting.Err() == nil; time.Sleep(time.Duration(11+i) * ms) {
-					if _, err := c.Increment(ctx, nthKey(n), 1); errors.Is(err, highread.ErrUnknownOutcome) && w.now() < seen {
+				for ; counting.Err() == nil; time.Sleep(pause(i)) {
+					if _, err := c.Increment(ctx, names[n], 1); errors.Is(err, highread.ErrUnknownOutcome) && w.now() < seen {
 						unknown[n][i]++
 					} else if assert.NoError(w.t, err) {
 						applied[n][i]++
@@ -81,7 +106,7 @@ func countDuringRollout(w *world, from, to []string) {
 	all.Wait()
 	sum := func(counts [3]int) int { return counts[0] + counts[1] + counts[2] }
 	for n := range counters {
-		value, err := clients[0].Get(ctx, nthKey(n))
+		value, err := clients[0].Get(ctx, names[n])
 		w.must(err)
 		final, err := strconv.Atoi(string(value))
 		w.must(err)

@@ -97,6 +97,9 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 		if f.record.Status != nil && f.record.readAt > r.since { // another client may have stored them first
 			f.owed = slices.DeleteFunc(slices.Clone(f.owed), f.record.HasList)
 		}
+		if f.verdict != nil && !slices.Equal(f.verdict.Lists, f.next.Lists) {
+			h.listsChangedAt.Store(int64(clock.Now())) // again, since a slow server can hold up the review
+		}
 		old := cmp.Or(f.verdict, new(status.Status))
 		if f.verdict = f.next; old.Doubt != f.next.Doubt || old.Raised != f.next.Raised || f.raised != hint.None || f.verdictOwn {
 			f.table.Doubt(max(f.next.Doubt, f.raised))
