@@ -27,6 +27,7 @@ import (
 	"github.com/highread-go/memcache/replica/internal/env"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/status"
 )
 
 const fourServers = "a1 a2 / b1 b2"
@@ -210,6 +211,23 @@ func TestOneClientSettlesAHintAndAllForgetIt(t *testing.T) {
 			c.close()
 		}
 		assert.Equal(t, []string{"b1 k"}, s.settled)
+	})
+}
+
+func TestARoundDoesNotWalkForAListThatTheStatusHasDropped(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		s.canSettle.Store(true)
+		c := s.writer(fourServers)
+		keepBusy(5*time.Second, c)
+		stored, _ := s.processes["b1"].Peek(keys.Status)
+		record, err := status.Parse(stored.Value)
+		require.NoError(t, err)
+		late := status.Round{ID: 1, Began: c.server("b1").Clock(), StatusID: record.ID, Lists: []uint64{7}} // from a client that had yet to see the list go
+		s.plant("b1", keys.Round(c.server("b1").Hash), string(late.Encode()))
+		c.record("hinted", "b1", hint.Missed, "a1")
+		keepBusy(10*time.Second, c)
+		c.close()
+		assert.Equal(t, []string{"b1 hinted"}, s.settled)
 	})
 }
 

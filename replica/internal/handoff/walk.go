@@ -82,7 +82,8 @@ func (t *turn) walkIfDue(round *status.Round, due *workload, impatient bool) (do
 	record := cmp.Or(p.record.Status, new(status.Status))
 	p.mu.Unlock()
 	s := sweep{all: record.Doubt, ranges: due.ranges}
-	retired := t.stillRetired(round)
+	// The client that began the round may not have seen the last one drop a list.
+	retired := slices.DeleteFunc(t.stillRetired(round), func(list uint64) bool { return record.ID == round.StatusID && !record.HasList(list) })
 	for _, fingerprint := range retired {
 		if list := t.lists.content(fingerprint); list == nil {
 			s.all = max(s.all, hint.Missed)
