@@ -4,6 +4,7 @@ package sim_test
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -265,16 +266,66 @@ func TestAServerThatDiesWithHintsAboutTheRestCostsNoKeys(t *testing.T) {
 }
 
 func TestHoldersThatDieBetweenTwoPollsHaveNoExcuseIfOtherStatusesKnowOfTheHint(t *testing.T) {
-	for _, down := range []time.Duration{0, 3 * second} {
-		simulate(t, setup{alpha: 4, beta: 4}, func(w *world) {
+	for _, gap := range []time.Duration{0, second} {
+		for _, otherHints := range []bool{false, true} {
+			simulate(t, setup{alpha: 4, beta: 4}, func(w *world) {
+				copies, watcher := w.oldEverywhere(), w.client("watcher")
+				stayBusy(2*second, watcher)
+				if otherHints {
+					w.missAndExit(watcher.keyBeside(copies), copies[0])
+				}
+				w.missAndExit("k", copies[0])
+				for i, s := range copies[1:] {
+					time.AfterFunc(time.Duration(i+1)*gap, s.kill())
+				}
+				stayBusy(15*second, watcher)
+				require.False(w.t, w.client("reader").sees("k", "old"), "back %v apart, other hints: %v", gap, otherHints)
+			})
+		}
+	}
+}
+
+// keyBeside returns a key that is on the first of some servers, and on none of the rest.
+func (c *client) keyBeside(servers []*server) string {
+	for n := 0; ; n++ {
+		shared := slices.DeleteFunc(c.copies(nthKey(n)), func(s *server) bool { return !slices.Contains(servers, s) })
+		if slices.Equal(shared, servers[:1]) {
+			return nthKey(n)
+		}
+	}
+}
+
+func TestAWatcherRemembersTheDoubtInAStatusThatIsEvicted(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		copies := w.oldEverywhere()
+		w.missAndExit("k", copies[0])
+		for _, s := range copies[1:] {
+			s.evict(keys.Journal)
+		}
+		watcher := w.client("watcher")
+		stayBusy(700*ms, watcher) // which finds the hint lost, and has yet to clean
+		copies[0].evictRecords(anyRecord)
+		stayBusy(10*second, watcher)
+		require.False(w.t, w.client("reader").sees("k", "old"))
+	})
+}
+
+func TestAWatcherOutlivesTheEvictionOfEveryStatusDuringADeploy(t *testing.T) {
+	for wait := 4 * second; wait < 8*second; wait += second {
+		simulate(t, setup{beta: 3}, func(w *world) {
 			copies, watcher := w.oldEverywhere(), w.client("watcher")
-			stayBusy(2*second, watcher)
-			w.missAndExit("k", copies[0])
-			for _, s := range copies[1:] {
-				time.AfterFunc(down, s.kill())
+			left := copies[slices.IndexFunc(copies, func(s *server) bool { return slices.Contains(w.b, s) })]
+			writer := w.client("writer", func(c *highread.Config) {
+				c.Beta = slices.DeleteFunc(addrs(w.b), func(addr string) bool { return addr == left.addr() })
+			})
+			w.must(writer.Set(ctx, "k", []byte("new"), 0))
+			writer.exit()
+			stayBusy(wait, watcher) // until about when the list goes out of use
+			for _, s := range w.servers {
+				s.evictRecords(anyRecord)
 			}
 			stayBusy(15*second, watcher)
-			require.False(w.t, w.client("reader").sees("k", "old"), "down for %v", down)
+			require.False(w.t, w.client("reader").sees("k", "old"), "after %v", wait)
 		})
 	}
 }

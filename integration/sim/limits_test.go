@@ -163,7 +163,13 @@ func (c *call) isFlush() bool { return strings.HasPrefix(c.op, "Flush") }
 // unaware reports whether a client may not know of a write that missed a copy,
 // although its second has passed.
 func (r *run) unaware(reader, write *call) bool {
-	if reader.client == write.client || !write.troubled() {
+	passedBy := slices.ContainsFunc(reader.copies, func(s *server) bool { return !slices.Contains(write.copies, s) })
+	switch {
+	case reader.client == write.client:
+		return false
+	case r.allow(recordsLost, passedBy && r.blank(reader.copies, span{write.from, reader.to})):
+		return true
+	case !write.troubled():
 		return false
 	}
 	unreached := func(s *server) bool {
@@ -199,6 +205,18 @@ func (r *run) unrecorded(write *call, by time.Duration) bool {
 	})
 	return r.allow(holdersLost, write.client.resting(by) && (len(untold) > 1 || allDied)) ||
 		r.allow(recordsLost, slices.ContainsFunc(write.missed, func(s *server) bool { return s.dropped(keys.Status, span{r.statusStored(s, write.from), by}) }))
+}
+
+// blank reports whether some servers were all without a status at once, which forgets the lists that have been in use.
+func (r *run) blank(servers []*server, during span) bool {
+	return slices.ContainsFunc(r.servers, func(last *server) bool {
+		return slices.ContainsFunc(last.faults, func(f *fault) bool {
+			return f.record == keys.Status && during.contains(f.from) && !slices.ContainsFunc(servers, func(s *server) bool {
+				since := span{r.statusStored(s, f.from), f.from + 1}
+				return !s.dropped(keys.Status, since) && !lostRecords([]*server{s}, empties, since)
+			})
+		})
+	})
 }
 
 // resting reports whether a client has ended, or calls too seldom to be polling every server.

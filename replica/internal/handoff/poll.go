@@ -146,6 +146,10 @@ func (h *Handoff) followStatus(p *peer, g *pipe.Group, journalCAS uint64) error 
 	if old := p.record.Status; old != nil && (found.Status == nil || found.ID != old.ID) && !p.gone {
 		p.last, p.seenToGo = old.WithHints(p.journal.names()...), false
 	}
+	justEvicted := !call.OK() && p.record.boot == call.Boot && !p.empty && asked-time.Duration(p.syncedAt.Load()) <= longestGap
+	if old := p.record.Status; justEvicted && old != nil && old.Doubt != hint.None {
+		p.raiseLocked(old.Doubt) // for its next status
+	}
 	if found.cas != p.record.cas || p.record.readAt == 0 {
 		h.reviewer.due.Store(true)
 	}

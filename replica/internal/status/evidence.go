@@ -69,9 +69,26 @@ func (r *review) canSpare(s *Seen) bool {
 	return len(lost) == 1 && lost[0] != s.Name
 }
 
-// hintsSurvive reports whether some journal has hints about s, and the client knows of none that is in no journal.
+// hintsSurvive reports whether some journal has hints about s, and none can have gone with the other journals.
 func (r *review) hintsSurvive(s *Seen) bool {
-	return slices.Contains(r.journaled, s.Name) && !s.Unstored
+	return slices.Contains(r.journaled, s.Name) && !s.Unstored && !r.lostAllHolders(s)
+}
+
+// lostAllHolders reports whether enough journals have gone together to be all the other copies of some key of s.
+func (r *review) lostAllHolders(s *Seen) bool {
+	var others, lost [2]int // by cluster
+	for i := range r.Servers {
+		peer := &r.Servers[i]
+		if peer == s {
+			continue
+		}
+		others[peer.Side]++
+		if was, known := s.Status.peer(peer.Name); known && !was.Excused && (!peer.InReach || peer.Epoch != was.Epoch) {
+			lost[peer.Side]++
+		}
+	}
+	near, far := s.Side, 1-s.Side
+	return lost[near] >= min(others[near], 1) && lost[far] >= min(others[far], 2)
 }
 
 // excused reports whether no hint about s has gone with a peer. One that was seen to
