@@ -72,7 +72,9 @@ func compare(w *workload, fleet *highreadtest.Fleet) ([]float64, error) {
 				continue
 			}
 			before := gets(fleet)
-			r, err := measure(callers[i], max(1, 8/max(w.batch, 1)), w.pass)
+			stop := w.spin()
+			r, err := measure(callers[i], max(1, 8/max(w.batch, 1)), pass)
+			stop()
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", contestants[i], err)
 			} else if round < 0 {

@@ -158,14 +158,29 @@ func usage() counters {
 	return counters{time.Now(), time.Duration(self.Utime.Nano() + self.Stime.Nano()), memory.Mallocs, memory.TotalAlloc, err}
 }
 
-// pass lets one run's time go by, with the cores kept busy if the workload says so.
-func (w *workload) pass() {
-	var spinners sync.WaitGroup
+// pass lets one run's time go by.
+func pass() { time.Sleep(*length) }
+
+// spin keeps every core busy, if the workload says so, from before a run until after it.
+// A few milliseconds with a free core would count for as much as all the rest.
+func (w *workload) spin() (stop func()) {
+	var (
+		over            atomic.Bool
+		begun, spinners sync.WaitGroup
+	)
 	for i := 0; w.spinning && i < runtime.GOMAXPROCS(0); i++ {
-		spinners.Go(func() { work(*length) })
+		begun.Add(1)
+		spinners.Go(func() {
+			for begun.Done(); !over.Load(); {
+				work(time.Microsecond)
+			}
+		})
 	}
-	time.Sleep(*length)
-	spinners.Wait()
+	begun.Wait()
+	return func() {
+		over.Store(true)
+		spinners.Wait()
+	}
 }
 
 func median[R any, T cmp.Ordered](runs []R, of func(i int, run *R) T) T {

@@ -51,7 +51,7 @@ func scale(fleet *highreadtest.Fleet, size int) (int64, error) {
 	} {
 		runs, callers, keys := make([]result, *rounds), c.callers(&w, d), float64(max(w.batch, 1))
 		for i := range runs {
-			if runs[i], err = measure(callers, 64, w.pass); err != nil {
+			if runs[i], err = measure(callers, 64, pass); err != nil {
 				return 0, fmt.Errorf("%v: %w", &w, err)
 			}
 		}
