@@ -32,6 +32,7 @@ type conn struct {
 	readAt   time.Duration // when bytes last came
 	sampled  time.Duration // the readAt of the last sample of the pace
 	midReply bool          // a read would be for the rest of a reply
+	starved  starvation
 
 	// record is how much TLS is sure to send in one record. It belongs to the write side.
 	record int
@@ -104,12 +105,9 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 	if c.watch(); c.holding && c.unsent == fullBatch {
 		signal(c.released)
 	}
-	wakeWriter, wakeReader := !c.writing, !c.reading
-	c.writing, c.reading = true, true
+	wakeWriter := !c.writing
+	c.writing = true
 	c.mu.Unlock()
-	if wakeReader {
-		signal(c.wakeReader)
-	}
 	if wakeWriter {
 		signal(c.wakeWriter)
 	}
@@ -161,6 +159,7 @@ func (c *conn) adopt(wire *Wire) error {
 		call.sent = c.heard // the dial has a timeout of its own
 	}
 	c.wire = wire
+	c.starved.socket, _ = wire.stream.(lingerer)
 	wire.decoder.SetSource(c)
 	c.boot.Store(wire.Info.Boot)
 	return nil

@@ -21,6 +21,7 @@ func (c *conn) readLoop() {
 			_ = c.wire.raw.SetReadDeadline(time.Time{}) // a failure shows in the read
 		}
 		if in.Len() == 0 {
+			c.starved.linger(c.readAt)
 			if err := in.Fill(); err != nil {
 				c.fail(broken(err))
 				return
@@ -105,7 +106,7 @@ func (c *conn) dequeue(last *Call, n, size int) {
 		c.sampled = c.readAt
 		latency := max(c.waited(c.head, c.readAt), 0)
 		c.link.pace.record(latency)
-		if latency < nearLink {
+		if c.starved.note(latency, c.readAt); latency < nearLink {
 			c.nearAt = c.readAt
 		}
 	}
@@ -118,13 +119,13 @@ func (c *conn) dequeue(last *Call, n, size int) {
 	c.leaveConvoy(n)
 }
 
-// releaseReadSide lets go if no reply is due and a lone caller may want the
-// read side, and reports whether it is still held. Otherwise the reader stays
-// in Read, where it also sees at once if the server closes an idle connection.
+// releaseReadSide lets go if no reply is due, and either a lone caller may want the
+// read side or the reader is starved. It reports whether that is still held. If so, the
+// reader stays in Read, where it also sees at once if the server closes an idle connection.
 func (c *conn) releaseReadSide() (held bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.reading = c.head != nil || c.err != nil || !c.alone || c.wire.decoder.Len() > 0
+	c.reading = c.unanswered() > 0 || c.err != nil || c.wire.decoder.Len() > 0 || !c.alone && !c.starved.active(c.readAt)
 	if c.head != nil {
 		c.watch()
 	}

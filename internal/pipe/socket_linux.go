@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"syscall"
+	"time"
 	"unsafe"
 )
 
@@ -19,8 +20,9 @@ const maxDirect = 256 << 10
 //
 // One goroutine may read while another writes. The race detector needs the usual calls.
 type socket struct {
-	raw     syscall.RawConn
-	in, out transfer
+	raw       syscall.RawConn
+	in, out   transfer
+	lingering lingering
 }
 
 // A transfer is one direction of a socket. Its state is here so that no call allocates.
@@ -48,7 +50,7 @@ func direct(conn net.Conn) io.ReadWriter {
 		return conn
 	}
 	s := &socket{raw: raw, in: transfer{trap: syscall.SYS_READ}, out: transfer{trap: syscall.SYS_WRITE}}
-	s.in.try, s.out.try = s.in.call, s.out.call
+	s.in.try, s.out.try, s.lingering.try = s.in.call, s.out.call, s.lingering.call
 	return s
 }
 
@@ -81,6 +83,29 @@ func (s *socket) Read(p []byte) (int, error) {
 		return 0, nil
 	}
 	return s.in.move("read", p, s.raw.Read)
+}
+
+func (s *socket) linger(limit time.Duration) bool {
+	s.lingering.limit = syscall.NsecToTimespec(int64(limit))
+	return s.raw.Control(s.lingering.try) == nil && s.lingering.ready
+}
+
+// lingering is the state of a linger.
+type lingering struct {
+	limit syscall.Timespec
+	ready bool
+	try   func(fd uintptr)
+}
+
+func (w *lingering) call(fd uintptr) {
+	const readable = 1
+	poll := struct {
+		fd           int32
+		asked, found int16
+	}{fd: int32(fd), asked: readable}
+	// A signal ends it early, which is how the scheduler asks for the processor.
+	_, _, _ = syscall.RawSyscall6(syscall.SYS_PPOLL, uintptr(unsafe.Pointer(&poll)), 1, uintptr(unsafe.Pointer(&w.limit)), 0, 0, 0)
+	w.ready = poll.found != 0
 }
 
 func (s *socket) Write(p []byte) (written int, err error) {

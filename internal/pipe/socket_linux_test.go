@@ -6,6 +6,7 @@ import (
 	"net"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -22,4 +23,16 @@ func TestASocketThatWasLeftBlockingNoLongerIs(t *testing.T) {
 		assert.Zero(t, errno)
 		assert.NotZero(t, flags&syscall.O_NONBLOCK)
 	}))
+}
+
+func TestASocketLingersUntilBytesCome(t *testing.T) {
+	near, far := socketPair(t)
+	s, ok := direct(near).(lingerer)
+	require.True(t, ok)
+	assert.False(t, s.linger(lingerFor))
+	_, err := far.Write([]byte("x"))
+	require.NoError(t, err)
+	require.Eventually(t, func() bool { return s.linger(lingerFor) }, time.Minute, time.Millisecond)
+	near.Close()
+	assert.False(t, s.linger(lingerFor))
 }

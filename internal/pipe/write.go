@@ -25,7 +25,12 @@ func (c *conn) writeLoop() {
 		}
 		c.joinConvoy()
 		out := c.takeUnsent()
+		wakeReader := out != nil && !c.reading
+		c.reading = c.reading || wakeReader
 		c.mu.Unlock()
+		if wakeReader {
+			signal(c.wakeReader)
+		}
 		if c.write(out); !c.releaseWriteSide() {
 			<-c.wakeWriter
 		}

@@ -1,0 +1,53 @@
+package pipe
+
+import "time"
+
+const (
+	// A reply that took starvedAfter may have waited for Go's scheduler. That is assumed for starvedFor.
+	starvedAfter = 8 * time.Millisecond
+	starvedFor   = 100 * time.Millisecond
+	// lingerFor is about a round trip within a zone.
+	lingerFor = 300 * time.Microsecond
+	// After vainLingers in a row, it is the link that is slow. The rest that follows doubles, up to longestRest.
+	vainLingers = 4
+	longestRest = 10 * time.Second
+)
+
+// A lingerer can wait a moment for bytes without giving up its processor, and reports whether they came.
+type lingerer interface {
+	linger(time.Duration) bool
+}
+
+// starvation keeps a reader out of Go's network poller while the program computes on
+// every processor, since Go then polls only every ten milliseconds. The reader
+// sleeps until there is a reply to wait for, and then lingers for it. It belongs to the read side.
+type starvation struct {
+	socket    lingerer // nil if the connection cannot linger
+	until     time.Duration
+	vain      int
+	rest      time.Duration
+	restUntil time.Duration
+}
+
+// note is told how long a reply took.
+func (s *starvation) note(latency, now time.Duration) {
+	if latency >= starvedAfter && s.socket != nil && now >= s.restUntil {
+		s.until = now + starvedFor
+	}
+}
+
+func (s *starvation) active(now time.Duration) bool { return now < s.until }
+
+// linger comes before a read.
+func (s *starvation) linger(now time.Duration) {
+	switch {
+	case !s.active(now):
+	case s.socket.linger(lingerFor):
+		s.vain, s.rest = 0, 0
+	case s.vain < vainLingers-1:
+		s.vain++
+	default:
+		s.rest = min(max(2*s.rest, starvedFor), longestRest)
+		s.vain, s.until, s.restUntil = 0, 0, now+s.rest
+	}
+}
