@@ -22,7 +22,8 @@ func (r *run) checkAnswers(k *key) {
 				r.report(blame(1, "an unknown outcome, though no copy failed", c))
 			}
 		case c.failed():
-			if !r.mayFail(c) {
+			moved := *c
+			if moved.copies = c.lastCopies; !r.mayFail(c) && (moved.copies == nil || !r.mayFail(&moved)) {
 				r.report(blame(1, "a call failed, though a copy was in reach", c))
 			}
 		case c.op == "Get" && c.to-c.from > r.quick(c) && !r.hindered(c, stops):

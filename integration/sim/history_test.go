@@ -52,12 +52,14 @@ type call struct {
 	client *client
 	key    *key
 	copies []*server // by the client's list, the leader first
-	op     string
-	effect effect
-	value  string // what it wrote; no other call writes the same
-	saw    string // what it read, or empty for a miss
-	err    error
-	missed []*server // that the client said had missed it
+	// lastCopies are by the list that the client had when it refused the call, which may be a newer one.
+	lastCopies []*server
+	op         string
+	effect     effect
+	value      string // what it wrote; no other call writes the same
+	saw        string // what it read, or empty for a miss
+	err        error
+	missed     []*server // that the client said had missed it
 }
 
 func (c *call) is(e effect) bool { return c.effect&e != 0 }

@@ -93,6 +93,9 @@ func (t *turn) begin(k *key, op string, e effect) *call {
 
 // finish ends the record, and looks at the copies if no other write is in flight.
 func (t *turn) finish(c *call, err error) {
+	if errors.Is(err, highread.ErrUnavailable) {
+		c.lastCopies = t.copiesOf(t.client, c.key)
+	}
 	t.mu.Lock()
 	if c.to, c.err = t.now(), err; c.is(writes) {
 		c.key.writing--
