@@ -76,6 +76,7 @@ func lastWrites(k *key, at time.Duration) (last []*call) {
 func (r *run) mayDiffer(last []*call, snap snapshot) bool {
 	return slices.ContainsFunc(last, func(c *call) bool {
 		return r.allow(failedWrite, c.failed() || c.is(loads) && c.troubled()) || r.allow(disputedLeader, r.disputed(c)) ||
+			r.listForgotten(c, snap.copies, snap.to) ||
 			c.troubled() && !slices.ContainsFunc(c.holders(), func(s *server) bool { return !s.forgot(c, snap.to) }) && r.unrecorded(c, snap.to)
 	})
 }

@@ -163,11 +163,10 @@ func (c *call) isFlush() bool { return strings.HasPrefix(c.op, "Flush") }
 // unaware reports whether a client may not know of a write that missed a copy,
 // although its second has passed.
 func (r *run) unaware(reader, write *call) bool {
-	passedBy := slices.ContainsFunc(reader.copies, func(s *server) bool { return !slices.Contains(write.copies, s) })
 	switch {
 	case reader.client == write.client:
 		return false
-	case r.allow(recordsLost, passedBy && r.blank(reader.copies, span{write.from, reader.to})):
+	case r.listForgotten(write, reader.copies, reader.to):
 		return true
 	case !write.troubled():
 		return false
@@ -207,7 +206,13 @@ func (r *run) unrecorded(write *call, by time.Duration) bool {
 		r.allow(recordsLost, slices.ContainsFunc(write.missed, func(s *server) bool { return s.dropped(keys.Status, span{r.statusStored(s, write.from), by}) }))
 }
 
-// blank reports whether some servers were all without a status at once, which forgets the lists that have been in use.
+// listForgotten reports whether a write's list left out one of these copies, and no status may know of that list any more.
+func (r *run) listForgotten(write *call, copies []*server, by time.Duration) bool {
+	passedBy := slices.ContainsFunc(copies, func(s *server) bool { return !slices.Contains(write.copies, s) })
+	return r.allow(recordsLost, passedBy && r.blank(copies, span{write.from, by}))
+}
+
+// blank reports whether some servers were all without a status at once.
 func (r *run) blank(servers []*server, during span) bool {
 	return slices.ContainsFunc(r.servers, func(last *server) bool {
 		return slices.ContainsFunc(last.faults, func(f *fault) bool {
