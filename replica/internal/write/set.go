@@ -144,8 +144,8 @@ func (w *write) settleRace(moved layout.Mask, lastTry bool) error {
 	leader := views.survivor(&w.roll)
 	lost := views[leader].Flags == model.Claim
 	// A client that does not know of an earlier copy's hint takes that copy for
-	// the leader, and may just have repaired ours from it.
-	overruled := moved.Has(leader) && views.hinted()&w.live&(1<<leader-1) != 0
+	// the leader, and may just have repaired ours from it. A hinted leader may have got an old write late.
+	overruled := moved.Has(leader) && views.hinted()&w.live&(2<<leader-1) != 0
 	switch {
 	case (lost || overruled) && !lastTry:
 		return errRepeat

@@ -48,9 +48,14 @@ func (vs *views) leader(r *roll) int {
 	return leader
 }
 
-// survivor returns the leader, or the first live copy if all are write-only: they must still agree.
+// survivor returns the copy that decides between writes that have each reached every live one. All
+// the writers must choose the same, so vouches do not count, and write-only copies do if they must.
 func (vs *views) survivor(r *roll) int {
-	if leader := vs.leader(r); leader >= 0 {
+	var shared views
+	for i := range vs {
+		shared[i].doubt, shared[i].trusted = vs[i].doubt, vs[i].doubt != hint.Void
+	}
+	if leader := shared.leader(r); leader >= 0 {
 		return leader
 	}
 	return r.live.First()

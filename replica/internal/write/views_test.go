@@ -77,9 +77,20 @@ func TestTheLeaderIsTheFirstOfTheMostTrustedCopies(t *testing.T) {
 	} {
 		r, vs := describe(text)
 		assert.Equal(t, want, vs.leader(&r), text)
-		if want < 0 {
-			want = r.live.First()
-		}
+	}
+}
+
+func TestEveryWriterChoosesTheSameSurvivor(t *testing.T) {
+	for text, want := range map[string]int{
+		"value value":                       0,
+		"down value,missed value":           2,
+		"value,missed value,vouched":        0,
+		"value,void value,missed":           1,
+		"value,fallback value":              1,
+		"down value,write-only":             1,
+		"value,write-only value,write-only": 0,
+	} {
+		r, vs := describe(text)
 		assert.Equal(t, want, vs.survivor(&r), text)
 	}
 }
