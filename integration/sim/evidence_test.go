@@ -285,6 +285,29 @@ func TestHoldersThatDieBetweenTwoPollsHaveNoExcuseIfOtherStatusesKnowOfTheHint(t
 	}
 }
 
+func TestHoldersThatRestartUnseenAreJudgedTogetherHoweverTheyReturn(t *testing.T) {
+	for last := range 3 {
+		simulate(t, setup{}, func(w *world) {
+			copies := w.oldEverywhere()
+			w.missAndExit("k", copies[0])
+			var restart func()
+			for i, s := range copies[1:] {
+				if start := s.kill(); i == last {
+					restart = start
+				} else {
+					start()
+				}
+			}
+			early := w.client("early")
+			w.must(early.Set(ctx, "other", nil, 0))
+			stayBusy(5*second, early)
+			early.exit()
+			restart()
+			require.False(w.t, w.client("reader").sees("k", "old"), "%v is back last", copies[1+last])
+		})
+	}
+}
+
 // keyBeside returns a key that is on the first of some servers, and on none of the rest.
 func (c *client) keyBeside(servers []*server) string {
 	for n := 0; ; n++ {

@@ -33,7 +33,7 @@ func (r *review) lacksWitnesses(s *Seen) bool {
 		}
 		switch {
 		case peer == s:
-		case peer.Epoch == was.Epoch || peer.Status != nil && peer.Status.ID == was.ID:
+		case peer.lasted(was):
 			witness[peer.Side] = true
 		case !r.excused(peer, was, s) && peer.Last != nil && peer.Last.ID == was.ID && peer.Last.HasHints(s.Name):
 			return true
@@ -47,6 +47,25 @@ func (r *review) lacksWitnesses(s *Seen) bool {
 	}
 	// One cluster that restarts must not empty the other, so that is never enough.
 	return !witness[0] && !witness[1] && (evicted[s.Side] || lost[0] && lost[1])
+}
+
+// lasted reports whether a server still has one of the records that it had.
+func (s *Seen) lasted(was Peer) bool {
+	return s.Epoch == was.Epoch || s.Status != nil && s.Status.ID == was.ID
+}
+
+// awaitsWitness reports whether only servers that are out of reach could still be witnesses for s.
+func (r *review) awaitsWitness(s *Seen) (awaits bool) {
+	for _, was := range s.Status.Peers {
+		switch peer := r.byName[was.Name]; {
+		case peer == nil || peer == s:
+		case !peer.InReach:
+			awaits = awaits || !r.excused(peer, was, s)
+		case peer.lasted(was):
+			return false
+		}
+	}
+	return awaits
 }
 
 // lostJournals returns the peers whose journals have gone since the status of s named them, with no excuse.
@@ -136,9 +155,9 @@ func (r *review) contested(s *Seen) bool {
 		if !ok || other == s {
 			return false
 		}
-		// A server that was away all along has nothing to say of this one.
+		// A server that was away all along has nothing to say of this one, nor has one that keeps its old peers.
 		_, met := s.Status.peer(other.Name)
-		disagree = disagree || met
+		disagree = disagree || met && !r.awaitsWitness(other)
 		return was.Epoch == s.Epoch || was.Run == s.Run || s.Status != nil && was.ID == s.Status.ID
 	})
 	return disagree && !agree
@@ -157,12 +176,20 @@ func (r *review) knownToOthers(s *Seen) bool {
 }
 
 // peers returns the servers' records as they are now. What a server that is out
-// of reach had stays as it was, to be judged when that returns.
+// of reach had stays as it was, to be judged when that returns. So do the
+// lost journals that only it could speak for, or their successors would pass for witnesses.
 func (r *review) peers(s *Seen, next *Status) (peers []Peer) {
+	var unjudged []Name
+	if s.Status != nil && next.Raised == s.Status.Raised && r.awaitsWitness(s) {
+		unjudged = r.lostJournals(s)
+	}
 	for i := range r.Servers {
 		peer := &r.Servers[i]
 		was, known := s.Status.peer(peer.Name)
-		if !peer.InReach || peer.Epoch == 0 {
+		if peer != s && slices.Contains(unjudged, peer.Name) {
+			peers = append(peers, was)
+			continue
+		} else if !peer.InReach || peer.Epoch == 0 {
 			continue
 		}
 		is := Peer{Name: peer.Name, Run: peer.Run, Epoch: peer.Epoch}
