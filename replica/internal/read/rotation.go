@@ -42,7 +42,7 @@ func (r *rotation) next(hash uint64) int {
 // ranking returns the turn of a read in a crowd, given its number among all
 // calls. A turn lasts for several reads by each caller.
 func (r *rotation) ranking(number, inFlight int) int {
-	const shortestRun, readsEach = 256, 8
+	const shortestRun, readsEach = 256, 16
 	run := r.run.Load()
 	// A caller who was held up has a number from just before the run.
 	if age := int32(uint32(number)-uint32(run)) << 1 >> 1; int(age) >= max(shortestRun, readsEach*inFlight) || age < -1<<20 {
