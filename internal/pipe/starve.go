@@ -3,7 +3,8 @@ package pipe
 import "time"
 
 const (
-	// A reply that took starvedAfter may have waited for Go's scheduler. That is assumed for starvedFor.
+	// Two replies running that took starvedAfter may have waited for Go's scheduler. That is
+	// assumed for starvedFor, which each further one renews.
 	starvedAfter = 8 * time.Millisecond
 	starvedFor   = 100 * time.Millisecond
 	// lingerFor is about a round trip within a zone.
@@ -23,6 +24,7 @@ type lingerer interface {
 // sleeps until there is a reply to wait for, and then lingers for it. It belongs to the read side.
 type starvation struct {
 	socket    lingerer // nil if the connection cannot linger
+	late      bool     // the last reply was
 	until     time.Duration
 	vain      int
 	rest      time.Duration
@@ -31,7 +33,8 @@ type starvation struct {
 
 // note is told how long a reply took.
 func (s *starvation) note(latency, now time.Duration) {
-	if latency >= starvedAfter && s.socket != nil && now >= s.restUntil {
+	again := s.late || s.active(now)
+	if s.late = latency >= starvedAfter; s.late && again && s.socket != nil && now >= s.restUntil {
 		s.until = now + starvedFor
 	}
 }

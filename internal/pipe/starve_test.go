@@ -30,6 +30,15 @@ func lingersInAMinute(latency time.Duration, near bool) int {
 
 func TestAReaderLingersOnlyWhileRepliesAreLateAndItHelps(t *testing.T) {
 	assert.Zero(t, lingersInAMinute(time.Millisecond, true))
-	assert.Equal(t, 5999, lingersInAMinute(10*time.Millisecond, true))
+	assert.Equal(t, 5998, lingersInAMinute(10*time.Millisecond, true))
 	assert.Less(t, lingersInAMinute(10*time.Millisecond, false), 60)
+}
+
+func TestOneLateReplyIsNotStarvation(t *testing.T) {
+	s := starvation{socket: &countedSocket{near: true}}
+	for i, latency := range []time.Duration{starvedAfter, 0, starvedAfter} {
+		now := time.Duration(i+1) * starvedAfter
+		s.note(latency, now)
+		assert.False(t, s.active(now))
+	}
 }
