@@ -58,6 +58,8 @@ func TestAfterFlushingWholeServersNoServerNeedsCleaning(t *testing.T) {
 				require.NoError(t, client.Flush(ctx, highread.WholeServers()))
 				require.NoError(t, client.Close())
 				require.Contains(t, sh.run(ctx, "status").out, stateDirty)
+			} else {
+				require.NoError(t, client.Close()) // a poll in the middle of the flush could raise doubt
 			}
 			require.Equal(t, outcome{}, sh.run(ctx, "flush", "--yes", "--whole-servers"))
 			got := sh.run(ctx, "status")
