@@ -89,15 +89,21 @@ func TestAConditionalWriteThatLosesItsLeaderDoesNotEmptyTheKey(t *testing.T) {
 	})
 }
 
+// watchedWithHints stocks some keys with "kept", and leaves hints about every server but the first while a client watches.
+func (w *world) watchedWithHints(count int) (watcher *client, unhinted *server) {
+	watcher = w.client("watcher")
+	watcher.stock(count, "kept")
+	stayBusy(second, watcher)
+	for _, s := range w.servers[1:] {
+		w.missAndExit("other", s)
+	}
+	return watcher, w.servers[0]
+}
+
 func TestOneLostJournalCostsNoKeysWhileEveryServerHasHints(t *testing.T) {
 	simulate(t, setup{}, func(w *world) {
 		const count = 50
-		watcher, full := w.client("watcher"), w.servers[0]
-		watcher.stock(count, "kept")
-		stayBusy(second, watcher)
-		for _, s := range w.servers[1:] {
-			w.missAndExit("other", s)
-		}
+		watcher, full := w.watchedWithHints(count)
 		full.evictRecords(anyRecord)
 		for n := range count {
 			full.evict(nthKey(n))
@@ -216,12 +222,7 @@ func TestASparedJournalCostsNoKeysLater(t *testing.T) {
 		t.Run(how, func(t *testing.T) {
 			simulate(t, setup{}, func(w *world) {
 				const count = 50
-				watcher, full := w.client("watcher"), w.servers[0]
-				watcher.stock(count, "kept")
-				stayBusy(second, watcher)
-				for _, s := range w.servers[1:] {
-					w.missAndExit("other", s)
-				}
+				watcher, full := w.watchedWithHints(count)
 				if how == "hints-seen" {
 					stayBusy(400*ms, watcher)
 				}
