@@ -16,7 +16,7 @@ import (
 type family uint8
 
 const (
-	alone         family = iota // the writes of a lease, which need their own tokens
+	alone         family = iota // the writes of a lease, and swaps by a CAS, which need their own tokens
 	overwrites                  // Set and Delete
 	conditionals                // Add, Replace, Append, the counters and the writes by token
 	refills                     // Adds that leave no hint, and may go to the gutter

@@ -102,7 +102,8 @@ func (c *Client) count(ctx context.Context, op, key string, edit model.Edit, opt
 }
 
 // CompareAndSwap stores value if key is as it was when GetItem, given
-// WithToken, returned token. Otherwise it returns ErrConflict, or ErrMiss if the key is gone.
+// WithToken, returned token, or when the CAS in a [CASToken] was read. Otherwise it
+// returns ErrConflict, or ErrMiss if the key is gone.
 func (c *Client) CompareAndSwap(ctx context.Context, key string, value []byte, ttl time.Duration, token Token, options ...Option) error {
 	c.reviewTTL("CompareAndSwap", ttl)
 	_, err := c.command(ctx, "CompareAndSwap", key, storeCalls, options, func(s *settings) job {

@@ -49,7 +49,7 @@ func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duratio
 	}
 	if err == nil {
 		err = c.readMultiThroughLocal(ctx, keys,
-			func(i int, flags uint32, value []byte) {
+			func(i int, flags uint32, value []byte, _ model.Token) {
 				it := model.Item{Value: value, Flags: flags}
 				if hits[keys[i]] = f.accepts(&it); hits[keys[i]] && it.IsValue() {
 					found[keys[i]] = payload{value, flags}

@@ -25,6 +25,8 @@ type Item struct {
 	Fetched    bool
 	// Token is set with WithToken.
 	Token Token
+	// CAS is set with WithCAS, and is then never zero. See [CASToken].
+	CAS uint64
 }
 
 // Get returns the value of key, or ErrMiss. An empty value is a hit.
@@ -103,6 +105,9 @@ func (c *Client) GetItem(ctx context.Context, key string, options ...Option) (It
 	if s.token {
 		item.Token.version = it.Token
 	}
+	if s.want&meta.WantCAS != 0 {
+		item.CAS = it.Token.Digest()
+	}
 	if s.noValue {
 		item.Value = nil
 	}
@@ -139,31 +144,31 @@ func publicItem(it *model.Item) Item {
 // Small values may share an allocation of up to 2 KiB.
 func (c *Client) GetMulti(ctx context.Context, keys []string, options ...Option) (map[string][]byte, error) {
 	values := make(map[string][]byte, len(keys))
-	return values, c.getMulti(ctx, "GetMulti", true, keys, options,
-		func(key string, _ uint32, value []byte) error {
+	return values, c.getMulti(ctx, "GetMulti", getCalls, keys, options,
+		func(key string, _ uint32, value []byte, _ uint64) error {
 			values[key] = value
 			return nil
 		},
 		func(key string) bool { return values[key] != nil })
 }
 
-// GetItems is GetMulti for items, at the same cost. Only their Value, Flags and
-// Size are set; GetItem gives the rest. Like GetItem it always asks the servers,
+// GetItems is GetMulti for items, at the same cost. Only their Value, Flags, Size
+// and CAS are set; GetItem gives the rest. Like GetItem it always asks the servers,
 // even if there is a local cache.
 func (c *Client) GetItems(ctx context.Context, keys []string, options ...Option) (map[string]Item, error) {
 	items := make(map[string]Item, len(keys))
-	return items, c.getMulti(ctx, "GetItems", false, keys, options,
-		func(key string, flags uint32, value []byte) error {
-			items[key] = Item{Value: value, Flags: flags, Size: len(value)}
+	return items, c.getMulti(ctx, "GetItems", getItemsCalls, keys, options,
+		func(key string, flags uint32, value []byte, cas uint64) error {
+			items[key] = Item{Value: value, Flags: flags, Size: len(value), CAS: cas}
 			return nil
 		},
 		func(key string) bool { return items[key].Value != nil })
 }
 
 // getMulti passes each value to take, which may refuse it.
-func (c *Client) getMulti(ctx context.Context, op string, useLocal bool, keys []string, options []Option, take func(string, uint32, []byte) error, has func(string) bool) error {
+func (c *Client) getMulti(ctx context.Context, op string, kind calls, keys []string, options []Option, take func(key string, flags uint32, value []byte, cas uint64) error, has func(string) bool) error {
 	ctx, span := c.startMany(ctx, op, keys)
-	s, err := parse(getCalls, options)
+	s, err := parse(kind, options)
 	if err == nil {
 		err = c.open()
 	}
@@ -175,17 +180,22 @@ func (c *Client) getMulti(ctx context.Context, op string, useLocal bool, keys []
 			failed.add(keys[i], err)
 		}
 	}
-	found := func(i int, flags uint32, value []byte) {
+	found := func(i int, flags uint32, value []byte, token model.Token) {
 		if model.IsMarker(flags) {
 			return
-		} else if err := take(keys[i], flags, value); err != nil {
+		}
+		var cas uint64
+		if s.want&meta.WantCAS != 0 {
+			cas = token.Digest()
+		}
+		if err := take(keys[i], flags, value, cas); err != nil {
 			fail(i, err)
 		}
 	}
-	if err == nil && useLocal {
+	if err == nil && kind == getCalls {
 		err = c.readMultiThroughLocal(ctx, keys, found, fail)
 	} else if err == nil {
-		err = c.readMulti(ctx, keys, found, fail)
+		err = c.readMulti(ctx, keys, s.want, found, fail)
 	}
 	if err == nil {
 		c.reviewMisses(keys, has)

@@ -105,13 +105,13 @@ func (g *gutter) forget(key keys.Key) {
 }
 
 // readMulti reads from the keys' copies, and from the gutter where they are all down.
-func (c *Client) readMulti(ctx context.Context, userKeys []string, found func(int, uint32, []byte), failed func(int, error)) error {
+func (c *Client) readMulti(ctx context.Context, userKeys []string, want meta.Want, found model.Found, failed func(int, error)) error {
 	if c.gutter == nil {
-		return c.fleet.ReadMulti(ctx, userKeys, found, failed)
+		return c.fleet.ReadItems(ctx, userKeys, want, found, failed)
 	}
 	var diverted []string
 	var indexes []int
-	err := c.fleet.ReadMulti(ctx, userKeys, found, func(i int, err error) {
+	err := c.fleet.ReadItems(ctx, userKeys, want, found, func(i int, err error) {
 		if key, mapErr := c.keys.Map(userKeys[i]); mapErr == nil && c.divert(key, err) {
 			diverted, indexes = append(diverted, userKeys[i]), append(indexes, i)
 		} else {
@@ -121,7 +121,7 @@ func (c *Client) readMulti(ctx context.Context, userKeys []string, found func(in
 	if err != nil || len(diverted) == 0 {
 		return err
 	}
-	return c.gutter.fleet.ReadMulti(ctx, diverted,
-		func(i int, flags uint32, value []byte) { found(indexes[i], flags, value) },
+	return c.gutter.fleet.ReadItems(ctx, diverted, want,
+		func(i int, flags uint32, value []byte, token model.Token) { found(indexes[i], flags, value, token) },
 		func(i int, err error) { failed(indexes[i], err) })
 }

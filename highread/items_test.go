@@ -2,6 +2,7 @@ package highread_test
 
 import (
 	"encoding/json"
+	"slices"
 	"strings"
 	"testing"
 
@@ -63,4 +64,44 @@ func TestTokenText(t *testing.T) {
 	text, err := token.MarshalText()
 	require.NoError(t, err)
 	assert.Equal(t, golden, string(text))
+}
+
+func TestACASFromAnyCopyServesOneSwapAndNoticesAChangeThatWasUndone(t *testing.T) {
+	t.Parallel()
+	fleet, client := coreFleet(t)
+	ctx, other := t.Context(), fleet.NewClient()
+	swap := func(cas uint64) error {
+		return other.CompareAndSwap(ctx, "k", []byte("A"), 0, highread.CASToken(cas))
+	}
+	for name, read := range map[string]func() uint64{
+		"GetItem": func() uint64 {
+			item, err := client.GetItem(ctx, "k", highread.WithCAS())
+			require.NoError(t, err)
+			return item.CAS
+		},
+		"GetItems": func() uint64 {
+			items, err := client.GetItems(ctx, []string{"absent", "k"}, highread.WithCAS())
+			require.NoError(t, err)
+			return items["k"].CAS
+		},
+	} {
+		coreSet(t, client.Client, "k", "A")
+		for n := range 4 {
+			require.NoError(t, swap(read()), "%s of copy %d", name, n)
+		}
+		var all []uint64
+		coreEventually(t, "each copy has given its own", func() bool {
+			if cas := read(); !slices.Contains(all, cas) {
+				all = append(all, cas)
+			}
+			return len(all) == 4
+		})
+		_, err := client.Delete(ctx, "k")
+		require.NoError(t, err)
+		require.ErrorIs(t, swap(all[0]), highread.ErrMiss)
+		require.NoError(t, client.Add(ctx, "k", []byte("A"), 0))
+		for _, cas := range append(all, 0) {
+			require.ErrorIs(t, swap(cas), highread.ErrConflict, name)
+		}
+	}
 }

@@ -82,6 +82,9 @@ func ifUnchanged(edit model.Edit, token model.Token) *changeJob {
 		return nil
 	})
 	j.change.Holds = token
+	if token.IsDigest() {
+		j.kin = alone
+	}
 	return j
 }
 

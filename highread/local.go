@@ -98,9 +98,9 @@ func (c *Client) readThroughLocal(ctx context.Context, key keys.Key, want meta.W
 	return err
 }
 
-func (c *Client) readMultiThroughLocal(ctx context.Context, userKeys []string, found func(int, uint32, []byte), failed func(int, error)) error {
+func (c *Client) readMultiThroughLocal(ctx context.Context, userKeys []string, found model.Found, failed func(int, error)) error {
 	if c.local == nil {
-		return c.readMulti(ctx, userKeys, found, failed)
+		return c.readMulti(ctx, userKeys, 0, found, failed)
 	}
 	type lookup struct {
 		index  int
@@ -113,7 +113,7 @@ func (c *Client) readMultiThroughLocal(ctx context.Context, userKeys []string, f
 		if key, err := c.keys.Map(userKey); err != nil {
 			failed(i, err)
 		} else if value, flags, ok := c.local.cache.Get(key.Name); ok {
-			found(i, flags, bytes.Clone(value))
+			found(i, flags, bytes.Clone(value), model.Token{})
 		} else {
 			rest, lookups = append(rest, userKey), append(lookups, lookup{i, key, c.local.ticket(key)})
 		}
@@ -121,10 +121,10 @@ func (c *Client) readMultiThroughLocal(ctx context.Context, userKeys []string, f
 	if len(rest) == 0 {
 		return ctx.Err()
 	}
-	return c.readMulti(ctx, rest,
-		func(i int, flags uint32, value []byte) {
+	return c.readMulti(ctx, rest, 0,
+		func(i int, flags uint32, value []byte, token model.Token) {
 			c.local.fill(lookups[i].key, lookups[i].ticket, value, flags)
-			found(lookups[i].index, flags, value)
+			found(lookups[i].index, flags, value, token)
 		},
 		func(i int, err error) { failed(lookups[i].index, err) })
 }

@@ -22,6 +22,7 @@ type calls uint16
 const (
 	getCalls calls = 1 << iota
 	getItemCalls
+	getItemsCalls
 	setCalls
 	addCalls
 	replaceCalls
@@ -109,13 +110,19 @@ func checkFlags(flags uint32) error {
 // MissOnError makes a read treat servers that cannot be reached as a miss. The
 // error goes to Hooks.OnError instead.
 func MissOnError() Option {
-	return option("MissOnError", getCalls|getItemCalls, func(s *settings) { s.missOnError = true })
+	return option("MissOnError", getCalls|getItemCalls|getItemsCalls, func(s *settings) { s.missOnError = true })
 }
 
 // WithToken makes GetItem read the key's leader, and return a Token for
 // CompareAndSwap or CompareAndDelete.
 func WithToken() Option {
 	return option("WithToken", getItemCalls, func(s *settings) { s.token = true })
+}
+
+// WithCAS makes GetItem and GetItems set Item.CAS. Unlike WithToken it asks only
+// one copy, so it suits callers who seldom go on to swap.
+func WithCAS() Option {
+	return option("WithCAS", getItemCalls|getItemsCalls, func(s *settings) { s.want |= meta.WantCAS })
 }
 
 // NoBump makes GetItem leave the item's last access, and its place in the

@@ -69,8 +69,8 @@ func (v *View[T]) Get(ctx context.Context, key string, options ...Option) (value
 // GetMulti returns the values of the keys that are in the cache.
 func (v *View[T]) GetMulti(ctx context.Context, keys []string, options ...Option) (map[string]T, error) {
 	values := make(map[string]T, len(keys))
-	return values, v.client.getMulti(ctx, "GetMulti", true, keys, options,
-		func(key string, flags uint32, data []byte) error {
+	return values, v.client.getMulti(ctx, "GetMulti", getCalls, keys, options,
+		func(key string, flags uint32, data []byte, _ uint64) error {
 			value, err := v.decode(payload{data, flags})
 			if err == nil {
 				values[key] = value

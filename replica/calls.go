@@ -32,7 +32,12 @@ func (f *Fleet) Read(ctx context.Context, key keys.Key, want meta.Want, it *mode
 // ReadMulti calls found for each of the users' keys that some copy has, and failed
 // for each that cannot be read.
 func (f *Fleet) ReadMulti(ctx context.Context, userKeys []string, found func(i int, flags uint32, value []byte), failed func(i int, err error)) error {
-	return f.reader.ReadMulti(ctx, userKeys, found, failed)
+	return f.ReadItems(ctx, userKeys, 0, func(i int, flags uint32, value []byte, _ model.Token) { found(i, flags, value) }, failed)
+}
+
+// ReadItems is ReadMulti that also gives tokens, if it wants their CAS.
+func (f *Fleet) ReadItems(ctx context.Context, userKeys []string, want meta.Want, found model.Found, failed func(i int, err error)) error {
+	return f.reader.ReadMulti(ctx, userKeys, want, found, failed)
 }
 
 // Inspect reads every copy of key, in leader order, and changes nothing.

@@ -17,8 +17,9 @@ const maxStats = 4 << 20
 
 // decodeMany reads the reply to a classic get. It has no opaque, but its keys
 // come in the order asked, which is checked instead.
-func (d *Decoder) decodeMany(line []byte, keys []string, r *Reply) (err error) {
+func (d *Decoder) decodeMany(line []byte, e *Expect, r *Reply) (err error) {
 	var chunk []byte
+	keys := e.Keys
 	for next := 0; string(line) != "END"; next++ {
 		name, flags, size, err := d.parseValueLine(line)
 		if err != nil {
@@ -30,17 +31,22 @@ func (d *Decoder) decodeMany(line []byte, keys []string, r *Reply) (err error) {
 		if next == len(keys) {
 			return errAnother
 		}
-		var value []byte
+		hit := Hit{Index: next, Flags: flags}
+		if e.Want&WantCAS != 0 {
+			if hit.CAS, err = parseCAS(line); err != nil {
+				return err
+			}
+		}
 		if size > 0 && size <= maxChunk/2 {
 			if size > len(chunk) {
 				chunk = make([]byte, size*min(valuesPerChunk, maxChunk/size, len(keys)-next))
 			}
-			value, chunk = chunk[:0:size], chunk[size:]
+			hit.Value, chunk = chunk[:0:size], chunk[size:]
 		}
-		if value, err = d.Block(value, size); err != nil {
+		if hit.Value, err = d.Block(hit.Value, size); err != nil {
 			return err
 		}
-		r.Hits = append(r.Hits, Hit{Index: next, Flags: flags, Value: value})
+		r.Hits = append(r.Hits, hit)
 		if line, err = d.Line(); err != nil {
 			return err
 		}
@@ -98,6 +104,19 @@ func (d *Decoder) parseValueLine(line []byte) (name []byte, flags uint32, size i
 	field, _ = nextField(rest)
 	size, err = d.parseSize(field)
 	return key[len(d.Prefix):], uint32(n), size, err
+}
+
+// parseCAS returns the last field of a value line in the reply to gets.
+func parseCAS(line []byte) (uint64, error) {
+	for range 4 { // VALUE, the key, its flags and its size
+		_, line = nextField(line)
+	}
+	field, _ := nextField(line)
+	cas, ok := parseUint(field)
+	if !ok {
+		return 0, malformed("a requested field is missing")
+	}
+	return cas, nil
 }
 
 func (d *Decoder) decodeText(line []byte, r *Reply) (err error) {

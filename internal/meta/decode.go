@@ -43,7 +43,7 @@ func (d *Decoder) Decode(e *Expect, r *Reply) error {
 	case len(line) > 2 && line[2] != ' ' && isError(line):
 		return decodeError(line, r)
 	case e.Op == GetMany:
-		return d.decodeMany(line, e.Keys, r)
+		return d.decodeMany(line, e, r)
 	}
 	return d.decodeMeta(line, e, r)
 }

@@ -44,6 +44,7 @@ type Reply struct {
 type Hit struct {
 	Index int // into the request's keys
 	Flags uint32
+	CAS   uint64
 	Value []byte
 }
 

@@ -38,7 +38,7 @@ type Op uint8
 // The commands.
 const (
 	Get     Op = iota
-	GetMany    // of Keys
+	GetMany    // of Keys, with their values and flags; it can also want their CAS
 	Set
 	Add
 	Append
@@ -126,7 +126,7 @@ func (r *Request) Shareable() bool { return r.Op == Get && r.Want&^Borrow == Wan
 
 // MaxGetKeys bounds the list in a classic get, so that its line has at most
 // 16,000 bytes. Managed services refuse longer ones.
-const MaxGetKeys = 16_000 - len("get\r\n")
+const MaxGetKeys = 16_000 - len("gets\r\n")
 
 // SharedSize returns what a key adds to the list in a classic get.
 func SharedSize(prefix, key string) int { return len(" ") + len(prefix) + len(key) }
@@ -147,7 +147,9 @@ func (r *Request) AppendTo(b []byte, prefix string, opaque uint16) []byte {
 	case Text:
 		return append(append(b, r.Key...), "\r\n"...)
 	case GetMany:
-		b = append(b, "get"...)
+		if b = append(b, "get"...); r.Want&WantCAS != 0 {
+			b = append(b, 's')
+		}
 		for _, key := range r.Keys {
 			b = AppendShared(b, prefix, key)
 		}

@@ -52,11 +52,16 @@ func Judge(copies []Copy) (verdict Verdict) {
 // different instants, and each copying rounds down.
 const ttlSlack = 5
 
-// Alike reports whether two items could be copies of one write.
-func Alike(a, b *Item) bool {
+// SameContent reports whether two items have the same value and flags, or both stand for no item.
+func SameContent(a, b *Item) bool {
 	if IsTransient(a.Flags) || IsTransient(b.Flags) {
 		return IsTransient(a.Flags) == IsTransient(b.Flags)
 	}
-	return a.Flags == b.Flags && bytes.Equal(a.Value, b.Value) &&
-		(a.TTL == meta.NoExpiry) == (b.TTL == meta.NoExpiry) && max(a.TTL-b.TTL, b.TTL-a.TTL) <= ttlSlack
+	return a.Flags == b.Flags && bytes.Equal(a.Value, b.Value)
+}
+
+// Alike reports whether two items could be copies of one write.
+func Alike(a, b *Item) bool {
+	sameLife := (a.TTL == meta.NoExpiry) == (b.TTL == meta.NoExpiry) && max(a.TTL-b.TTL, b.TTL-a.TTL) <= ttlSlack
+	return SameContent(a, b) && (sameLife || IsTransient(a.Flags))
 }

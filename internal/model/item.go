@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/highread-go/memcache/internal/meta"
 )
 
@@ -32,6 +34,18 @@ func IsTransient(flags uint32) bool { return flags >= Claim && flags <= Lease }
 
 // Token identifies one version of a key, on one run of one server.
 type Token struct{ Server, Boot, CAS uint64 }
+
+// Digest returns a number that stands for the token. It is never zero, and is a stored format.
+func (t Token) Digest() uint64 {
+	var raw [24]byte
+	binary.BigEndian.PutUint64(raw[:], t.Server)
+	binary.BigEndian.PutUint64(raw[8:], t.Boot)
+	binary.BigEndian.PutUint64(raw[16:], t.CAS)
+	return max(xxhash.Sum64(raw[:]), 1)
+}
+
+// IsDigest reports whether the token names no server. Its CAS is then the Digest of any copy's token.
+func (t Token) IsDigest() bool { return t.Server == 0 && t.CAS != 0 }
 
 // Item is a key's content on one copy. It has the fields that were asked for.
 type Item struct {

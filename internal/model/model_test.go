@@ -25,6 +25,10 @@ func TestGoldenMarkers(t *testing.T) {
 	assert.Equal(t, "S\x01\x02\x03\x04old", string((&model.Item{Flags: 0x01020304, Value: []byte("old")}).WrapStale()))
 }
 
+func TestGoldenDigest(t *testing.T) {
+	assert.Equal(t, uint64(0x7b8d514817da6b08), model.Token{Server: 1, Boot: 2, CAS: 3}.Digest())
+}
+
 func TestAStaleMarkerGivesBackItsItem(t *testing.T) {
 	for _, value := range []string{"", "old"} {
 		want := model.Item{Flags: 7, Value: []byte(value), TTL: 60}

@@ -77,6 +77,9 @@ type Change struct {
 	Lease meta.Expiry
 }
 
+// Found is told of the i-th key of a batch. The value is its to keep, and the token has a CAS only if that was wanted.
+type Found func(i int, flags uint32, value []byte, token Token)
+
 // Outcome is what a write did.
 type Outcome struct {
 	// Existed is set by a delete that found a value.

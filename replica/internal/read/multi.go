@@ -27,6 +27,7 @@ type multi struct {
 	*Reader
 	layout *layout.Layout
 	group  *pipe.Group
+	want   meta.Want
 	turn   int
 	began  time.Duration
 
@@ -56,10 +57,9 @@ type multiBatch struct {
 
 var multis = sync.Pool{New: func() any { return new(multi) }}
 
-// ReadMulti calls found for each of the users' keys that some copy has, with a
-// value that is the caller's to keep, and failed for each that cannot be read.
-// Its own error is for the call as a whole.
-func (r *Reader) ReadMulti(ctx context.Context, userKeys []string, found func(i int, flags uint32, value []byte), failed func(i int, err error)) error {
+// ReadMulti calls found for each of the users' keys that some copy has, and
+// failed for each that cannot be read. Its own error is for the call as a whole.
+func (r *Reader) ReadMulti(ctx context.Context, userKeys []string, want meta.Want, found model.Found, failed func(i int, err error)) error {
 	m := multis.Get().(*multi)
 	defer func() {
 		m.Reader = nil
@@ -67,7 +67,7 @@ func (r *Reader) ReadMulti(ctx context.Context, userKeys []string, found func(i 
 	}()
 	_, inFlight := r.env.Traffic.Enter()
 	defer r.env.Traffic.Leave()
-	m.Reader, m.turn = r, int(r.rotation.multi.Add(1)&(1<<30-1))
+	m.Reader, m.want, m.turn = r, want, int(r.rotation.multi.Add(1)&(1<<30-1))
 	for start := 0; start == 0 || start < len(userKeys); start += maxMulti {
 		l, now, err := r.readyFor(ctx, userKeys)
 		if err != nil {
@@ -133,7 +133,7 @@ func (m *multi) plan(ctx context.Context, userKeys []string, start int, failed f
 	m.left = len(m.lookups)
 }
 
-func (m *multi) run(ctx context.Context, found func(int, uint32, []byte)) error {
+func (m *multi) run(ctx context.Context, found model.Found) error {
 	for now := clock.Now(); ; now = clock.Now() {
 		// Misses gather until the batches in flight are in, or are slow, so that
 		// each server is asked about them once.
@@ -183,7 +183,7 @@ func (m *multi) send(now time.Duration) {
 			m.nameBatch(rest)
 			part := rest[:len(m.names)]
 			b := multiBatch{member: m.layout.Members[member], sent: now, start: len(m.asked), end: len(m.asked) + len(part)}
-			b.call = b.member.Link.Send(m.group, &meta.Request{Op: meta.GetMany, Keys: m.names})
+			b.call = b.member.Link.Send(m.group, &meta.Request{Op: meta.GetMany, Want: m.want, Keys: m.names})
 			m.batches, m.asked = append(m.batches, b), append(m.asked, part...)
 		}
 		m.unsent[member] = all[:0]
@@ -204,7 +204,7 @@ func (m *multi) nameBatch(lookups []int) {
 }
 
 // collect takes in the replies that have come, and reports whether more are due soon.
-func (m *multi) collect(found func(int, uint32, []byte), now time.Duration) (soon bool) {
+func (m *multi) collect(found model.Found, now time.Duration) (soon bool) {
 	for i := range m.batches {
 		b := &m.batches[i]
 		if b.call == nil {
@@ -231,7 +231,7 @@ func (m *multi) collect(found func(int, uint32, []byte), now time.Duration) (soo
 			default:
 				k.settled, k.found = true, true
 				m.left--
-				found(k.index, hit.Flags, hit.Value)
+				found(k.index, hit.Flags, hit.Value, model.Token{Server: b.member.Hash, Boot: b.call.Boot, CAS: hit.CAS})
 			}
 		}
 		b.call = nil
@@ -275,7 +275,7 @@ func (m *multi) hedge(now time.Duration) {
 }
 
 // compare looks among the doubted copies for the keys that have not been found.
-func (m *multi) compare(ctx context.Context, found func(int, uint32, []byte)) error {
+func (m *multi) compare(ctx context.Context, found model.Found) error {
 	var doubted []*lookup
 	for i := range m.lookups {
 		if k := &m.lookups[i]; !k.found && k.worthComparing() {
@@ -293,7 +293,8 @@ func (m *multi) compare(ctx context.Context, found func(int, uint32, []byte)) er
 		for n, k := range batch {
 			if hit := comparisons[n].hit(); hit >= 0 {
 				k.compared = true
-				found(k.index, comparisons[n].calls[hit].Flags, comparisons[n].calls[hit].Value)
+				it := k.Item(hit, comparisons[n].calls[hit])
+				found(k.index, it.Flags, it.Value, it.Token)
 			}
 		}
 		g.Release()

@@ -144,7 +144,11 @@ func (w *write) attempt(change *model.Change, vs *views) (model.Item, error) {
 	if err != nil {
 		return current, err
 	}
-	edit, err := change.Decide(current)
+	shown, err := w.show(change, &found)
+	if err != nil {
+		return current, err
+	}
+	edit, err := change.Decide(shown)
 	if refused := err != nil || edit.Op == meta.Get; refused && w.resumed {
 		return current, errAgain // only the leader's CAS could show that the survey still holds
 	} else if refused {
