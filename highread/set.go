@@ -37,7 +37,7 @@ func (c *Client) Set(ctx context.Context, key string, value []byte, ttl time.Dur
 }
 
 // Delete removes key, and reports whether it was there. Deleting an absent key is no error.
-// On a healthy fleet the report comes from one copy in each cluster, so it is false if both have evicted the key.
+// Of racing Deletes, on any clients, one is told that it was there.
 func (c *Client) Delete(ctx context.Context, key string, options ...Option) (existed bool, err error) {
 	out, err := c.command(ctx, "Delete", key, editCalls, options, func(*settings) job { return &setJob{edit: model.Deletion} })
 	return out.Existed, err

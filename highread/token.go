@@ -3,7 +3,6 @@ package highread
 import (
 	"bytes"
 	"encoding/base64"
-	"encoding/binary"
 	"errors"
 
 	"github.com/highread-go/memcache/internal/model"
@@ -23,34 +22,27 @@ type Token struct{ version model.Token }
 func CASToken(cas uint64) Token { return Token{model.Token{CAS: cas}} }
 
 // A token's text is a stored format: the prefix, then three numbers in base64.
-const (
-	tokenPrefix = "1."
-	tokenBytes  = 3 * 8
-)
+const tokenPrefix = "1."
 
 var errNotToken = errors.New("highread: the text is not a token from Token.MarshalText")
 
 // MarshalText returns the token as 34 characters that are safe in a URL or an
 // HTTP header. It never fails.
 func (t Token) MarshalText() ([]byte, error) {
-	raw := make([]byte, 0, tokenBytes)
-	for _, n := range []uint64{t.version.Server, t.version.Boot, t.version.CAS} {
-		raw = binary.BigEndian.AppendUint64(raw, n)
-	}
-	return base64.RawURLEncoding.AppendEncode([]byte(tokenPrefix), raw), nil
+	return base64.RawURLEncoding.AppendEncode([]byte(tokenPrefix), t.version.AppendTo(nil)), nil
 }
 
 // UnmarshalText reads what MarshalText returned. With an error it leaves t as it was.
 func (t *Token) UnmarshalText(text []byte) error {
 	encoded, ok := bytes.CutPrefix(text, []byte(tokenPrefix))
-	if !ok || len(encoded) != base64.RawURLEncoding.EncodedLen(tokenBytes) {
+	if !ok || len(encoded) != base64.RawURLEncoding.EncodedLen(model.TokenSize) {
 		return errNotToken
 	}
 	raw, err := base64.RawURLEncoding.AppendDecode(nil, encoded)
-	if err != nil || len(raw) != tokenBytes {
+	version, ok := model.ParseToken(raw)
+	if err != nil || !ok {
 		return errNotToken
 	}
-	number := binary.BigEndian.Uint64
-	t.version = model.Token{Server: number(raw), Boot: number(raw[8:]), CAS: number(raw[16:])}
+	t.version = version
 	return nil
 }

@@ -39,6 +39,24 @@ func TestPromise5AddHasOneWinner(t *testing.T) {
 	})
 }
 
+func TestPromise5OneDeleteIsToldThatTheKeyWasThere(t *testing.T) {
+	t.Parallel()
+	drill.Run(t, func(t *testing.T) {
+		f, first := start(t, patient)
+		clients, tokens := []*client{first, f.NewClient()}, named("token", 600)
+		setAll(t, first, tokens, "once")
+		for _, token := range tokens {
+			var told atomic.Int64
+			together(2, func(i int) {
+				if existed, err := clients[i].Delete(ctx, token); assert.NoError(t, err) && existed {
+					told.Add(1)
+				}
+			})
+			require.EqualValues(t, 1, told.Load())
+		}
+	})
+}
+
 func TestPromise5NoUpdateIsLostOrAppliedTwice(t *testing.T) {
 	t.Parallel()
 	drill.Run(t, func(t *testing.T) {

@@ -184,12 +184,12 @@ func TestPromise4ADeleteKeepsTheLeaderMarkedUntilTheFollowersAreEmpty(t *testing
 		f, other := start(t, patient)
 		copies := f.Copies("key")
 		setAll(t, other, []string{"key"}, "value")
-		deleter, g := gated(f, "md key", copies[1:2])
+		deleter, g := gated(f, "ms key", copies[1:2])
 		done := make(chan error)
 		go func() { done <- second(deleter.Delete(ctx, "key")) }()
 		<-g.reached
 		copies[1].Command("set key 0 0 5\r\nvalue") // as a repair would that read the leader before it was marked
-		eventually(t, "the other followers are empty", func() bool { return !holds(copies[2], "key", "") && !holds(copies[3], "key", "") })
+		eventually(t, "the other followers have lost the value", func() bool { return !holds(copies[2], "key", "value") && !holds(copies[3], "key", "value") })
 		_, _ = other.GetItem(ctx, "key", highread.WithToken()) // this would refill an empty leader
 		close(g.open)
 		require.NoError(t, <-done)

@@ -135,7 +135,7 @@ func (s *server) evict(key string) {
 
 func (s *server) noteEviction(stored string) {
 	w := s.world
-	if name, ok := strings.CutPrefix(stored, namespace+"~hr~"); ok {
+	if name, ok := strings.CutPrefix(stored, namespace+"~hr~"); ok && !strings.HasPrefix(name, "note") {
 		w.begin(&fault{name: "eviction of ~hr~" + name, harm: evicts, servers: []*server{s}, record: "~hr~" + name})()
 	} else if !strings.HasPrefix(stored, churnPrefix) {
 		w.mu.Lock()
@@ -220,6 +220,11 @@ func (l links) delay(d time.Duration) (heal func()) {
 		h = 0
 	}
 	return l.begin(fmt.Sprint("delay of ", d.Round(us)), h, func(toServer, _ *memnet.Link) { toServer.Delay = max(toServer.Delay, d) })
+}
+
+// delayReplies holds up the answers to requests that the server has run.
+func (l links) delayReplies(d time.Duration) (heal func()) {
+	return l.begin(fmt.Sprint("delay of replies by ", d), hinders, func(_, toClient *memnet.Link) { toClient.Delay = max(toClient.Delay, d) })
 }
 
 // lose makes a share of the packets need sending again.

@@ -416,7 +416,7 @@ func TestATouchGivesNoLongLifeToTheTombstoneOfADeleterThatDies(t *testing.T) {
 		w.must(deleter.Set(ctx, "k", []byte("v"), 0))
 		w.must(toucher.Touch(ctx, "k", time.Hour))
 		go func() { _, _ = deleter.Delete(ctx, "k") }()
-		time.Sleep(300 * us) // its tombstones have arrived, and the replies have not
+		time.Sleep(1100 * us) // its tombstones have arrived, and the replies have not
 		deleter.crash()
 		w.must(toucher.Touch(ctx, "k", time.Hour, highread.Async())) // which does not look first
 		time.Sleep(10 * ms)

@@ -29,24 +29,20 @@ var mutations = []mutation{
 	},
 	{
 		name:     "confirmation",
-		edits:    []edit{{"if w.N > 1 {", "if false {"}},
+		edits:    []edit{{"w.N > 1 && w.confirm(s)", "false && w.confirm(s)"}},
 		symptoms: []string{"promise 4"},
 	},
 	{
 		name:     "tombstone",
 		kinds:    "repair-race,lose-copy,slow",
-		edits:    []edit{{"views, stored, err := w.placeTombstones()", "if w.empty(w.live) == nil {\nreturn true, nil\n}\nviews, stored, err := w.placeTombstones()"}},
+		edits:    []edit{{"	losses := 0\n", "	losses := 0\nw.exchange(w.live, &meta.Request{Op: meta.Delete, Key: key.Name})\nif true {\nreturn w.finish(out, nil)\n}\n"}, {"keys\"\n	\"github.com/highread-go/memcache/internal/model\"\n)\n\n// delete is", "keys\"\n\"github.com/highread-go/memcache/internal/meta\"\n\"github.com/highread-go/memcache/internal/model\"\n)\n\n// delete is"}},
 		symptoms: []string{"stale read"},
 	},
 	{
 		name: "claim", // repair reads the leader, and then adds to the followers
 		edits: []edit{
 			{"vs, err := w.survey(w.live)\n\tif err != nil {\n\t\treturn err //", "vs, err := w.survey(1)\n\tif err != nil {\n\t\treturn err //"},
-			{"m.NeverEvicts(); req.CAS != 0 {", `m.NeverEvicts(); req.CAS == 0 && req.Op == meta.Set {
-				add := req
-				add.Op = meta.Add
-				calls[i] = m.Link.Send(w.group, &add)
-			} else if req.CAS != 0 {`},
+			{"		case req.CAS == 0:\n", "case req.CAS == 0 && !model.IsTransient(it.Flags):\nreq.Op = meta.Add\ncase req.CAS == 0:\n"},
 		},
 		symptoms: []string{"stale read", "promise 5"},
 	},

@@ -8,12 +8,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/highread-go/memcache/internal/testbed/memnet"
 	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 func TestSetsThatRaceWhileEveryCopyIsDoubtedLeaveEqualCopies(t *testing.T) {
-	uneven := func(string, *server) memnet.Link { return memnet.Link{Delay: 50 * us, Jitter: 600 * us} }
 	for seed := range uint64(race.Pick(max(*seedsFlag, 50), 3)) {
 		simulate(t, setup{seed: seed + 1, healthy: uneven}, func(w *world) {
 			copies, clients := w.oldEverywhere(), []*client{w.client("x"), w.client("y")}

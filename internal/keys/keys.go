@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/binary"
+	"encoding/hex"
 	"fmt"
 	"strings"
 
@@ -43,7 +44,11 @@ func List(fingerprint uint64) string { return own("list2.", fingerprint) }
 
 // own ends in Journal, so that a client of a shorter namespace leaves the item alone.
 func own(kind string, number uint64) string {
-	return fmt.Sprintf("%s%s%016x%s", reserved, kind, number, Journal)
+	var raw [8]byte
+	var text [16]byte
+	binary.BigEndian.PutUint64(raw[:], number)
+	hex.Encode(text[:], raw[:])
+	return reserved + kind + string(text[:]) + Journal
 }
 
 // Nested returns what a longer namespace adds to this one, if name is one of
@@ -122,6 +127,9 @@ func (m *Mapper) FromName(name string) (Key, bool) {
 // Lease returns the key, on the same servers as k, whose lease is the right to
 // refresh k while k still holds a value.
 func (k Key) Lease() Key { return placed(leased, k.Hash, k.Name) }
+
+// Note names the item that says what was last copied over k on a server.
+func (k Key) Note() string { return own("note3.", xxhash.Sum64String(k.Name)) }
 
 // placed returns a digest that carries its placement hash, because a walk over
 // a server's keys could not work that out from a digest.

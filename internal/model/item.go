@@ -35,13 +35,27 @@ func IsTransient(flags uint32) bool { return flags >= Claim && flags <= Lease }
 // Token identifies one version of a key, on one run of one server.
 type Token struct{ Server, Boot, CAS uint64 }
 
+// AppendTo encodes the token, in a stored format.
+func (t Token) AppendTo(b []byte) []byte {
+	put := binary.BigEndian.AppendUint64
+	return put(put(put(b, t.Server), t.Boot), t.CAS)
+}
+
+// TokenSize is the length of an encoded token.
+const TokenSize = 3 * 8
+
+// ParseToken decodes what AppendTo encoded.
+func ParseToken(b []byte) (Token, bool) {
+	if len(b) != TokenSize {
+		return Token{}, false
+	}
+	number := binary.BigEndian.Uint64
+	return Token{Server: number(b), Boot: number(b[8:]), CAS: number(b[16:])}, true
+}
+
 // Digest returns a number that stands for the token. It is never zero, and is a stored format.
 func (t Token) Digest() uint64 {
-	var raw [24]byte
-	binary.BigEndian.PutUint64(raw[:], t.Server)
-	binary.BigEndian.PutUint64(raw[8:], t.Boot)
-	binary.BigEndian.PutUint64(raw[16:], t.CAS)
-	return max(xxhash.Sum64(raw[:]), 1)
+	return max(xxhash.Sum64(t.AppendTo(make([]byte, 0, TokenSize))), 1)
 }
 
 // IsDigest reports whether the token names no server. Its CAS is then the Digest of any copy's token.
@@ -60,6 +74,13 @@ type Item struct {
 
 // IsValue reports whether the item is a user's value.
 func (it *Item) IsValue() bool { return !IsMarker(it.Flags) }
+
+// Reservation is the value of a claim that a writer has put in the place of a
+// doubted item. Its length is odd, and stays so with padding.
+var Reservation = []byte{'R'}
+
+// Reserves reports whether the item is a Reservation.
+func (it *Item) Reserves() bool { return it.Flags == Claim && it.Size%2 == 1 }
 
 // Expiry returns the expiry for a copy of the item. A server's count can be a
 // second high, and a copy must not outlive its source.

@@ -77,11 +77,21 @@ func unshared(others []otherList, c *layout.Copies, hash uint64) (passed, unsure
 	return firm | yielding, unsure
 }
 
-// Order puts a key's copies in the order in which every client lets them lead:
-// that of the list with the lowest fingerprint, of those that are held against any of them.
-// A list's say thus ends when their statuses drop it, which all clients see at once.
+// Order puts a key's copies in the order in which every client lets them lead.
+// Those that some list passes by come last, since its clients' writes miss them.
 func (h *Handoff) Order(c *layout.Copies, key keys.Key) {
-	for _, other := range deref(h.others.Load()) {
+	others := deref(h.others.Load())
+	orderByFirstList(others, c, key)
+	c.ActiveFirst()
+	if passed, _ := unshared(others, c, key.Hash); passed != 0 {
+		c.Defer(passed)
+	}
+}
+
+// orderByFirstList follows the list with the lowest fingerprint, of those that are held against
+// any of the copies. A list's say thus ends when their statuses drop it, which all clients see at once.
+func orderByFirstList(others []otherList, c *layout.Copies, key keys.Key) {
+	for _, other := range others {
 		if other.List == nil || !other.first || !slices.ContainsFunc(c.All(), other.heldAgainst) {
 			continue
 		}

@@ -31,6 +31,9 @@ func (m Mask) Count() int { return bits.OnesCount8(uint8(m)) }
 // First returns the lowest position in a set that is not empty.
 func (m Mask) First() int { return bits.TrailingZeros8(uint8(m)) }
 
+// Before returns the set of the positions below i.
+func Before(i int) Mask { return 1<<i - 1 }
+
 func (c *Copies) add(members []*Member, i int) {
 	if i >= 0 {
 		c.At[c.N] = members[i]
@@ -59,6 +62,38 @@ func (c *Copies) Index(s *server.Server) int {
 	return slices.IndexFunc(c.All(), func(m *Member) bool { return m.Server == s })
 }
 
+// Named returns the position of the server whose name has this hash, or -1.
+func (c *Copies) Named(hash uint64) int {
+	return slices.IndexFunc(c.All(), func(m *Member) bool { return m.Hash == hash })
+}
+
+// Defer moves the copies in set behind the others, and keeps the order of each part.
+func (c *Copies) Defer(set Mask) {
+	was, n := *c, 0
+	for _, part := range [2]Mask{^set, set} {
+		for i, m := range was.All() {
+			if part.Has(i) {
+				c.At[n], n = m, n+1
+			}
+		}
+	}
+}
+
+// ActiveFirst puts fallback and write-only copies behind the others, which lead before them.
+func (c *Copies) ActiveFirst() {
+	for _, role := range [2]model.Role{model.Fallback, model.WriteOnly} {
+		var set Mask
+		for i, m := range c.All() {
+			if m.Role == role {
+				set |= 1 << i
+			}
+		}
+		if set != 0 {
+			c.Defer(set)
+		}
+	}
+}
+
 // Distinct leaves out each copy that is the same process as an earlier one.
 func (c *Copies) Distinct() (kept Copies) {
 	for _, m := range c.All() {
@@ -83,12 +118,17 @@ func (c *Copies) Ask(g *pipe.Group, set Mask, req *meta.Request) (calls Calls) {
 	return calls
 }
 
+// Token returns the token in copy i's answer.
+func (c *Copies) Token(i int, call *pipe.Call) model.Token {
+	return model.Token{Server: c.At[i].Hash, Boot: call.Boot, CAS: call.CAS}
+}
+
 // Item returns what copy i gave in answer to a read. An empty copy looks like a claim with no CAS.
 func (c *Copies) Item(i int, call *pipe.Call) model.Item {
 	it := model.Item{
 		Value: call.Value, Flags: call.Flags, TTL: call.TTL, Size: call.Size,
 		LastAccess: call.LastAccess, Fetched: call.Fetched,
-		Token: model.Token{Server: c.At[i].Hash, Boot: call.Boot, CAS: call.CAS},
+		Token: c.Token(i, call),
 	}
 	if call.Status != meta.OK {
 		it.Flags = model.Claim

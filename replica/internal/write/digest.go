@@ -18,13 +18,13 @@ func (w *write) show(change *model.Change, found *lead) (model.Item, error) {
 	if read < 0 {
 		return shown, nil
 	}
-	if read != found.leader {
-		items := w.exchange(1<<read|1<<found.leader, &meta.Request{Key: w.key.Name, Want: wantItem})
+	if read != found.base {
+		items := w.exchange(1<<read|1<<found.base, &meta.Request{Key: w.key.Name, Want: wantItem})
 		if err := w.dropFailed(&items); err != nil {
 			return shown, err
 		}
-		copied, original := w.Item(read, items[read]), w.Item(found.leader, items[found.leader])
-		if copied.Token != vs[read].Token || !model.SameContent(&copied, &original) || vs.changing(&w.roll, found.leader) {
+		copied, original := w.Item(read, items[read]), w.Item(found.base, items[found.base])
+		if copied.Token != vs[read].Token || !model.SameContent(&copied, &original) || vs.changing(&w.roll, found.base) {
 			return shown, nil
 		}
 	}
@@ -42,10 +42,10 @@ func (vs *views) withDigest(r *roll, digest uint64) int {
 	return -1
 }
 
-// changing reports whether some trusted copy plainly holds something else than the leader.
-func (vs *views) changing(r *roll, leader int) bool {
+// changing reports whether some trusted copy plainly holds something else than the base.
+func (vs *views) changing(r *roll, base int) bool {
 	for i := range r.each(r.live) {
-		if v := &vs[i]; v.trusted && v.Flags != model.Claim && (v.Flags != vs[leader].Flags || v.Size != vs[leader].Size) {
+		if v := &vs[i]; v.trusted && v.Flags != model.Claim && (v.Flags != vs[base].Flags || v.Size != vs[base].Size) {
 			return true
 		}
 	}

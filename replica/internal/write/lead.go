@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
@@ -25,7 +24,7 @@ func again(err error) bool { return errors.Is(err, errAgain) || errors.Is(err, e
 
 var errDoubted = errors.New("it may have missed a write, and the copies that could tell are down")
 
-// Lead returns the leader's item with its token, or ErrMiss.
+// Lead returns the base's item with its token, or ErrMiss.
 func (wr *Writer) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
 	w, err := wr.beginRepair(key)
 	if err != nil {
@@ -33,20 +32,23 @@ func (wr *Writer) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
 	}
 	defer w.end()
 	defer w.releaseClaims()
+	w.hintless = true
+	w.hurry(awaitsLeader)
 	w.valued = 1 << w.live.First() // which most likely leads
-	var claim layout.Mask          // claims are needed only to refill the leader, so the first look does without
+	var claim layout.Mask          // claims are needed only to refill the base, so the first look does without
 	for range maxAttempts {
 		w.revive()
+		w.recall()
 		var found lead
 		vs, err := w.survey(claim)
 		if err == nil {
-			found, err = w.findLeader(&vs, true)
+			found, err = w.findBase(&vs, true)
 		}
 		switch {
 		case err == nil && model.IsTransient(found.item.Flags):
 			return found.item, errs.ErrMiss
-		case err == nil && found.views.holding() == w.Every() && found.views.hinted() == 0 && found.leader == w.valued.First():
-			wr.prepared.keep(&w, found.leader, &found.views, readPrepared)
+		case err == nil && found.views.holding() == w.Every() && found.views.hinted() == 0 && found.base == w.valued.First():
+			wr.prepared.keep(&w, found.base, &found.views, readPrepared)
 			return found.item, nil
 		case !again(err):
 			return found.item, err
@@ -59,30 +61,30 @@ func (wr *Writer) Lead(ctx context.Context, key keys.Key) (model.Item, error) {
 	return model.Item{}, errs.ErrConflict
 }
 
-// lead is a key's leader, what it holds, and the survey that found it.
+// lead is a key's base, what it holds, and the survey that found it.
 type lead struct {
-	leader int
-	item   model.Item
-	views  views
+	base  int
+	item  model.Item
+	views views
 }
 
-// findLeader acts on a survey. An empty leader may just have restarted, so it is
+// findBase acts on a survey. An empty base may just have restarted, so it is
 // first refilled from a follower, if one has the key.
-func (w *write) findLeader(vs *views, withValue bool) (_ lead, err error) {
-	leader := vs.leader(&w.roll)
-	if leader < 0 {
+func (w *write) findBase(vs *views, withValue bool) (_ lead, err error) {
+	base := vs.base(&w.roll)
+	if base < 0 {
 		return lead{}, w.unavailable()
-	} else if !vs[leader].trusted || vs[leader].doubt != hint.None && w.live != w.Every() {
+	} else if !vs[base].trusted || vs[base].doubt != hint.None && w.live != w.Every() {
 		// Only this client knows of a vouch. Hints about the rest would leave the others no copy to trust.
-		return w.leadDespiteDoubt(leader, vs)
+		return w.leadDespiteDoubt(base, vs)
 	}
-	found, holder := lead{leader, vs[leader].Item, *vs}, leader
-	if source := vs.source(&w.roll, ^layout.Mask(1<<leader)); found.item.Flags == model.Claim && source >= 0 {
+	found, holder := lead{base, vs[base].Item, *vs}, base
+	if source := vs.source(&w.roll, ^layout.Mask(1<<base)); found.item.Flags == model.Claim && source >= 0 {
 		if holder = source; !w.env.ReadOnly {
-			return lead{}, cmp.Or(w.refillLeader(leader, vs), errAgain)
+			return lead{}, cmp.Or(w.refillBase(base, vs), errAgain)
 		}
 	}
-	if !withValue || !vs[holder].stored() || holder == leader && w.valued.Has(leader) {
+	if !withValue || !vs[holder].stored() || holder == base && w.valued.Has(base) {
 		return found, nil
 	}
 	if found.item, err = w.fetch(holder, vs[holder].Token.Boot); err != nil {
@@ -95,11 +97,14 @@ func (w *write) findLeader(vs *views, withValue bool) (_ lead, err error) {
 
 // leadDespiteDoubt is for a key whose live copies are all doubted. Doubt is not
 // absence: the key counts as absent only once every copy has been compared.
-func (w *write) leadDespiteDoubt(leader int, vs *views) (lead, error) {
-	absent := lead{leader, model.Item{Flags: model.Claim, Token: vs[leader].Token}, *vs}
-	if w.live != w.Every() {
+func (w *write) leadDespiteDoubt(base int, vs *views) (lead, error) {
+	absent := lead{base, model.Item{Flags: model.Claim, Token: vs[base].Token}, *vs}
+	if w.need > 0 && w.lagged() != 0 {
+		w.awaitAll()
+		return lead{}, errAgain
+	} else if w.live != w.Every() {
 		failures := w.failures
-		failures[leader] = errDoubted
+		failures[base] = errDoubted
 		return lead{}, w.Unavailable(w.env, &failures)
 	} else if vs.worstDoubt() == hint.Void {
 		return absent, nil
@@ -112,27 +117,14 @@ func (w *write) leadDespiteDoubt(leader int, vs *views) (lead, error) {
 		return lead{}, errAgain
 	}
 	// A write in flight looks like a difference, but does not hold still.
-	if err := clock.Sleep(w.env.Ctx, stillness(w.All())); err != nil {
-		return lead{}, errs.ErrClosed
-	}
-	states := w.exchange(w.live, &meta.Request{Key: w.key.Name, Want: wantState})
-	if err := w.dropFailed(&states); err != nil {
+	if err := w.awaitStillness(w.live, vs, clock.Now()); err != nil {
 		return lead{}, err
 	}
 	now := w.handoff.Standings(&w.Copies, w.key)
 	for i := range w.N {
-		if states[i].CAS != vs[i].Token.CAS || now[i].Doubt == hint.None || w.handoff.Unjudged(&w.Copies) {
+		if now[i].Doubt == hint.None && !vs[i].Reserves() || w.handoff.Unjudged(&w.Copies) {
 			return lead{}, errAgain
 		}
 	}
 	return absent, nil
-}
-
-// stillness is how long copies must stay as they are to show that no write is under way.
-func stillness(members []*layout.Member) time.Duration {
-	var slowest time.Duration
-	for _, m := range members {
-		slowest = max(slowest, m.Link.Usual())
-	}
-	return 25*time.Millisecond + 4*slowest
 }

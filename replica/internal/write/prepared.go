@@ -27,17 +27,17 @@ type prepared struct {
 
 type preparation struct {
 	copies layout.Copies
-	leader int
+	base   int
 	views  views
 	claims [layout.MaxCopies]model.Token
 	until  time.Duration
 }
 
 // keep takes over a write's survey and claims for a while, if it has room for them.
-func (p *prepared) keep(w *write, leader int, vs *views, lifetime time.Duration) {
+func (p *prepared) keep(w *write, base int, vs *views, lifetime time.Duration) {
 	now := clock.Now()
-	kept := &preparation{w.Copies, leader, *vs, w.claims, now + lifetime}
-	kept.views[leader].Value = nil
+	kept := &preparation{w.Copies, base, *vs, w.claims, now + lifetime}
+	kept.views[base].Value = nil
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	looks := 2 // enough to keep up
@@ -72,5 +72,5 @@ func (p *prepared) resume(w *write, token model.Token) (vs views, ok bool) {
 	for i, standing := range w.handoff.Standings(&w.Copies, w.key) {
 		vs[i] = newView(vs[i].Item, standing)
 	}
-	return vs, vs.leader(&w.roll) == kept.leader && vs[kept.leader].Token == token && vs[kept.leader].trusted
+	return vs, vs.base(&w.roll) == kept.base && vs[kept.base].Token == token && vs[kept.base].trusted
 }

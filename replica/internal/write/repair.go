@@ -27,28 +27,28 @@ func (wr *Writer) Repair(key keys.Key, overwrite bool) error {
 	return nil
 }
 
-// repair copies the leader's item to the empty followers, and to those in
+// repair copies the base's item to the empty followers, and to those in
 // overwrite. It claims before it reads, so a write or delete that comes between
 // spoils the claim, and the repair does nothing. Its only error is errDropped.
 func (w *write) repair(overwrite layout.Mask) error {
 	vs, err := w.survey(w.live)
 	if err != nil {
-		return err // the copy that failed may hold a hint about the leader
+		return err // the copy that failed may hold a hint about the base
 	}
-	leader := vs.leader(&w.roll)
-	if leader < 0 || !vs[leader].trusted {
+	base := vs.base(&w.roll)
+	if base < 0 || !vs[base].trusted {
 		return nil
 	}
-	if err := w.refillLeader(leader, &vs); err != nil {
+	if err := w.refillBase(base, &vs); err != nil {
 		return err
 	}
-	targets := vs.repairTargets(&w.roll, leader, overwrite)
+	targets := vs.repairTargets(&w.roll, base, overwrite)
 	if targets == 0 {
 		return nil
 	}
-	it, err := w.fetch(leader, vs[leader].Token.Boot)
+	it, err := w.fetch(base, vs[base].Token.Boot)
 	switch {
-	case err != nil || !w.stillTrusts(leader, &it):
+	case err != nil || !w.stillTrusts(base, &it):
 		return err
 	case it.Flags == model.Tombstone: // finish a delete whose writer may have died
 		targets &= vs.holding()

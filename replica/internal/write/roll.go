@@ -23,6 +23,7 @@ type roll struct {
 
 	touched   layout.Mask // may have been changed
 	lingering layout.Mask // may yet be changed, by a request that was given up on
+	overruled layout.Mask // held something else than the base, and are to be hinted though they take part
 	emptied   layout.Mask // had no room for the result, and hold nothing
 	retried   layout.Mask // have had their second chance
 	hinted    [layout.MaxCopies]hint.Doubt
@@ -37,6 +38,16 @@ func (r *roll) each(set layout.Mask) iter.Seq2[int, *layout.Member] {
 			}
 		}
 	}
+}
+
+// ahead returns the live copies that come before the base, and may lead.
+func (r *roll) ahead(base int) (set layout.Mask) {
+	for i, m := range r.each(layout.Before(base)) {
+		if m.Tier != layout.Never {
+			set |= 1 << i
+		}
+	}
+	return set
 }
 
 // drop takes copy i out of the write, and returns errDropped.
@@ -84,7 +95,7 @@ func (r *roll) doubt(i int) hint.Doubt {
 	switch {
 	case r.lingering.Has(i):
 		return hint.Void
-	case r.live.Has(i) || r.emptied.Has(i):
+	case r.live.Has(i) && !r.overruled.Has(i) || r.emptied.Has(i):
 		return hint.None
 	}
 	return hint.Missed

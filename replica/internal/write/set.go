@@ -3,6 +3,7 @@ package write
 import (
 	"cmp"
 	"errors"
+	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
@@ -15,163 +16,207 @@ import (
 var (
 	errNoCAS     = errors.New("the server has CAS disabled (-C)")
 	errNotStored = errors.New("the server would not store the item")
+	// errNoEffect means that the copies which are left have lost the write to nothing later.
+	errNoEffect = errors.New("the write must be repeated")
 )
 
-// Set stores a value, or deletes the key, on every copy. It writes to all
+// Set stores a value, or deletes the key, on every copy. It writes a value to all
 // copies at once, and then makes sure that no other writer came between.
 func (wr *Writer) Set(key keys.Key, edit *model.Edit) (model.Outcome, error) {
+	if edit.Deletes() {
+		return wr.delete(key)
+	}
 	w, err := wr.begin(key)
 	if err != nil {
 		return model.Outcome{}, err
 	}
 	defer w.end()
-	w.hurry()
-	if edit.Deletes() {
-		existed, err := w.delete()
-		return w.finish(model.Outcome{Existed: existed}, err)
-	}
+	w.hurry(impatient)
 	err = w.set(edit)
 	if errors.Is(err, errs.ErrTooLarge) {
 		// The servers that refused have dropped the old value. So must the rest.
-		_, failure := w.delete()
-		err = cmp.Or(failure, err)
+		err = cmp.Or(w.erase(), err)
 	}
 	return w.finish(model.Outcome{}, err)
 }
 
-// set tries until a value is on every copy that is left.
+// A store is an item that has been sent to every live copy.
+type store struct {
+	sending
+	edit  *model.Edit
+	began time.Duration
+	// took are the copies that have had the item, and have taken part ever since.
+	// Those in kept still had it when they were last asked, with these tokens.
+	took, kept layout.Mask
+	tokens     [layout.MaxCopies]model.Token
+	last       bool // it is not repeated for what became of it on the base
+}
+
+// set leaves an item, or a later one, on every copy that is left.
 func (w *write) set(edit *model.Edit) error {
-	for repeats := 0; ; {
+	const maxRepeats = 2
+	for repeats := 0; ; repeats++ {
 		if err := w.regroup(); err != nil {
 			return err
 		}
-		moved, err := w.storeAndConfirm(edit)
-		if err == nil && moved != 0 {
-			err = w.settleRace(moved, repeats > 0)
+		s := store{edit: edit, began: clock.Now(), last: repeats >= maxRepeats}
+		err := w.send(&s)
+		if err == nil {
+			err = w.complete(&s)
 		}
-		if errors.Is(err, errRepeat) {
-			repeats++
-		} else if !errors.Is(err, errDropped) {
+		if !errors.Is(err, errNoEffect) {
 			return err
 		}
 	}
 }
 
-// storeAndConfirm returns the copies that another writer changed in between.
-func (w *write) storeAndConfirm(edit *model.Edit) (moved layout.Mask, err error) {
-	began := clock.Now()
-	stored := w.exchange(w.live, &meta.Request{
+// send stores the item, and drops each copy that answers with anything but a new
+// CAS. It returns ErrTooLarge if that is what one said.
+func (w *write) send(s *store) (refusal error) {
+	edit := s.edit
+	s.group, s.calls = w.group, w.Ask(w.group, w.live, &meta.Request{
 		Op: meta.Set, Key: w.key.Name, Value: edit.Value, Flags: edit.Flags, Expiry: edit.Expiry, Want: meta.WantCAS,
 	})
-	if err := w.checkStored(&stored); err != nil {
-		return 0, err
-	}
-	confirmed := stored
-	if w.N > 1 {
-		if confirmed, moved, err = w.confirm(edit, &stored); err != nil {
-			return 0, err
-		}
-	}
-	for i, m := range w.each(^moved) {
-		w.handoff.Vouch(m.Server, w.key, confirmed[i].CAS, began)
-	}
-	return moved, nil
-}
-
-// checkStored drops each copy that answered an unconditional store with anything
-// but a new CAS. It returns ErrTooLarge if that is what one said.
-func (w *write) checkStored(stored *layout.Calls) (err error) {
-	w.noteChanges(stored)
-	var refusal error
+	stored := s.calls
+	w.wait(&stored)
+	w.noteChanges(&stored)
 	for i, m := range w.each(w.live) {
 		switch call := stored[i]; {
-		case call == nil:
 		case errors.Is(call.Err, errs.ErrTooLarge):
 			refusal = m.Blame(errs.ErrTooLarge)
+		case errors.Is(call.Err, meta.ErrNoMemory) && edit.Deletes(): // it has dropped the value all the same
 		case call.Err != nil:
-			err = w.drop(i, call.Err)
+			_ = w.drop(i, call.Err)
 		case call.Status != meta.OK:
-			err = w.drop(i, errNotStored)
+			_ = w.drop(i, errNotStored)
 		case call.CAS == 0:
-			err = w.drop(i, errNoCAS)
+			_ = w.drop(i, errNoCAS)
+		default:
+			s.tokens[i] = w.Token(i, call)
 		}
 	}
-	return cmp.Or(refusal, err)
+	s.took, s.kept, s.marks = w.live, w.live, s.tokens
+	return refusal
 }
 
-// confirm returns the copies that no longer have the CAS that they gave in stored.
-// Appending nothing checks the CAS and also changes it, which a plain read would
-// not. That is rule 2.
-func (w *write) confirm(edit *model.Edit, stored *layout.Calls) (calls layout.Calls, moved layout.Mask, err error) {
-	for i, m := range w.each(w.live) {
-		req := meta.Request{Op: meta.Append, Key: w.key.Name, CAS: stored[i].CAS, Want: meta.WantCAS}
-		if m.NeverEvicts() { // an append that finds no room would remove the value
-			req.Op, req.Value, req.Flags, req.Expiry, req.Spare = meta.Set, edit.Value, edit.Flags, edit.Expiry, true
+// complete makes the copies agree after a store. A copy that drops out is hinted,
+// and the others are confirmed again, but never written again: that could undo a later write.
+func (w *write) complete(s *store) error {
+	for attempts := 1; ; attempts++ {
+		if s.took &= w.live; s.took == 0 {
+			return errNoEffect
 		}
-		calls[i] = m.LinkFor(len(req.Value)).SendTo(stored[i].Boot, w.group, &req)
+		s.kept &= s.took
+		// Even if it gets a second chance, a copy that has been passed over must not lead.
+		if w.hint(w.unhinted()&layout.Before(s.took.First())) != nil {
+			continue
+		} else if err := w.regroup(); err != nil {
+			return err
+		}
+		if s.took&^w.live != 0 || w.N > 1 && w.confirm(s) != nil {
+			continue
+		}
+		for i, m := range w.each(s.kept) {
+			w.handoff.Vouch(m.Server, w.key, s.tokens[i].CAS, s.began)
+			if s.edit.Deletes() {
+				w.claims[i] = s.tokens[i]
+			}
+		}
+		if s.kept == w.live {
+			return nil
+		} else if s.group == w.group {
+			w.group = w.newGroup() // the store's calls are still needed
+		}
+		if err := w.settleRace(s); !again(err) && !errors.Is(err, errBaseLost) {
+			return err
+		} else if err := w.pause(w.env.Ctx, attempts); err != nil {
+			return err
+		}
+	}
+}
+
+// confirm finds out which copies have kept the item. Appending nothing checks the
+// CAS and also changes it, which a plain read would not. That is rule 2.
+func (w *write) confirm(s *store) error {
+	var calls layout.Calls
+	for i, m := range w.each(s.kept) {
+		req := meta.Request{Op: meta.Append, Key: w.key.Name, CAS: s.tokens[i].CAS, Want: meta.WantCAS}
+		if m.NeverEvicts() { // an append that finds no room would remove the value
+			req.Op, req.Value, req.Flags, req.Expiry, req.Spare = meta.Set, s.edit.Value, s.edit.Flags, s.edit.Expiry, true
+		}
+		if req.CAS != 0 {
+			calls[i] = m.LinkFor(len(req.Value)).SendTo(s.tokens[i].Boot, w.group, &req)
+		}
 	}
 	w.wait(&calls)
-	for i, m := range w.each(w.live) {
-		changed := calls[i].Status != meta.OK
-		if m.NeverEvicts() && errors.Is(calls[i].Err, meta.ErrNoMemory) { // the value took the last room
-			calls[i] = m.Link.SendTo(stored[i].Boot, w.group, &meta.Request{Key: w.key.Name, Want: meta.WantCAS | meta.NoBump})
-			w.group.Wait()
-			changed = calls[i].CAS != stored[i].CAS
+	for i, m := range w.each(s.kept) {
+		if calls[i] == nil {
+			continue
 		}
-		if changed {
-			moved |= 1 << i
+		kept := calls[i].OK()
+		if m.NeverEvicts() && errors.Is(calls[i].Err, meta.ErrNoMemory) { // the value took the last room
+			calls[i] = m.Link.SendTo(s.tokens[i].Boot, w.group, &meta.Request{Key: w.key.Name, Want: meta.WantCAS | meta.NoBump})
+			w.group.Wait()
+			kept = calls[i].CAS == s.tokens[i].CAS
+		}
+		if s.tokens[i].CAS = calls[i].CAS; !kept {
+			s.kept &^= 1 << i
 		}
 	}
-	return calls, moved, w.dropFailed(&calls)
+	return w.dropFailed(&calls)
 }
 
-// errRepeat means that the write should be made again from the start.
-var errRepeat = errors.New("the write must be repeated")
-
-// settleRace deals with copies that another writer changed during this write.
-// The copies may have seen the two in different orders, so the leader's outcome
-// stands, and the followers get it too. Unless this is the last try, it asks for
-// the write to be repeated if the leader may have lost it to no other write.
-func (w *write) settleRace(moved layout.Mask, lastTry bool) error {
-	if w.live.Count() == 1 {
-		return nil
-	}
+// settleRace deals with copies that another writer changed during a store. They
+// may have seen the two in different orders, so what the base has stands, and the others get it too.
+func (w *write) settleRace(s *store) error {
 	defer w.releaseClaims()
-	views, err := w.survey(w.live)
+	vs, err := w.survey(w.live)
 	if err != nil {
 		return err
 	}
-	leader := views.survivor(&w.roll)
-	lost := views[leader].Flags == model.Claim
-	// A client that does not know of an earlier copy's hint takes that copy for
-	// the leader, and may just have repaired ours from it. A hinted leader may have got an old write late.
-	overruled := moved.Has(leader) && views.hinted()&w.live&(2<<leader-1) != 0
-	switch {
-	case (lost || overruled) && !lastTry:
-		return errRepeat
-	case lost:
-		return w.empty(^layout.Mask(1 << leader))
-	}
-	w.believed |= 1 << leader // whatever its hints, it has just been written
-	defer func() { w.believed = 0 }()
-	it, err := w.fetch(leader, views[leader].Token.Boot)
-	if err == nil {
-		err = w.spread(leader, views, it, it.Expiry())
-	}
-	switch {
-	case !errors.Is(err, errLeaderLost):
+	base := vs.survivor(&w.roll)
+	if lost, err := w.lostOnBase(s, base, &vs); err != nil {
 		return err
-	case !w.live.Has(leader):
-		return errDropped
-	case !lastTry:
-		return errRepeat
+	} else if lost && !s.last {
+		return errNoEffect
+	} else if w.live.Count() == 1 {
+		return nil
 	}
-	return w.empty(^layout.Mask(1 << leader))
+	w.believed |= 1 << base // whatever its hints, it has just been written
+	defer func() { w.believed = 0 }()
+	if err := w.reserve(w.ahead(base), &vs); err != nil {
+		return err
+	}
+	it, err := w.fetch(base, vs[base].Token.Boot)
+	if err != nil {
+		return err
+	} else if it.Reserves() {
+		return errAgain
+	} else if it.Flags == model.Claim {
+		it.Flags = model.Tombstone
+	}
+	if base > 0 { // rule 2: a writer with an earlier base may be about to copy over this one
+		vs[base].Item = it
+		if lost, err := w.install(1<<base, &vs, &it, it.Expiry()); lost != 0 {
+			return cmp.Or(err, errAgain)
+		}
+	}
+	return w.spread(base, vs, it, it.Expiry())
 }
 
-// empty deletes the key from the live copies in set.
-func (w *write) empty(set layout.Mask) error {
-	deleted := w.exchange(set, &meta.Request{Op: meta.Delete, Key: w.key.Name})
-	w.noteChanges(&deleted)
-	return w.dropFailed(&deleted)
+// lostOnBase reports whether what the base has is no later than a store. A later
+// write would have reached the other copies too, unless it is still under way.
+func (w *write) lostOnBase(s *store, base int, vs *views) (bool, error) {
+	switch passedOver := s.sent() &^ s.took & layout.Before(base); {
+	case s.kept.Has(base):
+		return false, nil
+	case passedOver == 0:
+		return vs[base].Flags == model.Claim && 2*s.kept.Count() > w.N, nil // it was evicted
+	}
+	switch copied, err := w.copiedSince(&s.sending); copied {
+	case copiedNothing:
+		return s.kept != 0, err
+	default:
+		return copied == copiedEarlier, err
+	}
 }

@@ -54,7 +54,7 @@ func (s *suspect) rule(impatient bool) {
 	}
 	s.source = s.views.source(&s.roll, others)
 	switch {
-	case s.views[s.at].trusted:
+	case s.views[s.at].trusted || s.views[s.at].Reserves(): // whose writer puts it right
 		s.ruling = keep
 	case !trusted && s.live != s.Every() && !impatient:
 		s.ruling = wait

@@ -10,47 +10,60 @@ import (
 	"github.com/highread-go/memcache/replica/internal/layout"
 )
 
-// errKeyLost is the errLeaderLost of a leader that is still there, and is empty.
-var errKeyLost = fmt.Errorf("%w", errLeaderLost)
+// errKeyLost is the errBaseLost of a base that is still there, and is empty.
+var errKeyLost = fmt.Errorf("%w", errBaseLost)
 
-// spread brings the followers up to an item that was on the leader at or after
-// this write. Its only error is errLeaderLost.
+// spread brings the other copies up to an item that was on the base at or after
+// this write. Its only error is errBaseLost.
 //
-// The first try uses the tokens in vs, from before the item was read. A follower
-// that has changed since is tried again with a new token and the leader's latest
+// The first try uses the tokens in vs, from before the item was read. A copy
+// that has changed since is tried again with a new token and the base's latest
 // item. After two such tries have lost, the winner of the second read its token,
-// and so the leader, after this write: the follower has this result or a later
-// one. Followers are thus never emptied, however hard writers race.
-func (w *write) spread(leader int, vs views, it model.Item, expiry meta.Expiry) error {
+// and so the base, after this write: the copy has this result or a later
+// one. Copies are thus never emptied, however hard writers race.
+//
+// If another copy has become the base, the write stands only if that one took it.
+func (w *write) spread(base int, vs views, it model.Item, expiry meta.Expiry) error {
 	const retries = 2
-	followers := ^layout.Mask(1 << leader)
-	behind, boot := followers, vs[leader].Token.Boot
+	took := layout.Mask(1 << base)
+	behind := ^took
 	for lost := 0; ; {
 		var err error
 		if it.Flags != model.Claim {
+			tried := behind & w.live
 			behind, err = w.copyTo(behind, &vs, &it, expiry)
-			lost++
+			took, lost = took|tried&^behind, lost+1
 		}
-		if err == nil && (behind&w.live == 0 || lost > retries) {
+		if err == nil && behind&w.live == 0 {
 			return nil
 		}
 		before, wasEmpty := vs, it.Flags == model.Claim
 		var regrouped bool
-		if vs, regrouped = w.resurvey(leader); !w.live.Has(leader) || vs[leader].Token.Boot != boot || !vs[leader].trusted {
-			return errLeaderLost
+		if vs, regrouped = w.resurvey(base); !w.live.Has(base) {
+			return errBaseLost
+		} else if next := vs.base(&w.roll); next >= 0 {
+			base = next
 		}
-		if err != nil || regrouped { // rule 3: there are new hints, so every follower must change again
-			behind, lost = followers, 0
+		boot := before[base].Token.Boot
+		if !took.Has(base) || vs[base].Token.Boot != boot || !vs[base].trusted {
+			return errBaseLost
 		}
-		// A delete empties the followers before the leader. So if one has kept its
-		// item while the leader was empty, the leader has lost ours some other way.
+		if err != nil || regrouped { // rule 3: there are new hints, so every copy must change again
+			behind, lost = ^layout.Mask(1<<base), 0
+		}
+		// Whoever took a reservation from this write puts that copy right.
+		if behind &^= w.ahead(base); behind&w.live == 0 || lost > retries {
+			return nil
+		}
+		// A delete keeps its tombstone on the base until the others have one. So if a copy
+		// has kept its item while the base was empty, the base has lost ours some other way.
 		for i := range w.each(behind & vs.holding()) {
 			if wasEmpty && vs[i].Token == before[i].Token {
 				return errKeyLost
 			}
 		}
-		if it, err = w.fetch(leader, boot); err != nil {
-			return errLeaderLost
+		if it, err = w.fetch(base, boot); err != nil {
+			return errBaseLost
 		}
 		if expiry = it.Expiry(); it.Flags == model.Claim {
 			behind &= vs.holding()
@@ -58,7 +71,7 @@ func (w *write) spread(leader int, vs views, it model.Item, expiry meta.Expiry) 
 	}
 }
 
-// copyTo installs the leader's item on some followers, and returns those that had changed.
+// copyTo installs the base's item on some followers, and returns those that had changed.
 func (w *write) copyTo(set layout.Mask, vs *views, it *model.Item, expiry meta.Expiry) (lost layout.Mask, err error) {
 	began, live := clock.Now(), w.live
 	lost, err = w.install(set, vs, it, expiry)
@@ -77,11 +90,12 @@ func (w *write) copyTo(set layout.Mask, vs *views, it *model.Item, expiry meta.E
 }
 
 // resurvey hints the copies that have dropped out, and surveys the rest, until no
-// more do. It reports whether any did meanwhile. It stops if the leader is one of
+// more do. It reports whether any did meanwhile. It stops if the base is one of
 // them, since another hint could then leave no copy trusted.
-func (w *write) resurvey(leader int) (vs views, regrouped bool) {
-	for ; w.live.Has(leader); regrouped = true {
+func (w *write) resurvey(base int) (vs views, regrouped bool) {
+	for ; w.live.Has(base); regrouped = true {
 		w.revive()
+		w.recall()
 		err := w.hintMissedCopies()
 		if err == nil {
 			vs, err = w.survey(w.live)

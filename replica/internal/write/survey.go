@@ -74,10 +74,10 @@ func (w *write) surveyAbsent(lease meta.Expiry) (views, error) {
 	for i := range w.N {
 		blind[i] = newView(model.Item{}, before[i])
 	}
-	leader := blind.leader(&w.roll)
+	base := blind.base(&w.roll)
 	for i, m := range w.each(w.live) {
 		req := w.claim(m)
-		if lease != 0 && i == leader && blind[i].trusted {
+		if lease != 0 && i == base && blind[i].trusted {
 			req.Flags, req.Expiry = model.Lease, lease
 		}
 		items[i].Flags = req.Flags
@@ -103,9 +103,9 @@ func (w *write) surveyAbsent(lease meta.Expiry) (views, error) {
 
 // noteClaims records the markers that the write has placed.
 func (w *write) noteClaims(claims *layout.Calls) {
-	for i, m := range w.each(w.live) {
+	for i := range w.each(w.live) {
 		if claims[i] != nil && claims[i].OK() {
-			w.claims[i] = model.Token{Server: m.Hash, Boot: claims[i].Boot, CAS: claims[i].CAS}
+			w.claims[i] = w.Token(i, claims[i])
 		}
 	}
 }
@@ -114,6 +114,13 @@ func (w *write) noteClaims(claims *layout.Calls) {
 // items can be trusted. The standings are from before the items were asked for: a
 // hint may have gone while the wrong value was on its way.
 func (w *write) judge(items *[layout.MaxCopies]model.Item, before *[layout.MaxCopies]hint.Standing, journals *layout.Calls, asked time.Duration) (vs views, err error) {
+	// While the leader kept this write waiting, another may have passed it over.
+	if followers := w.live &^ (1 << w.live.First()); followers != 0 && clock.Now()-asked > w.stillness(followers) {
+		again := w.exchange(followers, &handoff.JournalVersion)
+		for i := range w.each(followers) {
+			journals[i] = again[i]
+		}
+	}
 	for i, m := range w.each(w.live) {
 		failure := w.handoff.CatchUp(m.Server, journals[i], asked)
 		if failure != nil {
@@ -123,7 +130,7 @@ func (w *write) judge(items *[layout.MaxCopies]model.Item, before *[layout.MaxCo
 	after := w.handoff.Standings(&w.Copies, w.key)
 	for i := range w.each(w.live) {
 		vs[i] = newView(items[i], after[i])
-		vs[i].trusted = vs[i].trusted && before[i].Trusts(items[i].Token.CAS) || w.believed.Has(i)
+		vs[i].trusted = vs[i].trusted && before[i].Trusts(items[i].Token.CAS) || w.believed.Has(i) && !vs[i].Reserves()
 		if w.claims[i] != items[i].Token {
 			w.claims[i] = model.Token{}
 		}
@@ -158,58 +165,20 @@ func (w *write) fetched(i int, calls *layout.Calls) (model.Item, error) {
 	return w.Item(i, calls[i]), nil
 }
 
-// install puts an item on the live copies in set, by the CAS that each has in vs;
-// for a transient marker it empties them. It returns the copies that had changed.
-func (w *write) install(set layout.Mask, vs *views, it *model.Item, expiry meta.Expiry) (lost layout.Mask, err error) {
-	req := meta.Request{Op: meta.Set, Key: w.key.Name, Value: it.Value, Flags: it.Flags, Expiry: expiry, Want: meta.WantCAS}
-	if model.IsTransient(it.Flags) {
-		req = meta.Request{Op: meta.Delete, Key: w.key.Name}
-	}
-	var calls layout.Calls
-	for i, m := range w.each(set) {
-		if req.CAS, req.Spare = vs[i].Token.CAS, m.NeverEvicts(); req.CAS != 0 {
-			calls[i] = m.LinkFor(len(req.Value)).SendTo(vs[i].Token.Boot, w.group, &req)
-		}
-	}
-	w.wait(&calls)
-	for i := range w.each(set) {
-		if calls[i] == nil || !calls[i].OK() {
-			lost |= 1 << i
-			continue
-		}
-		vs[i].Item, w.claims[i] = *it, model.Token{}
-		vs[i].Token = model.Token{Server: w.At[i].Hash, Boot: calls[i].Boot, CAS: calls[i].CAS}
-	}
-	return lost, w.dropFailed(&calls)
-}
-
-// releaseClaims removes this write's claims that are still there. Other clients
-// would read them as empty values.
-func (w *write) releaseClaims() {
-	var calls layout.Calls
-	for i, m := range w.each(w.live) {
-		if claim := w.claims[i]; claim.CAS != 0 {
-			calls[i] = m.Link.SendTo(claim.Boot, w.group, &meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: claim.CAS})
-		}
-	}
-	clear(w.claims[:])
-	w.wait(&calls) // a claim that stays expires soon
-}
-
-// refillLeader copies a follower's item to an empty leader, if one has any.
-// It does nothing unless the leader is claimed.
-func (w *write) refillLeader(leader int, vs *views) error {
-	source := vs.source(&w.roll, ^layout.Mask(1<<leader))
-	if vs[leader].Flags != model.Claim || vs[leader].Token.CAS == 0 || source < 0 {
+// refillBase copies a follower's item to an empty base, if one has any.
+// It does nothing unless the base is claimed.
+func (w *write) refillBase(base int, vs *views) error {
+	source := vs.source(&w.roll, ^layout.Mask(1<<base))
+	if vs[base].Flags != model.Claim || vs[base].Token.CAS == 0 || source < 0 {
 		return nil
 	}
 	it, err := w.fetch(source, vs[source].Token.Boot)
 	if err != nil || model.IsTransient(it.Flags) || !w.stillTrusts(source, &it) {
 		return err
 	}
-	lost, err := w.install(1<<leader, vs, &it, it.Expiry())
+	lost, err := w.install(1<<base, vs, &it, it.Expiry())
 	if lost == 0 {
-		w.At[leader].Repairs.Add(1)
+		w.At[base].Repairs.Add(1)
 	}
 	return err
 }

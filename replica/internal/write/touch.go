@@ -18,61 +18,69 @@ func (wr *Writer) Touch(key keys.Key, expiry meta.Expiry) (model.Outcome, error)
 		return model.Outcome{}, err
 	}
 	defer w.end()
-	existed, lacking, err := w.touch(expiry)
-	if err == nil && existed && lacking {
+	w.hurry(impatient)
+	t := touch{expiry: expiry, standings: w.handoff.Standings(&w.Copies, w.key)} // before this write hints any
+	err = w.touch(&t)
+	if err == nil && t.existed {
 		// A repair may be bringing an empty copy the old expiry. Touching it again
 		// finds the claim or the value; a later claim reads the new expiry.
-		_, _, err = w.touch(expiry)
+		t.done = t.holding
+		err = w.touch(&t)
 	}
-	if err == nil && !existed {
+	if err == nil && !t.existed {
 		err = errs.ErrMiss
 	}
-	return w.finish(model.Outcome{Existed: existed}, err)
+	return w.finish(model.Outcome{Existed: t.existed}, err)
 }
 
-// touch tries until every copy that is left has been touched. It reports whether
-// the key had a value, and whether some copy had none.
-func (w *write) touch(expiry meta.Expiry) (existed, lacking bool, err error) {
-	standings := w.handoff.Standings(&w.Copies, w.key) // before this write hints any
+// A touch is one Touch in progress. No value is touched twice, since by then it may be a later write's.
+type touch struct {
+	expiry        meta.Expiry
+	standings     [layout.MaxCopies]hint.Standing
+	done, holding layout.Mask
+	existed       bool
+}
+
+// touch returns when every copy that is left is done.
+func (w *write) touch(t *touch) error {
 	for {
-		if err := w.regroup(); err != nil {
-			return existed, false, err
+		if err := w.regroup(); err != nil || w.live&^t.done == 0 {
+			return err
 		}
-		began := clock.Now()
-		touched := w.exchange(w.live, &meta.Request{Key: w.key.Name, Expiry: expiry, Want: meta.Touch | meta.WantFlags | meta.WantCAS})
+		began, asked := clock.Now(), w.live&^t.done
+		touched := w.exchange(asked, &meta.Request{Key: w.key.Name, Expiry: t.expiry, Want: meta.Touch | meta.WantFlags | meta.WantCAS})
 		w.noteChanges(&touched)
-		err := w.dropFailed(&touched)
-		var holding layout.Mask
+		_ = w.dropFailed(&touched)
+		t.done |= asked & w.live
+		var shortened layout.Calls
 		bounded, covered := true, false
-		for i, m := range w.each(w.live) {
+		for i, m := range w.each(asked) {
 			switch call := touched[i]; {
 			case call.OK() && !model.IsMarker(call.Flags):
-				holding |= 1 << i
-				if standings[i].Trusts(call.CAS) {
-					existed = true
+				t.holding |= 1 << i
+				if t.standings[i].Trusts(call.CAS) {
+					t.existed = true
 					w.handoff.Vouch(m.Server, w.key, call.CAS, began)
 				}
 			case call.OK():
-				w.shortenMarker(m, call, covered)
+				shortened[i] = w.shortenMarker(m, call, covered)
 			}
-			covered = covered || touched[i].OK() && touched[i].Flags != model.Claim && standings[i].Doubt == hint.None
-			bounded = bounded && standings[i].Doubt != hint.Void
+			covered = covered || touched[i].OK() && touched[i].Flags != model.Claim && t.standings[i].Doubt == hint.None
+			bounded = bounded && t.standings[i].Doubt != hint.Void
 		}
-		w.group.Wait()
+		w.wait(&shortened)
 		// Doubted copies that all have a value show that the last write stored one.
-		if existed = existed || holding == w.Every() && bounded; err == nil {
-			return existed, holding != w.live, nil
-		}
+		t.existed = t.existed || t.holding == w.Every() && bounded
 	}
 }
 
 // shortenMarker keeps a marker that has been touched from living long, should its
 // owner die. A tombstone must stay until its deleter has dealt with the other
 // copies, unless it is covered: an earlier copy has the last word on the key.
-func (w *write) shortenMarker(m *layout.Member, touched *pipe.Call, covered bool) {
+func (w *write) shortenMarker(m *layout.Member, touched *pipe.Call, covered bool) *pipe.Call {
 	req := meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: touched.CAS}
 	if touched.Flags == model.Tombstone && !covered {
 		req.Op, req.Flags, req.Expiry, req.Spare = meta.Set, model.Tombstone, w.markerExpiry(), m.NeverEvicts()
 	}
-	m.Link.SendTo(touched.Boot, w.group, &req)
+	return m.Link.SendTo(touched.Boot, w.group, &req)
 }

@@ -1,8 +1,6 @@
 package write
 
 import (
-	"time"
-
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
@@ -16,6 +14,9 @@ type view struct {
 }
 
 func newView(it model.Item, standing hint.Standing) view {
+	if it.Reserves() {
+		return view{it, max(standing.Doubt, hint.Missed), false}
+	}
 	return view{it, standing.Doubt, standing.Trusts(it.Token.CAS)}
 }
 
@@ -25,38 +26,36 @@ func (v *view) stored() bool { return !model.IsTransient(v.Flags) }
 // views are those of a key's copies. The decisions that follow from them need no I/O.
 type views [layout.MaxCopies]view
 
-// leader returns the first live copy that may lead, or -1. A fallback copy
-// leads only if no active one can, and a doubted one only if no other can.
-func (vs *views) leader(r *roll) int {
-	leader, best := -1, 0
+// base returns the copy whose item a write builds on, or -1. That is the leader,
+// unless it is doubted and a later copy is less so.
+func (vs *views) base(r *roll) int {
+	base, best := -1, 0
 	for i, m := range r.each(r.live) {
-		merit := 4
+		merit := 3
 		switch {
-		case m.Tier == layout.Never:
+		case m.Tier == layout.Never || vs[i].Reserves():
 			continue
 		case !vs[i].trusted:
 			merit = 1
 		case vs[i].doubt != hint.None:
 			merit = 2
-		case m.Tier == layout.Fallback:
-			merit = 3
 		}
 		if merit > best {
-			leader, best = i, merit
+			base, best = i, merit
 		}
 	}
-	return leader
+	return base
 }
 
-// survivor returns the copy that decides between writes that have each reached every live one. All
-// the writers must choose the same, so vouches do not count, and write-only copies do if they must.
+// survivor returns the base for a write that has just reached every live copy. Only one
+// that an older write may have reached since is worse than the rest, and write-only copies count if they must.
 func (vs *views) survivor(r *roll) int {
-	var shared views
-	for i := range vs {
-		shared[i].doubt, shared[i].trusted = vs[i].doubt, vs[i].doubt != hint.Void
+	written := *vs
+	for i := range written {
+		written[i].trusted = vs[i].doubt != hint.Void
 	}
-	if leader := shared.leader(r); leader >= 0 {
-		return leader
+	if base := written.base(r); base >= 0 {
+		return base
 	}
 	return r.live.First()
 }
@@ -77,26 +76,14 @@ func (vs *views) source(r *roll, set layout.Mask) int {
 	return -1
 }
 
-// witnesses returns the copies to ask whether a key exists. Two are enough, one in
-// each cluster, unless some copy is known to have lost keys or missed writes lately.
-func (vs *views) witnesses(r *roll, now time.Duration) layout.Mask {
-	const lately = 10 * time.Minute
-	for i, m := range r.All() {
-		if !r.live.Has(i) || vs[i].doubt != hint.None || m.Tier > layout.Other || now-m.LostAt() < lately {
-			return r.live
+// blank reports whether every live copy is empty, and every other has been hinted.
+func (vs *views) blank(r *roll) bool {
+	for i := range r.each(r.live) {
+		if vs[i].Token.CAS != 0 {
+			return false
 		}
 	}
-	return r.live & 0b11
-}
-
-// exists reports whether the first trusted copy that has anything has a user's value.
-func (vs *views) exists(r *roll) bool {
-	for i := range r.N {
-		if v := &vs[i]; v.trusted && v.Flags != model.Claim {
-			return v.IsValue()
-		}
-	}
-	return false
+	return r.unhinted() == 0
 }
 
 // holding returns the copies that have more than a transient marker.
@@ -129,15 +116,15 @@ func (vs *views) worstDoubt() (worst hint.Doubt) {
 
 // repairTargets returns the followers that a repair may write to: those that are
 // not doubted, and are empty or in overwrite.
-func (vs *views) repairTargets(r *roll, leader int, overwrite layout.Mask) (targets layout.Mask) {
+func (vs *views) repairTargets(r *roll, base int, overwrite layout.Mask) (targets layout.Mask) {
 	// A client that passes over an earlier copy may not have the same leader as
 	// the writers, and could overwrite a newer value with an older one.
-	for _, m := range r.At[:leader] {
+	for _, m := range r.At[:base] {
 		if m.Role == model.Active || m.Role == model.Parked {
 			overwrite = 0
 		}
 	}
-	for i := range r.each(^layout.Mask(1<<leader) &^ vs.hinted()) {
+	for i := range r.each(^layout.Mask(1<<base) &^ vs.hinted()) {
 		if vs[i].Flags == model.Claim || vs[i].stored() && overwrite.Has(i) {
 			targets |= 1 << i
 		}

@@ -31,6 +31,8 @@ func describe(text string) (roll, views) {
 				it.Flags = model.Stale
 			case "claim":
 				it.Flags = model.Claim
+			case "reserved":
+				it.Flags, it.Size = model.Claim, len(model.Reservation)
 			case "tombstone":
 				it.Flags = model.Tombstone
 			case "lease":
@@ -61,12 +63,12 @@ func describe(text string) (roll, views) {
 	return r, vs
 }
 
-func TestTheLeaderIsTheFirstOfTheMostTrustedCopies(t *testing.T) {
+func TestTheBaseIsTheFirstOfTheMostTrustedCopies(t *testing.T) {
 	for text, want := range map[string]int{
 		"empty value value":                    0,
 		"down value value":                     1,
 		"value,missed value,void empty":        2,
-		"value,fallback value":                 1,
+		"reserved value":                       1,
 		"value,vouched value,fallback":         1,
 		"value,missed value,vouched":           1,
 		"value,write-only value,void":          1,
@@ -76,7 +78,7 @@ func TestTheLeaderIsTheFirstOfTheMostTrustedCopies(t *testing.T) {
 		"value,vouched down value,missed down": 0,
 	} {
 		r, vs := describe(text)
-		assert.Equal(t, want, vs.leader(&r), text)
+		assert.Equal(t, want, vs.base(&r), text)
 	}
 }
 
@@ -86,7 +88,7 @@ func TestEveryWriterChoosesTheSameSurvivor(t *testing.T) {
 		"down value,missed value":           2,
 		"value,missed value,vouched":        0,
 		"value,void value,missed":           1,
-		"value,fallback value":              1,
+		"reserved value,void":               1,
 		"down value,write-only":             1,
 		"value,write-only value,write-only": 0,
 	} {
@@ -114,16 +116,6 @@ func TestTheSourceIsTheFirstTrustedCopyThatHasAnything(t *testing.T) {
 	}
 }
 
-func TestAKeyExistsIfTheFirstTrustedCopyThatHasAnythingHasAValue(t *testing.T) {
-	for text, want := range map[string]bool{
-		"value empty": true, "down claim value": true, "tombstone,missed value": true,
-		"empty empty": false, "tombstone value": false, "stale value": false, "empty value,missed": false,
-	} {
-		r, vs := describe(text)
-		assert.Equal(t, want, vs.exists(&r), text)
-	}
-}
-
 func TestViewsAreSummedUpAsSets(t *testing.T) {
 	_, vs := describe("value,vouched stale tombstone,void empty")
 	assert.Equal(t, layout.Mask(0b0011), vs.holding())
@@ -141,7 +133,7 @@ func TestRepairFillsEmptyCopiesAndOverwritesOnlyFromEveryClientsLeader(t *testin
 		"value,write-only value value,fallback": {0, 0b0101},
 	} {
 		r, vs := describe(text)
-		assert.Equal(t, want.fill, vs.repairTargets(&r, vs.leader(&r), 0), text)
-		assert.Equal(t, want.overwrite, vs.repairTargets(&r, vs.leader(&r), r.Every()), text)
+		assert.Equal(t, want.fill, vs.repairTargets(&r, vs.base(&r), 0), text)
+		assert.Equal(t, want.overwrite, vs.repairTargets(&r, vs.base(&r), r.Every()), text)
 	}
 }

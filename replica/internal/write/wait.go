@@ -28,7 +28,7 @@ func (w *write) exchange(set layout.Mask, req *meta.Request) layout.Calls {
 	return calls
 }
 
-// wait returns when all the calls are done. An impatient write gives up on those of
+// wait returns when all the calls are done. A write in a hurry gives up on those of
 // a copy that lags, which then read as failed, and as requests that may yet land.
 func (w *write) wait(all ...*layout.Calls) {
 	for !w.group.WaitOrSlow() {
@@ -85,10 +85,13 @@ func (w *write) newGroup() *pipe.Group {
 }
 
 // dispensable returns the copies in set that lag, if the write can do without them:
-// it is impatient, enough others are left, and one of those is trusted.
+// it is in a hurry, enough others are left, and one of those is trusted.
 func (w *write) dispensable(set layout.Mask) layout.Mask {
 	if w.need == 0 {
 		return 0
+	}
+	if w.haste == awaitsLeader {
+		set &^= 1<<w.live.First() | w.editing
 	}
 	lagging := w.Lagging(set&w.live, w.env.Timeout, clock.Now())
 	// If most of the copies seem to lag, it is more likely this client that does.
@@ -115,11 +118,15 @@ func (w *write) lagged() (set layout.Mask) {
 	return set
 }
 
-// recall takes the copies that lag back into a write that has lost too many others, and waits for them.
+// recall takes the copies that lag back into a write that has lost too many others.
 func (w *write) recall() {
-	if w.live.Count() >= w.need {
-		return
+	if w.live.Count() < w.need {
+		w.awaitAll()
 	}
+}
+
+// awaitAll takes back the copies that lag, and gives up on no more.
+func (w *write) awaitAll() {
 	w.need = 0
 	for i, lagged := 0, w.lagged()&w.Usable(); i < w.N; i++ {
 		if lagged.Has(i) {
@@ -128,10 +135,19 @@ func (w *write) recall() {
 	}
 }
 
+// haste is which copies a write may leave out when they lag.
+type haste uint8
+
+const (
+	// awaitsLeader is for conditional writes, whose outcome would otherwise be unknown.
+	awaitsLeader haste = iota
+	impatient
+)
+
 // hurry lets the write leave out copies that lag, as long as MinCopies are left.
 // Those that already do are treated as having missed it.
-func (w *write) hurry() {
-	w.need, w.group.Watchful = w.env.MinCopies, true
+func (w *write) hurry(h haste) {
+	w.haste, w.need, w.group.Watchful = h, w.env.MinCopies, true
 	for i := range w.each(w.dispensable(w.live)) {
 		_ = w.drop(i, errLagging)
 	}

@@ -48,7 +48,8 @@ type write struct {
 	key   keys.Key
 	group *pipe.Group
 
-	need     int           // the copies that must be left if some lag; zero if it waits for them all
+	need     int // the copies that must be left if some lag; zero if it waits for them all
+	haste    haste
 	hintless bool          // it leaves no hints
 	resumed  bool          // its survey is from an earlier call
 	hintedAt time.Duration // when it left the first
@@ -56,6 +57,11 @@ type write struct {
 	claims [layout.MaxCopies]model.Token
 	// valued are the copies whose values a survey reads as well.
 	valued layout.Mask
+	// editing is its base, while that may have an edit that the others lack.
+	editing layout.Mask
+	// awaited is the item on a doubted leader that may be another write's, since when it was first seen.
+	awaited      model.Token
+	awaitedSince time.Duration
 	// believed are doubted copies that it has found to be right.
 	believed layout.Mask
 }
