@@ -111,7 +111,7 @@ func seedCount() int {
 	case *seedsFlag > 0:
 		return *seedsFlag
 	case *durationFlag > 0:
-		return 1 << 40
+		return 1 << 30
 	}
 	return race.Pick(80, 3)
 }
