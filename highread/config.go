@@ -53,7 +53,10 @@ type Config struct {
 	// KeepAlive is the TCP keepalive period. The default is 15 s; negative turns
 	// it off. It does not apply if Dial is set.
 	KeepAlive time.Duration
-	// Dial makes every connection. It may return any net.Conn.
+	// Dial makes every connection. It may return any net.Conn. A wrapper should
+	// embed the connection that it wraps, or have a NetConn or SetLinger method.
+	// The client can then reset the socket, so that no write lands long after it
+	// was given up. If it cannot, it logs a warning.
 	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
 	// TLS, if set, secures every connection. Unless it has a ServerName, each
 	// server's certificate is checked against that server's own host.

@@ -214,7 +214,7 @@ func (c *conn) fail(err error) {
 		c.link.observer.Lost(err, c.opened)
 	}
 	if wire != nil {
-		wire.abort()
+		wire.Close()
 	}
 	signal(c.released)
 	signal(c.wakeWriter)

@@ -56,6 +56,8 @@ type Info struct {
 	Flushes int64
 	// Remote is the address that the connection led to.
 	Remote string
+	// NoSocket is set if closing the connection may not stop what it has yet to send.
+	NoSocket bool
 }
 
 // greet makes sure that the server is a memcached that we can work with.
@@ -78,7 +80,7 @@ func (w *Wire) greet(ctx context.Context, o *Options, progress func()) error {
 		return errors.New("the server has CAS disabled (-C), and copies cannot be kept in agreement without it")
 	}
 	file := settings.Stats["memory_file"]
-	info := &Info{At: at, Boot: bootOf(&stats), Remote: w.remote()}
+	info := &Info{At: at, Boot: bootOf(&stats), Remote: w.remote(), NoSocket: w.socket == nil}
 	if info.Proxy = settings.Stats["proxy_enabled"] == "yes" || hasPrefixedName(stats.Stats, "proxy_"); info.Proxy {
 		stats.Stats, settings.Stats = nil, nil
 	}

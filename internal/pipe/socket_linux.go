@@ -1,4 +1,4 @@
-//go:build !race
+//go:build !race && !386
 
 package pipe
 
@@ -18,7 +18,11 @@ const maxDirect = 256 << 10
 // block, but the kernel often runs another thread first. The scheduler would take
 // that for blocking, and move the goroutines to another thread, which costs more than the call.
 //
-// One goroutine may read while another writes. The race detector needs the usual calls.
+// A call that did block would stop every goroutine. Each says that it must not, since
+// the user can make the socket blocking at any time, as File().Fd() does.
+//
+// One goroutine may read while another writes. The race detector needs the usual
+// calls, and 386 has no numbers for these.
 type socket struct {
 	raw       syscall.RawConn
 	in, out   transfer
@@ -34,29 +38,20 @@ type transfer struct {
 	try   func(fd uintptr) (done bool)
 }
 
-// direct returns the quickest way to use a plain socket.
+// direct returns the best way to use a plain socket.
 func direct(conn net.Conn) io.ReadWriter {
-	source, ok := conn.(syscall.Conn)
-	if !ok {
-		return conn
-	}
-	raw, err := source.SyscallConn()
+	raw, err := conn.(syscall.Conn).SyscallConn()
 	if err != nil {
 		return conn // whose first use will say why
 	}
-	// A user's Dial may have left it blocking, and a direct call that blocked would stop every goroutine.
-	var refused error
-	if raw.Control(func(fd uintptr) { refused = syscall.SetNonblock(int(fd), true) }) != nil || refused != nil {
-		return conn
-	}
-	s := &socket{raw: raw, in: transfer{trap: syscall.SYS_READ}, out: transfer{trap: syscall.SYS_WRITE}}
+	s := &socket{raw: raw, in: transfer{trap: syscall.SYS_RECVFROM}, out: transfer{trap: syscall.SYS_SENDTO}}
 	s.in.try, s.out.try, s.lingering.try = s.in.call, s.out.call, s.lingering.call
 	return s
 }
 
 func (t *transfer) call(fd uintptr) (done bool) {
 	for {
-		n, _, errno := syscall.RawSyscall(t.trap, fd, uintptr(unsafe.Pointer(&t.data[0])), uintptr(len(t.data)))
+		n, _, errno := syscall.RawSyscall6(t.trap, fd, uintptr(unsafe.Pointer(&t.data[0])), uintptr(len(t.data)), syscall.MSG_DONTWAIT, 0, 0)
 		if t.moved, t.errno = int(n), errno; errno != syscall.EINTR {
 			return errno != syscall.EAGAIN
 		}

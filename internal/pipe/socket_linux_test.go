@@ -1,29 +1,14 @@
-//go:build !race
+//go:build !race && !386
 
 package pipe
 
 import (
-	"net"
-	"syscall"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
-
-func TestASocketThatWasLeftBlockingNoLongerIs(t *testing.T) {
-	near, _ := socketPair(t)
-	raw, err := near.(*net.TCPConn).SyscallConn()
-	require.NoError(t, err)
-	require.NoError(t, raw.Control(func(fd uintptr) {
-		assert.NoError(t, syscall.SetNonblock(int(fd), false))
-		direct(near)
-		flags, _, errno := syscall.Syscall(syscall.SYS_FCNTL, fd, syscall.F_GETFL, 0)
-		assert.Zero(t, errno)
-		assert.NotZero(t, flags&syscall.O_NONBLOCK)
-	}))
-}
 
 func TestASocketLingersUntilBytesCome(t *testing.T) {
 	near, far := socketPair(t)

@@ -1,4 +1,4 @@
-//go:build !linux || race
+//go:build !unix || aix
 
 package pipe
 
@@ -7,5 +7,5 @@ import (
 	"net"
 )
 
-// direct returns the quickest way to use a plain socket.
+// direct returns the best way to use a plain socket.
 func direct(conn net.Conn) io.ReadWriter { return conn }

@@ -47,7 +47,7 @@ func TestASocketReportsDeadlinesAndFailures(t *testing.T) {
 	require.ErrorIs(t, err, os.ErrDeadlineExceeded)
 
 	require.NoError(t, near.SetReadDeadline(time.Time{}))
-	(&Wire{raw: far}).abort()
+	require.NoError(t, resetOnClose(far).Close())
 	_, err = s.Read(one)
 	require.ErrorContains(t, err, "reset")
 	_, err = s.Write(one)

@@ -20,6 +20,7 @@ type Wire struct {
 	Info *Info
 
 	raw     net.Conn
+	socket  net.Conn      // under the wrappers of raw, or nil if it is hidden
 	stream  io.ReadWriter // raw, or TLS over it
 	plain   bool
 	decoder *meta.Decoder
@@ -63,7 +64,7 @@ func dial(parent context.Context, o *Options) (*Wire, error) {
 	if err != nil {
 		return nil, explain("connecting", err)
 	}
-	w := &Wire{raw: raw, stream: raw, timeout: o.Timeout}
+	w := &Wire{raw: raw, socket: resetOnClose(raw), stream: raw, timeout: o.Timeout}
 	switch raw.(type) {
 	case *net.TCPConn, *net.UnixConn:
 		if w.plain = o.TLS == nil; w.plain {
@@ -80,18 +81,6 @@ func dial(parent context.Context, o *Options) (*Wire, error) {
 	}
 	w.decoder = &meta.Decoder{Buffer: meta.NewBuffer(w.stream), Prefix: o.Prefix}
 	return w, nil
-}
-
-// Close closes the connection. It skips TLS's closing alert, which could block.
-func (w *Wire) Close() { _ = w.raw.Close() }
-
-// abort also discards unsent data. Left to the kernel, a timed-out write could
-// be delivered minutes later, when a partition heals.
-func (w *Wire) abort() {
-	if tcp, ok := w.raw.(interface{ SetLinger(int) error }); ok {
-		_ = tcp.SetLinger(0) // it fails only on a socket that is already gone
-	}
-	w.Close()
 }
 
 // talk sends text and runs read. It closes the connection if ctx ends, or if

@@ -8,6 +8,9 @@ import (
 	"github.com/highread-go/memcache/internal/pipe"
 )
 
+const noSocketWarning = "no socket was found in the connection from Config.Dial, so a write that was given up may land later, " +
+	"over a newer value: embed the net.Conn that it wraps, or give it a NetConn or SetLinger method"
+
 // observer hears how the server's connections fare.
 type observer struct{ *Server }
 
@@ -22,6 +25,9 @@ func (s observer) Connected(info *pipe.Info) {
 		if s.ranBeside(info) {
 			s.watcher.Moved(s.Server, info)
 		}
+	}
+	if info.NoSocket {
+		s.env.Post(func() { s.env.Warn(noSocketWarning) })
 	}
 	s.planRecheck(info)
 }
