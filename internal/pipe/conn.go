@@ -43,6 +43,7 @@ type conn struct {
 	wire      *Wire         // nil until the greeting is over
 	borrower  *Group        // the lone caller that holds both sides, until it has sent
 	heard     time.Duration // when the server last made progress
+	askedAt   time.Duration // when the last request was queued
 	started   bool          // the dial has begun
 	writing   bool          // the writer or a lone caller holds the write side
 	reading   bool          // the reader or a lone caller holds the read side
@@ -53,7 +54,8 @@ type conn struct {
 	trial     trial
 	retired   bool
 	err       error
-	fate      Fate
+	fate      Fate  // of the calls that had been sent when it failed
+	neverSent *Call // the first of the rest
 	watchdog  *time.Timer
 	watching  bool
 	paused    bool          // the watchdog last ran late
@@ -80,6 +82,12 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 		c.mu.Unlock()
 		return false
 	}
+	if c.head == nil && c.wire != nil && c.wire.maxIdle > 0 && call.sent-c.askedAt > c.wire.maxIdle {
+		// The server is about to close it. A request that crossed that would have an unknown fate.
+		c.mu.Unlock()
+		c.retire()
+		return false
+	}
 	if call.Boot != 0 && c.wire != nil && c.wire.Info.Boot != call.Boot {
 		c.mu.Unlock()
 		call.finish(errRestarted)
@@ -91,10 +99,7 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 		return true
 	}
 	borrowed := c.lend(call.group)
-	call.transfer = time.Duration(c.link.pace.transfer.Load())
-	if call.backlog = int(c.backlog.Load()); call.size > 0 {
-		call.backlog = int(c.backlog.Add(int64(call.size)))
-	}
+	c.account(call)
 	if c.push(call, req, c.link.options.Prefix); borrowed {
 		c.mu.Unlock()
 		return true
@@ -112,6 +117,15 @@ func (c *conn) enqueue(call *Call, req *meta.Request) bool {
 		signal(c.wakeWriter)
 	}
 	return true
+}
+
+// account notes a call that is about to be queued. It needs c.mu.
+func (c *conn) account(call *Call) {
+	c.askedAt = max(c.askedAt, call.sent)
+	call.transfer = time.Duration(c.link.pace.transfer.Load())
+	if call.backlog = int(c.backlog.Load()); call.size > 0 {
+		call.backlog = int(c.backlog.Add(int64(call.size)))
+	}
 }
 
 // start dials in the background, where no caller's cancellation reaches. It needs c.mu.
@@ -151,14 +165,15 @@ func (c *conn) adopt(wire *Wire) error {
 	if c.err != nil {
 		return c.err
 	}
+	if !c.suits(wire.Info.Boot) {
+		return errRestarted
+	}
 	c.heard = clock.Now()
 	for call := c.head; call != nil; call = call.next {
-		if call.Boot != 0 && call.Boot != wire.Info.Boot {
-			return errRestarted
-		}
 		call.sent = c.heard // the dial has a timeout of its own
 	}
-	c.wire = wire
+	c.wire, c.askedAt = wire, c.heard
+	c.link.refusedAt.Store(0)
 	c.starved.socket, _ = wire.stream.(lingerer)
 	wire.decoder.SetSource(c)
 	c.boot.Store(wire.Info.Boot)
@@ -185,6 +200,9 @@ func (c *conn) fail(err error) {
 	}
 	c.err = err
 	c.boot.Store(0)
+	if c.wire == nil && c.link.main != nil && !errors.Is(err, errs.ErrClosed) {
+		c.handOver()
+	}
 	wire, busy, calls := c.wire, c.head != nil, c.head
 	if c.decoding {
 		calls = nil // the reader is writing into them, and fails them itself
@@ -192,7 +210,7 @@ func (c *conn) fail(err error) {
 	if wire != nil && busy {
 		// A connection that the server closed while idle breaks as soon as it is
 		// used. After a silence, though, the requests may be waiting somewhere.
-		c.fate = Sent
+		c.fate, c.neverSent = Sent, c.firstUnsent()
 		if !errors.Is(err, ErrBroken) || errors.Is(err, ErrTimeout) || clock.Now()-c.head.sent >= SlowAfter {
 			c.fate = Lingering
 		}
@@ -224,9 +242,12 @@ func (c *conn) fail(err error) {
 
 // failCalls ends a list of calls, once the connection has failed.
 func (c *conn) failCalls(calls *Call) {
-	for calls != nil {
+	for fate := c.fate; calls != nil; {
 		call := calls
-		calls, call.Fate = call.next, c.fate
+		if call == c.neverSent {
+			fate = NotSent
+		}
+		calls, call.Fate = call.next, fate
 		call.finish(c.err)
 	}
 }

@@ -7,6 +7,7 @@
 // goroutine hands out the replies in order. Nothing of a caller's is kept, so
 // a caller may stop waiting at any time without harm to the connection.
 //
+// Large values go over a second link, as long as that can connect; see [Link.Spare].
 // While a client is very busy its links send together; see [Convoy].
 // A caller that has the client to itself does its own I/O instead; see [Group.Alone].
 //

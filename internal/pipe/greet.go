@@ -79,6 +79,8 @@ func (w *Wire) greet(ctx context.Context, o *Options, progress func()) error {
 	if settings.Stats["cas_enabled"] == "no" {
 		return errors.New("the server has CAS disabled (-C), and copies cannot be kept in agreement without it")
 	}
+	w.maxIdle = time.Duration(min(number(&settings, "idle_timeout"), 1<<30)) * time.Second * 3 / 4
+	w.walk = walkTime(number(&stats, "hash_power_level"), number(&settings, "lru_crawler_sleep"))
 	file := settings.Stats["memory_file"]
 	info := &Info{At: at, Boot: bootOf(&stats), Remote: w.remote(), NoSocket: w.socket == nil}
 	if info.Proxy = settings.Stats["proxy_enabled"] == "yes" || hasPrefixedName(stats.Stats, "proxy_"); info.Proxy {
@@ -100,6 +102,13 @@ func (w *Wire) greet(ctx context.Context, o *Options, progress func()) error {
 		w.decoder.MaxValue = 64 << 20
 	}
 	return nil
+}
+
+// walkTime is several times what the crawler needs for 2^power empty buckets.
+// Up to 1.6.18 it sleeps for some microseconds after each thousand.
+func walkTime(power, sleep int64) time.Duration {
+	perThousand := time.Millisecond + 2*time.Duration(min(max(sleep, 0), 1e6))*time.Microsecond
+	return perThousand * (1 << min(max(power, 0), 32) / 1000)
 }
 
 // number returns a statistic, or zero if it is unknown.

@@ -17,6 +17,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/testbed/memnet"
 	"github.com/highread-go/memcache/internal/testbed/memserver"
 )
 
@@ -107,6 +108,25 @@ func startScript(t *testing.T, answer func(conn net.Conn, opaque string)) string
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
+	serveScript(t, listener, "", answer)
+	return listener.Addr().String()
+}
+
+// scriptInMemory is startScript for virtual time, with a server that has these statistics.
+func scriptInMemory(t *testing.T, stats string, answer func(conn net.Conn, opaque string)) *Options {
+	network := &memnet.Network{Default: memnet.Link{Delay: 20 * time.Millisecond}}
+	listener, err := network.Listen("server:1")
+	require.NoError(t, err)
+	serveScript(t, listener, stats, answer)
+	return &Options{
+		Dial: func(ctx context.Context) (net.Conn, error) {
+			return network.Host("client").Dial(ctx, "tcp", "server:1")
+		},
+		Timeout: time.Second, DialTimeout: time.Second,
+	}
+}
+
+func serveScript(t *testing.T, listener net.Listener, stats string, answer func(conn net.Conn, opaque string)) {
 	var running sync.WaitGroup
 	running.Go(func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
@@ -117,7 +137,7 @@ func startScript(t *testing.T, answer func(conn net.Conn, opaque string)) string
 					case words[0] == "version":
 						say(conn, "VERSION 1.6.18\r\n")
 					case words[0] == "stats":
-						say(conn, "END\r\n")
+						say(conn, stats+"END\r\n")
 					case words[1] == "absent":
 						say(conn, "EN\r\n")
 					default:
@@ -131,7 +151,6 @@ func startScript(t *testing.T, answer func(conn net.Conn, opaque string)) string
 		listener.Close()
 		running.Wait()
 	})
-	return listener.Addr().String()
 }
 
 func say(conn net.Conn, text string) {

@@ -57,6 +57,9 @@ type Link struct {
 	pace     pace
 	// excusedAt is when a timeout was last put down to the connection.
 	excusedAt atomic.Int64
+	// main is nil unless this is a spare, and refusedAt zero unless main carries its requests.
+	main      *Link
+	refusedAt atomic.Int64
 
 	mu     sync.Mutex // held while the connection is replaced
 	closed bool
@@ -75,13 +78,17 @@ func (l *Link) Send(g *Group, req *meta.Request) *Call { return l.SendTo(0, g, r
 func (l *Link) SendTo(boot uint64, g *Group, req *meta.Request) *Call {
 	call := g.add(req)
 	call.Boot = boot
-	for c := l.current.Load(); c == nil || !c.enqueue(call, req); {
-		if c = l.replace(c); c == nil {
+	for {
+		l = l.Carrier()
+		c := l.current.Load()
+		if c != nil && c.enqueue(call, req) {
+			return call
+		}
+		if l.replace(c) == nil {
 			call.finish(errs.ErrClosed)
-			break
+			return call
 		}
 	}
-	return call
 }
 
 // Backlog returns the bytes of the values that are on their way to the server.

@@ -81,16 +81,61 @@ func (q *queue) insertAfter(previous, call *Call) {
 	}
 }
 
-// takeUnsent returns the batch to send, or nil.
-func (q *queue) takeUnsent() *batch {
-	out := q.out
-	if q.shared > 0 {
+// endShared ends the shared get, so that what is queued next comes after it.
+func (q *queue) endShared() {
+	if out := q.out; q.shared > 0 {
 		q.tail.expect.Last = true
 		out.text, out.shared = meta.AppendGet(out.text, out.shared), out.shared[:0]
 		out.ends = append(out.ends, len(out.text))
 	}
-	q.out, q.unsent, q.shared, q.unshared = nil, 0, 0, q.tail
+	q.shared, q.unshared = 0, q.tail
+}
+
+// takeUnsent returns the batch to send, or nil.
+func (q *queue) takeUnsent() (out *batch) {
+	q.endShared()
+	out, q.out, q.unsent = q.out, nil, 0
 	return out
+}
+
+// takeOver moves the requests of another queue, none of which has been sent, to the end of q.
+func (q *queue) takeOver(other *queue) {
+	q.endShared()
+	other.endShared()
+	if q.out == nil {
+		q.out = batches.Get().(*batch)
+	}
+	for _, end := range other.out.ends {
+		q.out.ends = append(q.out.ends, len(q.out.text)+end)
+	}
+	q.out.text = append(q.out.text, other.out.text...)
+	if q.tail == nil {
+		q.head = other.head
+	} else {
+		q.tail.next = other.head
+	}
+	q.tail, q.unshared = other.tail, other.tail
+	q.queued, q.unsent = q.queued+other.queued, q.unsent+other.queued
+	*other = queue{}
+}
+
+// suits reports whether every call may go to this run of the server.
+func (q *queue) suits(boot uint64) bool {
+	for call := q.head; call != nil; call = call.next {
+		if call.Boot != 0 && call.Boot != boot {
+			return false
+		}
+	}
+	return true
+}
+
+// firstUnsent returns the oldest call that has not been sent, or nil.
+func (q *queue) firstUnsent() *Call {
+	call := q.head
+	for range q.unanswered() {
+		call = call.next
+	}
+	return call
 }
 
 // pop removes the first n calls, which end with last.

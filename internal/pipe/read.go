@@ -4,17 +4,23 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/meta"
 )
 
-// shrinkEvery is how long a large read buffer is kept unused.
-const shrinkEvery = 500 * time.Millisecond
+const (
+	// shrinkEvery is how long a large read buffer is kept unused.
+	shrinkEvery = 500 * time.Millisecond
+	// unreadFor is how long an idle connection goes with nobody reading it.
+	unreadFor = 100 * time.Millisecond
+)
 
 var errUnasked = fmt.Errorf("%w: nothing was asked", meta.ErrProtocol)
 
 func (c *conn) readLoop() {
-	in := c.wire.decoder
+	in, timer := c.wire.decoder, time.NewTimer(unreadFor)
+	defer timer.Stop()
 	for {
 		if c.deadline != 0 {
 			c.deadline = 0
@@ -37,11 +43,28 @@ func (c *conn) readLoop() {
 			in.Shrink()
 		}
 		if !c.releaseReadSide() {
-			<-c.wakeReader
+			c.awaitReadSide(timer)
 			if c.boot.Load() == 0 {
 				return // woken by a failure, perhaps while a lone caller holds the read side
 			}
 		}
+	}
+}
+
+// awaitReadSide returns when the reader is woken, or has taken the read side of a
+// connection that has gone idle. It must see the server close that, before a request is sent on it.
+func (c *conn) awaitReadSide(timer *time.Timer) {
+	for taken := false; !taken; {
+		timer.Reset(unreadFor)
+		select {
+		case <-c.wakeReader:
+			return
+		case <-timer.C:
+		}
+		c.mu.Lock()
+		taken = !c.reading && clock.Now()-c.heard >= unreadFor
+		c.reading = c.reading || taken
+		c.mu.Unlock()
 	}
 }
 

@@ -3,12 +3,16 @@
 package pipe
 
 import (
+	"context"
+	"net"
 	"strconv"
 	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/internal/meta"
 )
 
 func TestSharedReadsAmongOtherRequestsEachGetTheirOwnReply(t *testing.T) {
@@ -41,4 +45,34 @@ func TestSharedReadsAmongOtherRequestsEachGetTheirOwnReply(t *testing.T) {
 	}
 	callers.Wait()
 	assert.EqualValues(t, 1, l.dials.Load())
+}
+
+func TestASpareThatCannotConnectHandsItsRequestsOverInOrder(t *testing.T) {
+	o, refuse := optionsFor(startServer(t).Addr()), make(chan struct{})
+	l := watch(t, o)
+	require.True(t, l.do(set("k", "first")).OK())
+	spare := l.Spare()
+	spare.options.Dial = func(context.Context) (net.Conn, error) {
+		<-refuse
+		return nil, net.ErrClosed
+	}
+	g := groups.Group()
+	g.Share = true
+	stored, read := spare.Send(g, set("n", "0")), spare.Send(g, get("k"))
+	var counts, reads []*Call
+	for i := range 500 {
+		if i == 100 {
+			close(refuse)
+		}
+		counts = append(counts, spare.Send(g, &meta.Request{Op: meta.Increment, Key: "n", Delta: 1, Want: meta.WantValue}))
+		reads = append(reads, l.Send(g, get("k")))
+	}
+	g.Wait()
+	require.True(t, stored.OK())
+	require.Equal(t, "first", string(read.Value))
+	for i := range counts {
+		require.Equal(t, strconv.Itoa(i+1), string(counts[i].Value))
+		require.Equal(t, "first", string(reads[i].Value))
+	}
+	assert.Zero(t, l.losses.Load())
 }

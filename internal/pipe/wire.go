@@ -25,6 +25,8 @@ type Wire struct {
 	plain   bool
 	decoder *meta.Decoder
 	timeout time.Duration
+	maxIdle time.Duration // how long the server is sure to keep it unused, or zero for ever
+	walk    time.Duration // how long the server may take to pass over its hash table
 }
 
 // Open dials and greets a server.
@@ -141,7 +143,7 @@ func (w *Wire) awaitAnswer() error {
 // Dump calls visit with every key that has the prefix, in batches that it must not keep.
 func (w *Wire) Dump(ctx context.Context, visit func([]meta.Entry) error) error {
 	// The server can be silent for long while it passes over empty buckets.
-	patience := max(w.timeout, 10*time.Second)
+	patience := max(w.timeout, 10*time.Second) + w.walk
 	return w.talk(ctx, meta.DumpCommand+"\r\n", func(timer *time.Timer) error {
 		progress := func() {
 			if w.decoder.Len() < meta.MaxKey { // a read is near

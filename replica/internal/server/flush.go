@@ -14,25 +14,26 @@ import (
 var ErrFlushRefused = errors.New("the server refused to flush")
 
 // Flush empties the server. If it reports a delay, the server drops what is written
-// until its clock ticks. It uses a connection of its own, because a proxy hangs up on it.
+// until its clock ticks. It prefers a connection of its own, because a proxy hangs up on it.
 func (s *Server) Flush() (delayed bool, err error) {
 	if !s.Usable() {
 		return false, s.DownError()
 	}
-	ctx := s.env.Ctx
-	wire, err := pipe.Open(ctx, &s.reach)
-	if err != nil {
+	ask, info := s.askText, s.Info()
+	if wire, err := pipe.Open(s.env.Ctx, &s.reach); err == nil {
+		defer wire.Close()
+		ask, info = func(command string) (meta.Reply, error) { return wire.Ask(s.env.Ctx, command) }, wire.Info
+	} else if !s.Link.Connected() || s.Stats() == nil {
 		return false, err
 	}
-	defer wire.Close()
 	var reply meta.Reply
-	if wire.Info.LeakyFlush {
+	if info.LeakyFlush {
 		// This form takes effect at once too, and spares nothing. A managed service may refuse it.
-		reply, err = wire.Ask(ctx, "flush_all 1")
+		reply, err = ask("flush_all 1")
 		delayed = reply.Status == meta.OK
 	}
 	if err == nil && !delayed {
-		reply, err = wire.Ask(ctx, "flush_all")
+		reply, err = ask("flush_all")
 	}
 	switch {
 	case errors.Is(err, pipe.ErrHungUp) && s.Stats() != nil:
@@ -68,7 +69,17 @@ func (s *Server) AwaitTick() {
 
 // Stats returns the server's statistics, or nil if it gives none.
 func (s *Server) Stats() map[string]string {
+	reply, _ := s.askText("stats") // a failure has none
+	return reply.Stats
+}
+
+// askText sends a text command, and returns the server's answer, which may be a refusal.
+func (s *Server) askText(command string) (meta.Reply, error) {
 	g := s.env.Groups.Group()
 	defer g.Release()
-	return s.Ask(g, &meta.Request{Op: meta.Text, Key: "stats"}).Stats
+	call := s.Ask(g, &meta.Request{Op: meta.Text, Key: command})
+	if call.Status == meta.Refused {
+		return call.Reply, nil
+	}
+	return call.Reply, call.Err
 }

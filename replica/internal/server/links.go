@@ -23,7 +23,7 @@ func (s *Server) links() [3]*pipe.Link { return [3]*pipe.Link{s.Link, s.Download
 // LinkFor returns the link for a request that sends a value of this size.
 func (s *Server) LinkFor(size int) *pipe.Link {
 	if size > tinyValue && s.Link.Backlog()+size > maxBacklog {
-		return s.upload
+		return s.upload.Carrier()
 	}
 	return s.Link
 }
@@ -39,12 +39,15 @@ func (s *Server) Ask(g *pipe.Group, req *meta.Request) *pipe.Call {
 }
 
 // closeSpares closes the connections for large values, if they have been unused for longer than idle.
-func (s *Server) closeSpares(idle, now time.Duration) {
+// It reports whether there was one.
+func (s *Server) closeSpares(idle, now time.Duration) (closed bool) {
 	for _, link := range []*pipe.Link{s.Download, s.upload} {
 		if link.Idle(now) > idle {
 			link.Reset()
+			closed = true
 		}
 	}
+	return closed
 }
 
 // Reset closes every connection, once it has answered what it was asked.

@@ -32,6 +32,8 @@ const (
 	askAnywayEvery = 10 * time.Second
 	// listingPatience is how long a listing waits for its turn.
 	listingPatience = 5 * time.Minute
+	// longestPause between two looks is under the shortest idle_timeout.
+	longestPause = 750 * time.Millisecond
 )
 
 // ErrProxy is why a proxy cannot be listed.
@@ -49,7 +51,7 @@ func WhyUnlisted(info *pipe.Info) error {
 }
 
 func (s *Server) takeListing(ctx context.Context, add func([]meta.Entry) error) error {
-	wire, err := pipe.Open(ctx, &s.reach)
+	wire, err := s.openForListing(ctx)
 	if err != nil {
 		return err
 	}
@@ -58,7 +60,7 @@ func (s *Server) takeListing(ctx context.Context, add func([]meta.Entry) error) 
 		return err
 	}
 	began := clock.Now()
-	for asked, pause := began, 50*time.Millisecond; clock.Now()-began < listingPatience; pause = min(2*pause, time.Second) {
+	for asked, pause := began, 50*time.Millisecond; clock.Now()-began < listingPatience; pause = min(2*pause, longestPause) {
 		busy, err := listingForAnother(ctx, wire)
 		if err != nil {
 			return err
@@ -76,6 +78,20 @@ func (s *Server) takeListing(ctx context.Context, add func([]meta.Entry) error) 
 		}
 	}
 	return fmt.Errorf("%w, and has been for %v", meta.ErrDumpBusy, listingPatience)
+}
+
+// openForListing dials, since a listing would hold up a link for too long. If there
+// is no room for one more connection, the idle ones for large values make way.
+func (s *Server) openForListing(ctx context.Context) (*pipe.Wire, error) {
+	const serverNotices = 50 * time.Millisecond
+	wire, err := pipe.Open(ctx, &s.reach)
+	if err == nil || !s.closeSpares(0, clock.Now()) {
+		return wire, err
+	}
+	if err := clock.Sleep(ctx, serverNotices); err != nil {
+		return nil, err
+	}
+	return pipe.Open(ctx, &s.reach)
 }
 
 // listingForAnother reports whether the server's crawler is serving another

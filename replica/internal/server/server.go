@@ -66,8 +66,9 @@ func New(e *env.Env, member model.Member, watcher Watcher) *Server {
 	}
 	s.id.Store(&member.ID)
 	small := s.reach
-	small.Convoy = &e.Convoy // which must not wait for large values
-	s.Link, s.Download, s.upload = pipe.NewLink(&small, observer{s}), pipe.NewLink(&s.reach, observer{s}), pipe.NewLink(&s.reach, observer{s})
+	small.Convoy = &e.Convoy
+	s.Link = pipe.NewLink(&small, observer{s})
+	s.Download, s.upload = s.Link.Spare(), s.Link.Spare()
 	return s
 }
 
