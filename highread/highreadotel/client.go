@@ -67,7 +67,7 @@ func New(config highread.Config, options Options) (*Client, error) {
 		return nil, err
 	}
 	id.client = client // no hook runs before the client is used
-	servers, err := observeServers(id, meter)
+	servers, err := observeServers(id, meter, events)
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("highreadotel: %w", err), client.Close())
 	}

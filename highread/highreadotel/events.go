@@ -49,12 +49,21 @@ func chain[Event any](first, second func(Event)) func(Event) {
 	}
 }
 
-func (e *events) stateChange(change highread.StateChange) {
+// start makes a server's series exist. Prometheus sees no increase in one that begins at 1.
+func (e *events) start(server highread.ServerID) {
+	e.addChanges(0, server, false)
+	e.addChanges(0, server, true)
+	e.missedWrites.Add(context.Background(), 0, metric.WithAttributes(e.id.server(server)...))
+}
+
+func (e *events) stateChange(change highread.StateChange) { e.addChanges(1, change.Server, change.Up) }
+
+func (e *events) addChanges(n int64, server highread.ServerID, up bool) {
 	state := "down"
-	if change.Up {
+	if up {
 		state = "up"
 	}
-	e.stateChanges.Add(context.Background(), 1, metric.WithAttributes(e.id.server(change.Server, serverStateKey.String(state))...))
+	e.stateChanges.Add(context.Background(), n, metric.WithAttributes(e.id.server(server, serverStateKey.String(state))...))
 }
 
 func (e *events) missedWrite(write highread.MissedWrite) {

@@ -51,7 +51,7 @@ func oneIf(condition bool) float64 {
 }
 
 // observeServers reports one snapshot of the client's health at each collection.
-func observeServers(id *identity, meter metric.Meter) (metric.Registration, error) {
+func observeServers(id *identity, meter metric.Meter, events *events) (metric.Registration, error) {
 	// What can change has a series of its own, so that the others are not broken by it.
 	info, failures := meter.Int64ObservableGauge("highread.server.info",
 		metric.WithDescription("Always 1. Carries the server's address, its mode and its cluster's type."))
@@ -72,6 +72,7 @@ func observeServers(id *identity, meter metric.Meter) (metric.Registration, erro
 	}
 	return meter.RegisterCallback(func(_ context.Context, observer metric.Observer) error {
 		for _, h := range id.client.Health() {
+			events.start(h.Server)
 			attributes := metric.WithAttributes(id.server(h.Server)...)
 			for i, m := range serverMetrics {
 				observer.ObserveFloat64(instruments[i], m.read(&h), attributes)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadotel"
@@ -110,4 +111,17 @@ func TestNewWorksWithNoProvidersAndRefusesABadConfig(t *testing.T) {
 
 	_, err = highreadotel.New(highread.Config{MinCopies: 5}, highreadotel.Options{})
 	assert.ErrorContains(t, err, "MinCopies")
+}
+
+func TestAServersCountersHaveSeriesBeforeTheirFirstEvent(t *testing.T) {
+	r := newRig(t, highreadotel.Options{}, highread.Hooks{})
+	for servers := 4; servers <= 5; servers++ {
+		collected := r.collect()
+		for name, each := range map[string]int{"state_changes": 2, "missed_writes": 1} {
+			counter, _ := collected["highread.server."+name].Data.(metricdata.Sum[int64])
+			assert.Len(t, counter.DataPoints, each*servers, name)
+			assert.Zero(t, r.sum("highread.server."+name))
+		}
+		require.NoError(t, r.client.AddServers(highread.Beta, r.fleet.AddServer().Addr()))
+	}
 }
