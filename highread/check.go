@@ -41,7 +41,7 @@ func (c *Client) Inspect(ctx context.Context, key string) (copies []Copy, agree 
 		return nil, false, c.wrap("Inspect", err)
 	}
 	for _, f := range found {
-		one := Copy{Server: f.Server, Found: f.Found && f.Item.IsValue(), Hinted: f.Hinted, Err: f.Err}
+		one := Copy{Server: f.Server, Found: f.Found && f.Item.IsValue(), Hinted: f.Hinted, Err: withText(f.Err)}
 		if one.Found {
 			one.Item = publicItem(&f.Item)
 			one.Item.Size = len(one.Item.Value)

@@ -55,7 +55,7 @@ func New(config Config) (*Client, error) {
 	options.Logger, options.Warn = c.log, c.warnOnce
 	options.OnStateChange = func(server ServerID, up bool, cause error) {
 		if c.hooks.OnStateChange != nil {
-			c.hooks.OnStateChange(StateChange{Server: server, Up: up, Err: cause})
+			c.hooks.OnStateChange(StateChange{Server: server, Up: up, Err: withText(cause)})
 		}
 	}
 	c.keys, c.fleet = options.Keys, replica.New(options)

@@ -53,7 +53,7 @@ type ServerHealth struct {
 }
 
 // Health returns a snapshot of every server: alpha's, beta's, then the gutter's.
-// It contacts none of them.
+// It contacts none of them. In JSON, its errors appear as their text.
 func (c *Client) Health() []ServerHealth {
 	_ = c.open() // to list new registrations; a closed client still has a last state
 	r := &c.roster
@@ -70,13 +70,26 @@ func (c *Client) Health() []ServerHealth {
 		s := live[m.ID]
 		all = append(all, ServerHealth{
 			Server: m.ID, Type: cmp.Or(r.types[m.ID.Cluster], ClusterNormal), Mode: cmp.Or(r.modes[m.Name], ServerActive),
-			Up: s.Up, Err: s.Err, Backoff: s.Backoff, RetryIn: s.RetryIn,
+			Up: s.Up, Err: withText(s.Err), Backoff: s.Backoff, RetryIn: s.RetryIn,
 			Connections: s.Connections, Latency: s.Latency, Errors: s.Errors, Hedges: s.Hedges, Repairs: s.Repairs,
-			PendingHints: s.PendingHints, NeedsCleaning: s.NeedsCleaning, CleaningErr: s.CleaningFailed, SameAs: s.SameAs,
+			PendingHints: s.PendingHints, NeedsCleaning: s.NeedsCleaning, CleaningErr: withText(s.CleaningFailed), SameAs: s.SameAs,
 			Compared: s.Compared, Differed: s.Differed, OtherLists: s.OtherLists,
 		})
 	}
 	return all
+}
+
+// textError is an error in a report. Package json would write most errors as {}.
+type textError struct{ error }
+
+func (e textError) Unwrap() error                { return e.error }
+func (e textError) MarshalText() ([]byte, error) { return []byte(e.Error()), nil }
+
+func withText(err error) error {
+	if err == nil {
+		return nil
+	}
+	return textError{err}
 }
 
 // ServerList is a list of servers that clients have announced.

@@ -3,8 +3,10 @@
 package highread_test
 
 import (
+	"encoding/json"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -105,5 +107,22 @@ func TestHealthCountsComparisonsAndTheCopiesThatDiffered(t *testing.T) {
 		}
 		assert.Equal(t, []uint64{0, 0, 1, 0}, differed)
 		assert.Equal(t, []string{"v"}, opsHolds("k", copies[2]))
+	})
+}
+
+func TestHealthAsJSONHasTheTextOfItsErrors(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		fleet, c := highreadtest.New(t, highreadtest.InMemory())
+		fleet.Alpha()[0].Kill()
+		keepWriting(t, time.Second, c)
+		health := c.Health()
+		require.ErrorIs(t, health[0].Err, syscall.ECONNREFUSED)
+		encoded, err := json.Marshal(health)
+		require.NoError(t, err)
+		var decoded []map[string]any
+		require.NoError(t, json.Unmarshal(encoded, &decoded))
+		assert.Equal(t, health[0].Err.Error(), decoded[0]["Err"])
+		assert.Nil(t, decoded[0]["CleaningErr"])
+		assert.Nil(t, decoded[1]["Err"])
 	})
 }

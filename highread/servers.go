@@ -130,7 +130,8 @@ func (c *Client) RemoveServers(servers ...string) error {
 }
 
 // SetClusterType changes what a cluster is used for. A cluster that leaves
-// ClusterOff has missed writes, and is emptied of the namespace's keys before it is read.
+// ClusterOff has missed writes, so it is not read until it has been cleaned: its
+// items are compared with the other cluster's, and those that differ are removed.
 func (c *Client) SetClusterType(name Cluster, use ClusterType) error {
 	return c.changeCluster("SetClusterType", name, func(p *plan) error { return p.setType(name, use) })
 }
