@@ -232,6 +232,23 @@ func TestASetThatStallsDoesNotUndoAWriteThatSawIt(t *testing.T) {
 	}
 }
 
+func TestASetWhoseLeaderIsEmptiedTellsADeleteFromAnEviction(t *testing.T) {
+	for want, empty := range map[string]func(*client){
+		"":    func(c *client) { c.world.must(c.DeleteMulti(ctx, []string{nthKey(0)})) },
+		"new": func(c *client) { c.copies(nthKey(0))[0].evict(nthKey(0)) },
+	} {
+		for late := 1; late <= 3; late++ {
+			simulate(t, setup{}, func(w *world) {
+				clients := w.warmClients(2)
+				clients[0].links(clients[0].copies(nthKey(0))[4-late:]...).delay(9 * ms)
+				time.AfterFunc(ms, func() { empty(clients[1]) })
+				clients[0].stock(1, "new")
+				clients[1].keepsFor(want)
+			})
+		}
+	}
+}
+
 func TestASetThatStallsCountsOnceAmongIncrements(t *testing.T) {
 	eachStall(t, func(slow, other *client, write func(func())) {
 		slow.stock(1, "0")

@@ -164,7 +164,7 @@ func TestRequestsPerCall(t *testing.T) {
 		read, _ = c.GetItem(ctx, "k", highread.WithToken())
 		time.Sleep(11 * ms)
 		costs(13, 3, func() { w.must(c.CompareAndSwap(ctx, "k", []byte("3"), 0, read.Token)) })
-		costs(16, 3, func() { _, _ = c.Delete(ctx, "k") })
+		costs(17, 3, func() { _, _ = c.Delete(ctx, "k") })
 		costs(8, 1, func() { _, _ = c.Delete(ctx, "k") })
 		costs(12, 3, func() { _ = c.Add(ctx, "k", []byte("4"), 0) })
 		costs(17, 5, func() {

@@ -55,12 +55,16 @@ func (w *write) commit(edit *model.Edit, found *lead) (model.Item, error) {
 
 // unlessFollowed takes back the unknown outcome of a delete, if a later write has built on it.
 func (w *write) unlessFollowed(edit *model.Edit, s *sending, unknown error) error {
-	if edit.Deletes() {
-		if copied, _ := w.copiedSince(s); copied == copiedLater {
-			return nil
-		}
+	if !edit.Deletes() || w.live == 0 {
+		return unknown
 	}
-	return unknown
+	if copied, _ := w.copiedSince(s, w.live.First()); copied != copiedLater {
+		return unknown
+	}
+	if w.complete(&store{edit: edit, took: w.live}) != nil { // that write may not have reached every copy
+		return unknown
+	}
+	return nil
 }
 
 // applied is an edit that the base has made.

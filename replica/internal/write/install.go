@@ -28,8 +28,8 @@ func (w *write) install(set layout.Mask, vs *views, it *model.Item, expiry meta.
 		case model.IsTransient(it.Flags):
 			req = meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: req.CAS}
 		}
-		if !noted && !model.IsTransient(it.Flags) && vs[i].Flags != model.Claim && w.Named(it.Token.Server) < i {
-			notes[i], noted = m.Link.Send(w.group, w.note(it.Token)), true
+		if !noted && w.Named(it.Token.Server) < i && (vs[i].Flags != model.Claim || it.Flags == model.Tombstone) {
+			notes[i], noted = m.Link.Send(w.group, w.note(it)), true
 		}
 		calls[i] = m.LinkFor(len(req.Value)).SendTo(vs[i].Token.Boot, w.group, &req)
 	}

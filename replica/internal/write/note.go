@@ -9,14 +9,22 @@ import (
 
 // A write that gives up on its leader does not know whether the leader applied it.
 // If the followers have changed meanwhile, they may hold what came after it, and it
-// must not be repeated; or what came before, and it must be. So whoever copies a
-// value over a follower's item leaves a note there, with the token of that value.
-// A Set or Delete needs none: it owes nothing to the old value, so it can count as the later write.
+// must not be repeated; or what came before, and it must be. Nor can a Set that
+// finds its leader empty tell a delete from an eviction. So whoever copies over a
+// follower's item leaves a note there, with the token of what it copied.
 
-// note returns the request that goes before a copy of the item with this token.
-func (w *write) note(copied model.Token) *meta.Request {
-	return &meta.Request{Op: meta.Set, Key: w.key.Note(), Value: copied.AppendTo(nil), Expiry: w.markerExpiry()}
+// note returns the request that goes before a copy of an item.
+func (w *write) note(copied *model.Item) *meta.Request {
+	req := &meta.Request{Op: meta.Set, Key: w.key.Note(), Value: copied.Token.AppendTo(nil), Expiry: w.markerExpiry()}
+	if model.IsTransient(copied.Flags) {
+		req.Flags = notesDeletion
+	}
+	return req
 }
+
+// notesDeletion are the flags of a note about a delete. That owes nothing to the
+// old value, so it can count as the later write even if the leader had it first.
+const notesDeletion = 1
 
 // A sending is an edit that has been sent to some copies, which may not all have answered.
 type sending struct {
@@ -40,29 +48,38 @@ type copied uint8
 const (
 	copiedNothing copied = iota
 	copiedEarlier        // or the server never said when it applied the edit
-	copiedLater
+	copiedLater          // and the base has had it
 )
 
 // copiedSince says what has been copied to the live copies since a sending. If
 // anything has, its server works for others, and this waits for its answer.
-func (w *write) copiedSince(s *sending) (copied, error) {
-	notes := w.Ask(w.group, w.live, &meta.Request{Key: w.key.Note(), Want: meta.WantValue | meta.WantCAS})
+func (w *write) copiedSince(s *sending, base int) (copied, error) {
+	notes := w.Ask(w.group, w.live, &meta.Request{Key: w.key.Note(), Want: meta.WantValue | meta.WantFlags | meta.WantCAS})
 	states := w.Ask(w.group, w.live, &meta.Request{Key: w.key.Name, Want: wantState})
 	if w.wait(&notes, &states); w.dropFailed(&notes) != nil || w.dropFailed(&states) != nil {
 		return copiedNothing, errDropped
 	}
+	found := copiedNothing
 	for i := range w.each(w.live) {
-		token, ok := model.ParseToken(notes[i].Value)
+		note, state := notes[i], states[i]
+		token, ok := model.ParseToken(note.Value)
 		from := w.Named(token.Server)
-		recent := notes[i].Boot == s.marks[i].Boot && notes[i].CAS > s.marks[i].CAS && states[i].CAS != s.marks[i].CAS
-		if !ok || !recent || from < 0 || from >= i || s.calls[from] == nil {
+		recent := note.Boot == s.marks[i].Boot && note.CAS > s.marks[i].CAS
+		if !ok || from < 0 || s.calls[from] == nil || from != base && !recent {
 			continue
 		}
-		s.group.Wait()
-		if answer := s.calls[from]; answer.OK() && answer.Boot == token.Boot && answer.CAS <= token.CAS {
-			return copiedLater, nil
+		answer := s.calls[from]
+		if !answer.Done() {
+			s.group.Wait()
 		}
-		return copiedEarlier, nil
+		later := answer.OK() && answer.Boot == token.Boot && answer.CAS <= token.CAS
+		// A note comes just before its copy, which may have lost its CAS.
+		arrived := !state.OK() || state.CAS > note.CAS
+		if later && (from == base || i == base && arrived) {
+			return copiedLater, nil
+		} else if !later && recent && note.Flags != notesDeletion {
+			found = copiedEarlier
+		}
 	}
-	return copiedNothing, nil
+	return found, nil
 }

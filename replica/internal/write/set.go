@@ -207,16 +207,10 @@ func (w *write) settleRace(s *store) error {
 // lostOnBase reports whether what the base has is no later than a store. A later
 // write would have reached the other copies too, unless it is still under way.
 func (w *write) lostOnBase(s *store, base int, vs *views) (bool, error) {
-	switch passedOver := s.sent() &^ s.took & layout.Before(base); {
-	case s.kept.Has(base):
+	passedOver := s.sent() &^ s.took & layout.Before(base)
+	if s.kept.Has(base) || passedOver == 0 && vs[base].Flags != model.Claim {
 		return false, nil
-	case passedOver == 0:
-		return vs[base].Flags == model.Claim && 2*s.kept.Count() > w.N, nil // it was evicted
 	}
-	switch copied, err := w.copiedSince(&s.sending); copied {
-	case copiedNothing:
-		return s.kept != 0, err
-	default:
-		return copied == copiedEarlier, err
-	}
+	copied, err := w.copiedSince(&s.sending, base)
+	return copied == copiedEarlier || copied == copiedNothing && s.kept != 0, err
 }
