@@ -102,7 +102,8 @@ func (w *write) leadDespiteDoubt(base int, vs *views) (lead, error) {
 	if w.need > 0 && w.lagged() != 0 {
 		w.awaitAll()
 		return lead{}, errAgain
-	} else if w.live != w.Every() {
+	}
+	if w.live != w.Every() {
 		failures := w.failures
 		failures[base] = errDoubted
 		return lead{}, w.Unavailable(w.env, &failures)

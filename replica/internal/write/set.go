@@ -188,11 +188,12 @@ func (w *write) settleRace(s *store) error {
 		return err
 	}
 	it, err := w.fetch(base, vs[base].Token.Boot)
-	if err != nil {
+	switch {
+	case err != nil:
 		return err
-	} else if it.Reserves() {
+	case it.Reserves():
 		return errAgain
-	} else if it.Flags == model.Claim {
+	case it.Flags == model.Claim:
 		it.Flags = model.Tombstone
 	}
 	if base > 0 { // rule 2: a writer with an earlier base may be about to copy over this one
