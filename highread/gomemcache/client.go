@@ -19,12 +19,21 @@ import (
 // matches [highread.ErrUnavailable]. Reads do not use Config.Local, since an
 // item from there could not be swapped.
 type Client struct {
-	client    *highread.Client
-	conflicts *conflicts
+	client *highread.Client
+	// conflicts has the keys whose swaps have just lost. The winner's value may not
+	// have reached every copy yet, so a caller who read any copy could lose to the
+	// same write again and again. Libraries that retry only a few times would give up.
+	conflicts *times
+}
+
+// justLost reports whether a read of key is likely to be for the retry of a swap.
+func (c *Client) justLost(key string) bool {
+	at := c.conflicts.get(key)
+	return !at.IsZero() && time.Since(at) < time.Second
 }
 
 // New returns an adapter for client, which stays the caller's to use and to close.
-func New(client *highread.Client) *Client { return &Client{client, new(conflicts)} }
+func New(client *highread.Client) *Client { return &Client{client, new(times)} }
 
 // Get returns the item of key, or memcache.ErrCacheMiss.
 func (c *Client) Get(key string) (*memcache.Item, error) {
@@ -40,7 +49,7 @@ func (c *Client) Get(key string) (*memcache.Item, error) {
 
 // read asks any copy, or the leader if a swap of the key has just lost.
 func (c *Client) read(key string) (highread.Item, error) {
-	if c.conflicts.has(key) {
+	if c.justLost(key) {
 		if found, err := c.client.GetItem(context.Background(), key, highread.WithToken()); err == nil {
 			return found, nil
 		}
@@ -147,7 +156,7 @@ func (c *Client) CompareAndSwap(item *memcache.Item) error {
 	}
 	err := c.swap(item)
 	if errors.Is(err, memcache.ErrCASConflict) {
-		c.conflicts.note(item.Key)
+		c.conflicts.put(item.Key, time.Now())
 	}
 	return err
 }

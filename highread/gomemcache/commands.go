@@ -3,6 +3,7 @@ package gomemcache
 import (
 	"errors"
 	"strconv"
+	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
 
@@ -32,15 +33,9 @@ func (m *Migration) Add(item *memcache.Item) error {
 	if err := checkItem(item); err != nil {
 		return err
 	}
-	stage := m.Stage()
-	if stage == ReadNew { // the key may be in new alone
-		if _, err := m.new.Get(item.Key); err == nil {
-			return memcache.ErrNotStored
-		} else if !errors.Is(err, memcache.ErrCacheMiss) {
-			return err
-		}
-	}
-	return m.write(stage, storing(item, Cache.Add))
+	w := storing(item, Cache.Add)
+	w.adds = true
+	return m.write(m.Stage(), w)
 }
 
 // Replace stores item if its key is present, and returns memcache.ErrNotStored otherwise.
@@ -72,7 +67,7 @@ func (m *Migration) CompareAndSwap(item *memcache.Item) error {
 	stage := m.Stage()
 	err := m.write(stage, w)
 	if stage == ReadNew && errors.Is(err, memcache.ErrCASConflict) {
-		m.new.conflicts.note(item.Key)
+		m.new.conflicts.put(item.Key, time.Now())
 		// If a writer died between the sides, the caller would read this item from
 		// new and be refused by old, for ever.
 		if held, err := m.new.Get(item.Key); err == nil && held.CasID == item.CasID {

@@ -1,6 +1,7 @@
 package gomemcache
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"time"
@@ -10,86 +11,104 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/model"
-	"github.com/highread-go/memcache/internal/random"
 )
 
 // This file is the only way from old to new: rule 3 in the package comment.
 
 const (
-	// maxFills is how many keys of one GetMulti are filled at once. Each takes a connection to old.
-	maxFills = 8
+	// maxParallel is how many keys of one GetMulti are worked on at once.
+	maxParallel = 1024
 	// maxRounds ends a mirror that never wins its token.
 	maxRounds = 10
 )
 
-var errOutdated = errors.New("the old cache changed during the fill")
-
-// boundedTTL returns a TTL for a value whose own is not known.
-func (m *Migration) boundedTTL() time.Duration {
-	return max((m.fillTTL - random.N(m.fillTTL/2)).Truncate(time.Second), time.Second)
-}
-
-// fill stores item in new if its key is absent there, and old still has it once
-// the lease is held. A fill that fails costs only another miss.
-func (m *Migration) fill(item *memcache.Item, ttl time.Duration) {
-	// Another process may hold the lease, and may have died.
-	patience := max(2*m.old.Timeout, 2*memcache.DefaultTimeout)
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
-	key, id := item.Key, item.CasID // the loader may outlive this call, and item is the caller's
-	_, err := m.new.client.Fetch(ctx, key, ttl, func(context.Context) ([]byte, error) {
-		current, err := m.old.Get(key)
-		if errors.Is(err, memcache.ErrCacheMiss) || err == nil && current.CasID != id {
-			return nil, errOutdated
-		} else if err != nil {
-			return nil, err
-		}
-		return current.Value, nil
-	}, highread.WithFlags(item.Flags))
-	if err != nil && !errors.Is(err, errOutdated) {
-		m.warn("could not fill the new cache from the old one", err)
-	}
-}
-
-func (m *Migration) fillAll(items map[string]*memcache.Item) {
-	var fills errgroup.Group
-	fills.SetLimit(maxFills)
-	for _, item := range items {
-		fills.Go(func() error {
-			m.fill(item, m.boundedTTL())
+// each calls do for the numbers below n, concurrently, so that they share round trips.
+func (m *Migration) each(n int, do func(i int, old *batcher)) {
+	var calls errgroup.Group
+	calls.SetLimit(maxParallel)
+	old := &batcher{m: m}
+	for i := range n {
+		calls.Go(func() error {
+			do(i, old)
 			return nil
 		})
 	}
-	_ = fills.Wait() // none fails
+	_ = calls.Wait() // none fails
+}
+
+var errOutdated = errors.New("the old cache changed during the fill")
+
+// fill copies a key that new lacks, if it still has the flags and expiry of source
+// once the lease is held. Another process may hold that, and may have died, so
+// fill gives up after patience. For a read, w is the zero write.
+func (m *Migration) fill(w *write, source original, old *batcher, patience time.Duration) error {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	ttl, guess := m.guessTTL(source.Key), source.unknown != nil && w.expiration == nil
+	if !guess {
+		ttl = m.copyTTL(w, source, 0)
+	}
+	key, flags := source.Key, source.Flags // the loader may outlive this call, and the item is the caller's
+	_, err := m.new.client.Fetch(ctx, key, ttl, func(context.Context) ([]byte, error) {
+		current, err := old.look(key)
+		switch {
+		case unlessMiss(err) != nil:
+			return nil, err
+		case err != nil, current.Flags != flags, (current.unknown == nil) != (source.unknown == nil), !near(current.ttl(), source.ttl()):
+			return nil, errOutdated
+		case guess:
+			err = m.noteGuess(current, ttl)
+		}
+		return current.Value, err
+	}, highread.WithFlags(flags))
+	if errors.Is(err, errOutdated) {
+		return nil
+	}
+	return err
+}
+
+// fillPatiently is fill for a caller to whom a failure costs only another miss.
+func (m *Migration) fillPatiently(w *write, source original, old *batcher) {
+	if err := m.fill(w, source, old, 2*max(m.asker.timeout, memcache.DefaultTimeout)); err != nil {
+		m.warn("could not fill the new cache from the old one", err)
+	}
 }
 
 // mirror makes new catch up with a write that old has taken. When it returns nil,
 // new has what old has, or something later, or nothing.
 func (m *Migration) mirror(w *write) error {
-	ctx, client := context.Background(), m.new.client
+	ctx, client, old := context.Background(), m.new.client, &batcher{m: m}
 	var seen uint64
-	changes := -1 // the first look is none
+	changes, fills := -1, 0 // the first look is no change
 	for range maxRounds {
+		began := time.Now()
 		held, err := client.GetItem(ctx, w.key, highread.WithToken())
 		absent := errors.Is(err, highread.ErrMiss)
-		if err != nil && !absent {
+		if err != nil && !absent || absent && fills == 2 {
 			break
 		}
-		if id := casID(w.key, held.Value, held.Flags); !absent && id != seen {
-			if seen, changes = id, changes+1; changes == 2 {
-				return nil
-			}
-		}
-		source, err := m.old.Get(w.key)
+		source, err := old.look(w.key)
 		if err != nil || model.IsMarker(source.Flags) {
 			break
 		}
-		ttl := m.mirroredTTL(w, source, held.TTL, absent)
 		if absent {
-			if done, err := m.mirrorAbsent(source, ttl); done {
+			// Somebody may hold the lease, and have read old before the write. They get a
+			// few round trips to finish, or a busy key's writers would spoil every lease.
+			if fills++; fills == 1 {
+				_ = m.fill(w, source, old, 50*time.Millisecond+8*time.Since(began)) // the next round sees
+			} else if err := forget(m.new, w.key); err != nil {
 				return err
+			} else {
+				m.fillPatiently(w, source, old)
 			}
 			continue
+		}
+		if id := casID(w.key, held.Value, held.Flags); id != seen {
+			seen, changes = id, changes+1
+		}
+		ttl := m.copyTTL(w, source, held.TTL)
+		if near(held.TTL, ttl) && (changes >= 2 || fills > 0 && source.is(held.Value, held.Flags)) {
+			return nil
 		}
 		err = client.CompareAndSwap(ctx, w.key, source.Value, ttl, held.Token, highread.WithFlags(source.Flags))
 		if err == nil {
@@ -101,39 +120,54 @@ func (m *Migration) mirror(w *write) error {
 	return forget(m.new, w.key)
 }
 
-// mirrorAbsent is not done if a reader's fill came first, with another TTL.
-func (m *Migration) mirrorAbsent(source *memcache.Item, ttl time.Duration) (done bool, err error) {
-	// Somebody may hold a lease, and have read old before the write.
-	if err := forget(m.new, source.Key); err != nil {
-		return true, err
-	}
-	m.fill(source, ttl)
-	stored, err := m.new.client.GetItem(context.Background(), source.Key, highread.NoValue())
-	return err != nil || (stored.TTL == 0) == (ttl == 0) && (stored.TTL-ttl).Abs() <= time.Second, nil
+func (o original) is(value []byte, flags uint32) bool {
+	return o.Flags == flags && bytes.Equal(o.Value, value)
 }
 
-// mirroredTTL returns the TTL for new's copy of source, where held is the TTL of
-// the copy that it replaces.
-func (m *Migration) mirroredTTL(w *write, source *memcache.Item, held time.Duration, absent bool) time.Duration {
-	switch {
-	case w.expiration == nil && absent:
-		return m.boundedTTL()
+// copyTTL returns the TTL for new's copy of source, where held is the TTL of the copy that it replaces.
+func (m *Migration) copyTTL(w *write, source original, held time.Duration) time.Duration {
+	switch known := source.unknown == nil; {
+	case known && w.expiration == nil:
+		return min(max(held, source.ttl()), padded(source.ttl()))
+	case known:
+		return padded(source.ttl())
 	case w.expiration == nil:
-		return held
+		return m.keptTTL(w.key, held)
 	}
-	ttl := ttlOf(*w.expiration)
-	if ttl > 0 {
-		// Servers' clocks tick apart. If new expired first, a read in old's last
-		// second would fill it again, for a whole FillTTL.
-		ttl += time.Second
+	ttl := padded(ttlOf(*w.expiration))
+	if w.stored == nil || source.is(w.stored.Value, w.stored.Flags) || isNumber(source.Value) && isNumber(w.stored.Value) {
+		return ttl
 	}
-	if w.stored != nil && casID(w.key, w.stored.Value, w.stored.Flags) != source.CasID {
-		// This is a later writer's value, and its expiry is not known.
-		if bounded := m.boundedTTL(); ttl <= 0 || ttl > bounded {
-			return bounded
-		}
+	// This is a later writer's value, and its expiry is not known.
+	if bounded := m.guessTTL(w.key); ttl <= 0 || ttl > bounded {
+		return bounded
 	}
 	return ttl
+}
+
+// padded adds a second, because servers' clocks tick apart. If new expired first,
+// a read in old's last second would copy the key again, and might have to guess.
+func padded(ttl time.Duration) time.Duration {
+	if ttl > 0 {
+		return ttl + time.Second
+	}
+	return ttl
+}
+
+// keptTTL returns the TTL with which to store a copy again, so that it expires
+// when it would have. The TTL that was read adds a second if the server's clock
+// ticks meanwhile, which for a busy counter is at most ticks. This takes it back.
+func (m *Migration) keptTTL(key string, held time.Duration) time.Duration {
+	if held == 0 {
+		return 0
+	}
+	const maxGain = 2500 * time.Millisecond // any more is a new expiry
+	now, earliest := time.Now(), m.ends.get(key)
+	if gain := now.Add(held).Sub(earliest); earliest.After(now) && gain > 0 && gain < maxGain {
+		return until(earliest)
+	}
+	m.ends.put(key, now.Add(held))
+	return held
 }
 
 // forget deletes a key that may be absent.

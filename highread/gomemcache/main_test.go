@@ -1,9 +1,14 @@
 package gomemcache_test
 
 import (
+	"cmp"
+	"context"
 	"fmt"
+	"hash/crc32"
 	"log/slog"
+	"net"
 	"os"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -40,12 +45,13 @@ type rig struct {
 	fleet *highreadtest.Fleet
 	new   *highreadtest.Client
 	old   []*highreadtest.Server
+	lag   time.Duration // of each round trip, for the clients that are made from now on
 }
 
 func newRig(t *testing.T, options ...highreadtest.Option) *rig {
 	t.Helper()
 	fleet, client := highreadtest.New(t, append(options, highreadtest.Configure(func(c *highread.Config) { c.Timeout = patience }))...)
-	return &rig{t, fleet, client, []*highreadtest.Server{fleet.AddServer(), fleet.AddServer()}}
+	return &rig{t: t, fleet: fleet, new: client, old: []*highreadtest.Server{fleet.AddServer(), fleet.AddServer()}}
 }
 
 func addresses(servers []*highreadtest.Server) (all []string) {
@@ -55,29 +61,91 @@ func addresses(servers []*highreadtest.Server) (all []string) {
 	return all
 }
 
-func oldClient(addresses []string) *memcache.Client {
-	client := memcache.New(addresses...)
+// selector is a memcache.ServerList that resolves no names, since servers in memory have none that would.
+type selector []string
+
+type address string
+
+func (address) Network() string  { return "tcp" }
+func (a address) String() string { return string(a) }
+
+func (s selector) PickServer(key string) (net.Addr, error) {
+	return address(s[crc32.ChecksumIEEE([]byte(key))%uint32(len(s))]), nil
+}
+
+func (s selector) Each(f func(net.Addr) error) (err error) {
+	for _, addr := range s {
+		err = cmp.Or(err, f(address(addr)))
+	}
+	return err
+}
+
+func oldClient(servers selector) *memcache.Client {
+	client := memcache.NewFromSelector(servers)
 	client.Timeout, client.MaxIdleConns = patience, 16
 	return client
 }
 
 // plain, adapter and migration each return a client as another process would have.
 func (r *rig) plain() *memcache.Client {
-	client := oldClient(addresses(r.old))
+	client, lag, dial := oldClient(addresses(r.old)), r.lag, r.fleet.Config().Dial
+	if dial == nil {
+		dial = new(net.Dialer).DialContext
+	}
+	client.DialContext = func(ctx context.Context, network, addr string) (net.Conn, error) {
+		conn, err := dial(ctx, network, addr)
+		return spy{conn, func(string) { time.Sleep(lag) }}, err
+	}
 	r.t.Cleanup(func() { _ = client.Close() })
 	return client
 }
 
 func (r *rig) adapter() *gomemcache.Client { return gomemcache.New(r.fleet.NewClient().Client) }
 
-func (r *rig) migration(stage gomemcache.Stage, edits ...func(*gomemcache.MigrationConfig)) *gomemcache.Migration {
-	config := gomemcache.MigrationConfig{Old: r.plain(), New: r.fleet.NewClient().Client, Stage: stage, Logger: slog.New(slog.DiscardHandler)}
+func (r *rig) migration(stage gomemcache.Stage, edits ...edit) *gomemcache.Migration {
+	client := r.fleet.NewClient()
+	client.Delay(r.lag)
+	config := gomemcache.MigrationConfig{
+		Old: r.plain(), OldServers: selector(addresses(r.old)), New: client.Client, Stage: stage, Logger: slog.New(slog.DiscardHandler),
+	}
 	for _, edit := range edits {
 		edit(&config)
 	}
 	m, err := gomemcache.NewMigration(config)
 	require.NoError(r.t, err)
+	r.t.Cleanup(func() { _ = m.Close() })
 	return m
+}
+
+// An edit changes a migration's configuration.
+type edit = func(*gomemcache.MigrationConfig)
+
+func asking(*gomemcache.MigrationConfig)     {}
+func guessing(c *gomemcache.MigrationConfig) { c.OldServers = nil }
+
+// modes are the two ways in which a migration comes by an expiry.
+var modes = map[string]edit{"asking": asking, "guessing": guessing}
+
+// record is a log that a test can read while it is written.
+type record struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (r *record) Write(p []byte) (int, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.text.Write(p)
+}
+
+func (r *record) String() string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.text.String()
+}
+
+func (r *record) attach(c *gomemcache.MigrationConfig) {
+	c.Logger = slog.New(slog.NewTextHandler(r, nil))
 }
 
 func item(key, value string) *memcache.Item { return &memcache.Item{Key: key, Value: []byte(value)} }

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -24,13 +25,17 @@ type MigrationConfig struct {
 	// old key begins with.
 	Old *memcache.Client
 	New *highread.Client
+	// OldServers is the selector that Old was made from. With it the migration asks
+	// the old servers for a key's expiry, which gomemcache cannot do, so set it. They
+	// must run memcached 1.6 or later. It connects by Old's DialContext and Timeout.
+	OldServers memcache.ServerSelector
 	// Stage is the stage to begin in. It has no default.
 	Stage Stage
 	// FillTTL is the longest that a value lives in new if it was copied from old
-	// with an expiry that is not known. Each gets from half of it to all, so that
-	// they expire apart. The default is 10 minutes, and the least is a second.
+	// with an expiry that OldServers could not give. Each gets from half of it to all,
+	// so that they expire apart. The default is 10 minutes, and the least is a second.
 	FillTTL time.Duration
-	// Logger is told of the failures that no caller gets, at most once a second.
+	// Logger is told of the failures that no caller gets, each kind at most once a second.
 	// The default is [slog.Default].
 	Logger *slog.Logger
 }
@@ -47,7 +52,10 @@ type Migration struct {
 	stage   atomic.Pointer[Stage]
 	fillTTL time.Duration
 	logger  *slog.Logger
-	logged  atomic.Int64 // the Unix time of the last warning
+	logged  sync.Map // the Unix time at which each warning was last given
+	asker   *asker
+	unsure  atomic.Int64 // when an expiry last could not be had, in Unix nanoseconds
+	ends    times        // see keptTTL
 }
 
 // NewMigration returns a migration. It writes a few short-lived keys through the
@@ -65,8 +73,10 @@ func NewMigration(config MigrationConfig) (*Migration, error) {
 	} else if err := config.Stage.check(); err != nil {
 		return nil, err
 	}
+	m.asker = newAsker(config.OldServers, config.Old)
 	m.stage.Store(&config.Stage)
 	if m.sharesKeys() {
+		m.asker.close()
 		return nil, errors.New("gomemcache: the old and new clients share a server and its keys, so highread's repair " +
 			"would undo gomemcache's deletes: give the new client a Namespace, or servers of its own")
 	}
@@ -84,7 +94,7 @@ func (m *Migration) sharesKeys() bool {
 	}
 	keys := slices.Collect(maps.Keys(values))
 	stored := m.new.client.SetMulti(ctx, values, 10*time.Second)
-	found, err := m.old.GetMulti(keys)
+	found, err := m.look(keys...)           // which also shows whether old gives expiries
 	_ = m.new.client.DeleteMulti(ctx, keys) // they expire anyway
 	if err = cmp.Or(stored, err); err != nil && len(found) == 0 {
 		m.warn("could not check whether the old and new clients share keys", err)
@@ -94,7 +104,8 @@ func (m *Migration) sharesKeys() bool {
 
 // warn logs a failure that the caller does not get.
 func (m *Migration) warn(message string, err error) {
-	if now := time.Now().Unix(); m.logged.Swap(now) != now {
+	now := time.Now().Unix()
+	if last, _ := m.logged.Swap(message, now); last != now {
 		cmp.Or(m.logger, slog.Default()).Warn(message, "stage", string(m.Stage()), "error", err)
 	}
 }
@@ -105,24 +116,12 @@ func (m *Migration) Get(key string) (*memcache.Item, error) {
 	if err := checkKey(key); err != nil {
 		return nil, err
 	}
-	stage := m.Stage()
-	if stage == OldOnly || stage == WriteBoth {
-		return m.old.Get(key)
+	items, err := m.read([]string{key})
+	if item := items[key]; item != nil {
+		return item, nil
 	}
-	item, newErr := m.new.Get(key)
-	if newErr == nil || stage == NewOnly {
-		return item, newErr
-	}
-	item, err := m.old.Get(key)
-	if !errors.Is(newErr, memcache.ErrCacheMiss) {
-		m.warn(readOldWarning, newErr)
-	} else if err == nil {
-		m.fill(item, m.boundedTTL())
-	}
-	return item, err
+	return nil, cmp.Or(err, memcache.ErrCacheMiss)
 }
-
-const readOldWarning = "could not read the new cache, so read the old one"
 
 // GetMulti is Get for many keys.
 func (m *Migration) GetMulti(keys []string) (map[string]*memcache.Item, error) {
@@ -130,21 +129,30 @@ func (m *Migration) GetMulti(keys []string) (map[string]*memcache.Item, error) {
 	if err != nil {
 		return nil, err
 	}
+	return m.read(keys)
+}
+
+func (m *Migration) read(keys []string) (map[string]*memcache.Item, error) {
 	stage := m.Stage()
 	if stage == OldOnly || stage == WriteBoth {
-		return m.old.GetMulti(keys)
+		return getAll(m.old, keys)
 	}
-	items, newErr := m.new.GetMulti(keys)
-	if stage == NewOnly {
+	items, newErr := getAll(m.new, keys)
+	m.dropExpired(items)
+	rest := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return items[key] != nil })
+	if stage == NewOnly || len(rest) == 0 {
 		return items, newErr
 	}
-	found, err := m.old.GetMulti(slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return items[key] != nil }))
+	found, err := m.look(rest...)
 	if newErr != nil {
-		m.warn(readOldWarning, newErr)
+		m.warn("could not read the new cache, so read the old one", newErr)
 	} else {
-		m.fillAll(found)
+		sources := slices.Collect(maps.Values(found))
+		m.each(len(sources), func(i int, old *batcher) { m.fillPatiently(&write{}, sources[i], old) })
 	}
-	maps.Copy(items, found)
+	for key, source := range found {
+		items[key] = source.Item
+	}
 	return items, err
 }
 
@@ -175,4 +183,7 @@ func (m *Migration) Ping() error {
 }
 
 // Close closes both clients' connections. The next call opens them again.
-func (m *Migration) Close() error { return cmp.Or(m.old.Close(), m.new.Close()) }
+func (m *Migration) Close() error {
+	m.asker.close()
+	return cmp.Or(m.old.Close(), m.new.Close())
+}

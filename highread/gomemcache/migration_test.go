@@ -20,10 +20,10 @@ import (
 	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
-func TestAReadFillsNewForABoundedTime(t *testing.T) {
+func TestAReadThatCannotAskFillsNewForABoundedTime(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	m := r.migration(gomemcache.ReadNew, func(c *gomemcache.MigrationConfig) { c.FillTTL = time.Hour })
+	m := r.migration(gomemcache.ReadNew, guessing, func(c *gomemcache.MigrationConfig) { c.FillTTL = time.Hour })
 	for name, read := range reads(m) {
 		require.NoError(t, r.plain().Set(&memcache.Item{Key: name, Value: []byte("x"), Flags: 7}))
 		it, err := read(name)
@@ -54,15 +54,16 @@ func (c intruder) Read(p []byte) (int, error) {
 }
 
 // interrupted returns a migration, and a way to have intrude run at its nth reply from old.
-func (r *rig) interrupted(stage gomemcache.Stage) (m *gomemcache.Migration, arm func(n int, intrude func())) {
+func (r *rig) interrupted(stage gomemcache.Stage, edits ...edit) (m *gomemcache.Migration, arm func(n int, intrude func())) {
 	var left atomic.Int32
 	var pending atomic.Pointer[func()]
-	m = r.migration(stage, func(c *gomemcache.MigrationConfig) {
+	m = r.migration(stage, append(edits, func(c *gomemcache.MigrationConfig) {
+		dial := c.Old.DialContext
 		c.Old.DialContext = func(ctx context.Context, network, addr string) (net.Conn, error) {
-			conn, err := new(net.Dialer).DialContext(ctx, network, addr)
+			conn, err := dial(ctx, network, addr)
 			return intruder{conn, &left, func() { (*pending.Load())() }}, err
 		}
-	})
+	})...)
 	return m, func(n int, intrude func()) {
 		pending.Store(&intrude)
 		left.Store(int32(n))

@@ -21,14 +21,29 @@ type write struct {
 	expiration *int32
 	// stored is set if the call stores a whole item.
 	stored *memcache.Item
+	// adds is set if the call needs the key to be absent.
+	adds bool
 }
 
 // write does w in the given stage.
 func (m *Migration) write(stage Stage, w *write) error {
 	if err := checkKey(w.key); err != nil {
 		return err
-	} else if stage == NewOnly {
+	} else if w.expiration != nil {
+		m.ends.remove(w.key)
+	}
+	if stage == NewOnly && (w.adds || w.expiration == nil) {
+		// Only old knows when a guess should end, so it goes on deciding.
+		if lives, _ := m.checkGuess(w.key, &batcher{m: m}); lives {
+			stage = ReadNew
+		}
+	}
+	if stage == NewOnly {
 		return m.writeNew(w)
+	} else if stage == ReadNew && w.adds { // the key may be in new alone
+		if _, err := m.heldInNew(w.key); !errors.Is(err, memcache.ErrCacheMiss) {
+			return cmp.Or(err, memcache.ErrNotStored)
+		}
 	}
 	err := w.run(m.old)
 	if w.edit != nil && isAbsence(err) {
@@ -41,6 +56,9 @@ func (m *Migration) write(stage Stage, w *write) error {
 		err = w.run(m.old)
 	}
 	switch {
+	case w.adds && isRefusal(err) && stage == ReadNew && !m.guessing():
+		_, _ = m.read([]string{w.key}) // which copies it, so that a lock is still held at NewOnly
+		return err
 	case isRefusal(err):
 		return err
 	case err != nil || stage == OldOnly: // a write that failed may have changed old all the same
@@ -49,12 +67,31 @@ func (m *Migration) write(stage Stage, w *write) error {
 	return m.mirror(w)
 }
 
+// heldInNew returns new's item with its token, unless that is an expired guess.
+func (m *Migration) heldInNew(key string) (highread.Item, error) {
+	held, err := m.new.client.GetItem(context.Background(), key, highread.WithToken())
+	if err == nil && held.TTL != 0 {
+		if _, expired := m.checkGuess(key, &batcher{m: m}); expired {
+			err = highread.ErrMiss
+		}
+	}
+	return held, translate(err)
+}
+
+var errLeftBehind = errors.New("it was not used at read-new, or was copied without its expiry")
+
 // writeNew is a write at NewOnly.
 func (m *Migration) writeNew(w *write) error {
 	oldErr := m.old.Delete(w.key)
 	wasInOld := oldErr == nil
 	oldErr = unlessMiss(oldErr)
 	err := w.run(m.new)
+	if wasInOld && (w.edit != nil && isAbsence(err) || w.adds && err == nil) {
+		m.warn("dropped a key that only the old cache had", errLeftBehind)
+	}
+	if err == nil && w.expiration != nil && !w.adds && m.guessing() {
+		_ = forget(m.new, noteKey(w.key)) // it expires anyway
+	}
 	switch {
 	case wasInOld && w.edit != nil && isAbsence(err):
 		// A refusal spoils no lease, and a fill may have read old just before.
@@ -75,11 +112,11 @@ var errNotMoved = errors.New("the old cache has the key")
 func (m *Migration) editMoved(w *write, absence error) error {
 	ctx, client := context.Background(), m.new.client
 	for range maxEdits {
-		held, err := client.GetItem(ctx, w.key, highread.WithToken())
-		if errors.Is(err, highread.ErrMiss) {
+		held, err := m.heldInNew(w.key)
+		if errors.Is(err, memcache.ErrCacheMiss) {
 			return absence
 		} else if err != nil {
-			return translate(err)
+			return err
 		}
 		// Old must lack the key while the token holds, or the two would part ways.
 		if _, err := m.old.Get(w.key); !errors.Is(err, memcache.ErrCacheMiss) {
@@ -89,6 +126,8 @@ func (m *Migration) editMoved(w *write, absence error) error {
 		}
 		if w.expiration != nil {
 			held.TTL = ttlOf(*w.expiration)
+		} else {
+			held.TTL = m.keptTTL(w.key, held.TTL)
 		}
 		err = client.CompareAndSwap(ctx, w.key, held.Value, held.TTL, held.Token, highread.WithFlags(held.Flags))
 		if !errors.Is(err, highread.ErrConflict) && !errors.Is(err, highread.ErrMiss) {
