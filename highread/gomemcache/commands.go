@@ -150,26 +150,3 @@ func (m *Migration) Touch(key string, seconds int32) error {
 		edit: func(*highread.Item) error { return nil },
 	})
 }
-
-// Delete removes key from both sides. It returns memcache.ErrCacheMiss if a Get
-// would have missed.
-func (m *Migration) Delete(key string) error {
-	if err := checkKey(key); err != nil {
-		return err
-	}
-	stage := m.Stage()
-	oldErr := m.old.Delete(key)
-	newErr := m.new.Delete(key)
-	existed := oldErr == nil && stage != NewOnly || newErr == nil && (stage == ReadNew || stage == NewOnly)
-	if err := m.outcome(stage, unlessMiss(oldErr), unlessMiss(newErr)); err != nil || existed {
-		return err
-	}
-	return memcache.ErrCacheMiss
-}
-
-func unlessMiss(err error) error {
-	if errors.Is(err, memcache.ErrCacheMiss) {
-		return nil
-	}
-	return err
-}

@@ -68,7 +68,7 @@ func (m *Migration) checkGuess(key string, old *batcher) (lives, expired bool) {
 		return false, false
 	}
 	if held.TTL != 0 && (held.TTL-note.TTL).Abs() <= noteSlack {
-		if _, err := old.look(key); !errors.Is(err, memcache.ErrCacheMiss) {
+		if _, err := spare(m, key, old.look); !errors.Is(err, memcache.ErrCacheMiss) {
 			return err == nil, false
 		} else if err := client.CompareAndDelete(ctx, key, held.Token); err != nil {
 			return false, true // the note stays for the next caller

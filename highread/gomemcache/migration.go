@@ -54,6 +54,7 @@ type Migration struct {
 	logger  *slog.Logger
 	logged  sync.Map // the Unix time at which each warning was last given
 	asker   *asker
+	silent  silences
 	unsure  atomic.Int64 // when an expiry last could not be had, in Unix nanoseconds
 	ends    times        // see keptTTL
 }
@@ -65,6 +66,7 @@ func NewMigration(config MigrationConfig) (*Migration, error) {
 	m := &Migration{
 		old: oldClient{config.Old}, new: New(config.New),
 		fillTTL: cmp.Or(config.FillTTL, 10*time.Minute), logger: config.Logger,
+		silent: silences{servers: map[string]*silence{}},
 	}
 	if config.Old == nil || config.New == nil {
 		return nil, errors.New("gomemcache: a migration needs both an Old and a New client")

@@ -82,7 +82,7 @@ var errLeftBehind = errors.New("it was not used at read-new, or was copied witho
 
 // writeNew is a write at NewOnly.
 func (m *Migration) writeNew(w *write) error {
-	oldErr := m.old.Delete(w.key)
+	oldErr := m.deleteOld(NewOnly, w.key)
 	wasInOld := oldErr == nil
 	oldErr = unlessMiss(oldErr)
 	err := w.run(m.new)
@@ -97,7 +97,7 @@ func (m *Migration) writeNew(w *write) error {
 		// A refusal spoils no lease, and a fill may have read old just before.
 		err = cmp.Or(forget(m.new, w.key), err)
 	case oldErr == nil && !isRefusal(err):
-		oldErr = forget(m.old, w.key)
+		oldErr = unlessMiss(m.deleteOld(NewOnly, w.key))
 	}
 	return m.outcome(NewOnly, oldErr, err)
 }
