@@ -44,17 +44,17 @@ func (c *Client) Get(key string) (*memcache.Item, error) {
 	if err != nil {
 		return nil, translate(err)
 	}
-	return newItem(key, found.Value, found.Flags), nil
+	return newItem(key, found), nil
 }
 
 // read asks any copy, or the leader if a swap of the key has just lost.
 func (c *Client) read(key string) (highread.Item, error) {
 	if c.justLost(key) {
-		if found, err := c.client.GetItem(context.Background(), key, highread.WithToken()); err == nil {
+		if found, err := c.client.GetItem(context.Background(), key, highread.WithToken(), highread.WithCAS()); err == nil {
 			return found, nil
 		}
 	}
-	return c.client.GetItem(context.Background(), key)
+	return c.client.GetItem(context.Background(), key, highread.WithCAS())
 }
 
 // GetMulti returns the items of the keys that are in the cache. If some cannot
@@ -64,10 +64,10 @@ func (c *Client) GetMulti(keys []string) (map[string]*memcache.Item, error) {
 	if err != nil {
 		return nil, err
 	}
-	found, err := c.client.GetItems(context.Background(), keys)
+	found, err := c.client.GetItems(context.Background(), keys, highread.WithCAS())
 	items := make(map[string]*memcache.Item, len(found))
 	for key, it := range found {
-		items[key] = newItem(key, it.Value, it.Flags)
+		items[key] = newItem(key, it)
 	}
 	return items, translate(err)
 }
@@ -144,12 +144,10 @@ func extend(call func(context.Context, string, []byte, ...highread.Option) error
 	return translate(err)
 }
 
-// CompareAndSwap stores item if its key still has the value and flags that it had
-// when the read that gave item.CasID was made, in any process. Otherwise it
-// returns memcache.ErrCASConflict, or memcache.ErrCacheMiss if the key is gone.
-//
-// No update is lost. Unlike memcached, though, it does not notice a write that
-// stored the same content again, or a change that has been undone.
+// CompareAndSwap stores item if its key has not been written since the read that
+// gave item.CasID, in any process. Otherwise it returns memcache.ErrCASConflict, or
+// memcache.ErrCacheMiss if the key is gone. It is also a conflict if the copy that
+// was read has been lost.
 func (c *Client) CompareAndSwap(item *memcache.Item) error {
 	if err := checkItem(item); err != nil {
 		return err
@@ -163,13 +161,19 @@ func (c *Client) CompareAndSwap(item *memcache.Item) error {
 
 func (c *Client) swap(item *memcache.Item) error {
 	ctx := context.Background()
+	swap := func(token highread.Token) error {
+		return translate(c.client.CompareAndSwap(ctx, item.Key, item.Value, ttlOf(item.Expiration), token, highread.WithFlags(item.Flags)))
+	}
+	if err := swap(highread.CASToken(item.CasID)); !errors.Is(err, memcache.ErrCASConflict) {
+		return err
+	}
 	current, err := c.client.GetItem(ctx, item.Key, highread.WithToken())
 	if err != nil {
 		return translate(err)
-	} else if casID(item.Key, current.Value, current.Flags) != item.CasID {
+	} else if contentID(item.Key, current.Value, current.Flags) != item.CasID {
 		return memcache.ErrCASConflict
 	}
-	return translate(c.client.CompareAndSwap(ctx, item.Key, item.Value, ttlOf(item.Expiration), current.Token, highread.WithFlags(item.Flags)))
+	return swap(current.Token)
 }
 
 // Increment adds delta to a decimal counter and returns the result, which wraps

@@ -3,7 +3,6 @@ package gomemcache
 import (
 	"errors"
 	"strconv"
-	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
 
@@ -13,9 +12,9 @@ import (
 )
 
 // storing returns the write that stores a whole item by call.
-func storing(item *memcache.Item, call func(Cache, *memcache.Item) error) *write {
+func storing(item *memcache.Item, needs need, call func(Cache, *memcache.Item) error) *write {
 	return &write{
-		key: item.Key, expiration: &item.Expiration, stored: item,
+		key: item.Key, needs: needs, expiration: &item.Expiration, stored: item,
 		run: func(side Cache) error { return call(side, item) },
 	}
 }
@@ -25,7 +24,7 @@ func (m *Migration) Set(item *memcache.Item) error {
 	if err := checkItem(item); err != nil {
 		return err
 	}
-	return m.write(m.Stage(), storing(item, Cache.Set))
+	return m.write(m.Stage(), storing(item, anything, Cache.Set))
 }
 
 // Add stores item if its key is absent, and returns memcache.ErrNotStored otherwise.
@@ -33,9 +32,7 @@ func (m *Migration) Add(item *memcache.Item) error {
 	if err := checkItem(item); err != nil {
 		return err
 	}
-	w := storing(item, Cache.Add)
-	w.adds = true
-	return m.write(m.Stage(), w)
+	return m.write(m.Stage(), storing(item, absent, Cache.Add))
 }
 
 // Replace stores item if its key is present, and returns memcache.ErrNotStored otherwise.
@@ -43,40 +40,12 @@ func (m *Migration) Replace(item *memcache.Item) error {
 	if err := checkItem(item); err != nil {
 		return err
 	}
-	w := storing(item, Cache.Replace)
+	w := storing(item, present, Cache.Replace)
 	w.edit = func(held *highread.Item) error {
 		held.Value, held.Flags = item.Value, item.Flags
 		return nil
 	}
 	return m.write(m.Stage(), w)
-}
-
-// CompareAndSwap is as for [Client.CompareAndSwap].
-func (m *Migration) CompareAndSwap(item *memcache.Item) error {
-	if err := checkItem(item); err != nil {
-		return err
-	}
-	w := storing(item, Cache.CompareAndSwap)
-	w.edit = func(held *highread.Item) error {
-		if casID(item.Key, held.Value, held.Flags) != item.CasID {
-			return memcache.ErrCASConflict
-		}
-		held.Value, held.Flags = item.Value, item.Flags
-		return nil
-	}
-	stage := m.Stage()
-	err := m.write(stage, w)
-	if stage == ReadNew && errors.Is(err, memcache.ErrCASConflict) {
-		m.new.conflicts.put(item.Key, time.Now())
-		// If a writer died between the sides, the caller would read this item from
-		// new and be refused by old, for ever.
-		if held, err := m.new.Get(item.Key); err == nil && held.CasID == item.CasID {
-			if _, err := m.old.Get(item.Key); err == nil {
-				_ = m.mirror(&write{key: item.Key}) // the next attempt will report a failure
-			}
-		}
-	}
-	return err
 }
 
 // Append is as for [Client.Append].
@@ -94,7 +63,7 @@ func (m *Migration) extend(item *memcache.Item, op meta.Op, call func(Cache, *me
 		return err
 	}
 	err := m.write(m.Stage(), &write{
-		key:  item.Key,
+		key: item.Key, needs: present,
 		run:  func(side Cache) error { return call(side, item) },
 		edit: func(held *highread.Item) error { return apply(model.Edit{Op: op, Value: item.Value}, held) },
 	})
@@ -117,7 +86,7 @@ func (m *Migration) Decrement(key string, delta uint64) (uint64, error) {
 func (m *Migration) count(key string, edit model.Edit, call func(Cache, string, uint64) (uint64, error)) (uint64, error) {
 	var n uint64
 	err := m.write(m.Stage(), &write{
-		key: key,
+		key: key, needs: present,
 		run: func(side Cache) (err error) {
 			n, err = call(side, key, edit.Delta)
 			return err
@@ -145,8 +114,7 @@ func apply(edit model.Edit, held *highread.Item) error {
 // Touch is as for [Client.Touch].
 func (m *Migration) Touch(key string, seconds int32) error {
 	return m.write(m.Stage(), &write{
-		key: key, expiration: &seconds,
-		run:  func(side Cache) error { return side.Touch(key, seconds) },
-		edit: func(*highread.Item) error { return nil },
+		key: key, needs: present, expiration: &seconds,
+		run: func(side Cache) error { return side.Touch(key, seconds) },
 	})
 }

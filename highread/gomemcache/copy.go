@@ -1,7 +1,6 @@
 package gomemcache
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"time"
@@ -78,23 +77,30 @@ func (m *Migration) fillPatiently(w *write, source original, old *batcher) {
 // new has what old has, or something later, or nothing.
 func (m *Migration) mirror(w *write) error {
 	ctx, client, old := context.Background(), m.new.client, &batcher{m: m}
+	// A copy that is like old's is stored again all the same, so that a swap notices
+	// the write. There is no need once it is newer than the write, or for a Touch.
+	mayStay := w.touches()
+	if mayStay {
+		_ = client.Touch(ctx, w.key, padded(ttlOf(*w.expiration))) // the first round sees
+	}
 	var seen uint64
 	changes, fills := -1, 0 // the first look is no change
 	for range maxRounds {
 		began := time.Now()
 		held, err := client.GetItem(ctx, w.key, highread.WithToken())
-		absent := errors.Is(err, highread.ErrMiss)
-		if err != nil && !absent || absent && fills == 2 {
+		missing := errors.Is(err, highread.ErrMiss)
+		if err != nil && !missing || missing && fills == 2 {
 			break
 		}
 		source, err := old.look(w.key)
 		if err != nil || model.IsMarker(source.Flags) {
 			break
 		}
-		if absent {
+		if missing {
 			// Somebody may hold the lease, and have read old before the write. They get a
 			// few round trips to finish, or a busy key's writers would spoil every lease.
-			if fills++; fills == 1 {
+			fills, mayStay = fills+1, true
+			if fills == 1 {
 				_ = m.fill(w, source, old, 50*time.Millisecond+8*time.Since(began)) // the next round sees
 			} else if err := forget(m.new, w.key); err != nil {
 				return err
@@ -103,25 +109,23 @@ func (m *Migration) mirror(w *write) error {
 			}
 			continue
 		}
-		if id := casID(w.key, held.Value, held.Flags); id != seen {
+		if id := contentID(w.key, held.Value, held.Flags); id != seen {
 			seen, changes = id, changes+1
 		}
-		ttl := m.copyTTL(w, source, held.TTL)
-		if near(held.TTL, ttl) && (changes >= 2 || fills > 0 && source.is(held.Value, held.Flags)) {
+		ttl, alike := m.copyTTL(w, source, held.TTL), holds(source.Item, held.Value, held.Flags)
+		if near(held.TTL, ttl) && (changes >= 2 || alike && mayStay) {
 			return nil
 		}
 		err = client.CompareAndSwap(ctx, w.key, source.Value, ttl, held.Token, highread.WithFlags(source.Flags))
-		if err == nil {
+		if err == nil && alike && w.expiration == nil {
+			mayStay = true // a Touch may have come between, which spoils no token, so look again
+		} else if err == nil {
 			return nil
 		} else if !errors.Is(err, highread.ErrConflict) && !errors.Is(err, highread.ErrMiss) {
 			break
 		}
 	}
 	return forget(m.new, w.key)
-}
-
-func (o original) is(value []byte, flags uint32) bool {
-	return o.Flags == flags && bytes.Equal(o.Value, value)
 }
 
 // copyTTL returns the TTL for new's copy of source, where held is the TTL of the copy that it replaces.
@@ -135,7 +139,7 @@ func (m *Migration) copyTTL(w *write, source original, held time.Duration) time.
 		return m.keptTTL(w.key, held)
 	}
 	ttl := padded(ttlOf(*w.expiration))
-	if w.stored == nil || source.is(w.stored.Value, w.stored.Flags) || isNumber(source.Value) && isNumber(w.stored.Value) {
+	if w.stored == nil || holds(source.Item, w.stored.Value, w.stored.Flags) || isNumber(source.Value) && isNumber(w.stored.Value) {
 		return ttl
 	}
 	// This is a later writer's value, and its expiry is not known.

@@ -47,7 +47,7 @@ const claimSeconds = 10
 // item in old, by the function returned, and loses if the other has done so first.
 // If old fails, the Delete takes it that there was no race.
 func (m *Migration) readClaim(key string) (claim func(side string) bool) {
-	old, name := m.old.Client, fmt.Sprintf("highread-delete-%016x", xxhash.Sum64String(key))
+	old, name := m.old, fmt.Sprintf("highread-delete-%016x", xxhash.Sum64String(key))
 	last, err := spare(m, name, old.Get)
 	if unlessMiss(err) != nil {
 		return func(string) bool { return true }

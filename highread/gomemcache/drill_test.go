@@ -127,7 +127,9 @@ func runWorker(text string) error {
 		return err
 	}
 	defer client.Close()
-	m, err := gomemcache.NewMigration(gomemcache.MigrationConfig{Old: oldClient(spec.Old), New: client, Stage: gomemcache.OldOnly})
+	m, err := gomemcache.NewMigration(gomemcache.MigrationConfig{
+		Old: oldClient(spec.Old), OldServers: selector(spec.Old), New: client, Stage: gomemcache.OldOnly,
+	})
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package gomemcache
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"time"
@@ -12,17 +13,19 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 )
 
-// newItem returns what a read found.
-func newItem(key string, value []byte, flags uint32) *memcache.Item {
-	return &memcache.Item{Key: key, Value: value, Flags: flags, CasID: casID(key, value, flags)}
+// newItem returns what a read of new found.
+func newItem(key string, found highread.Item) *memcache.Item {
+	return &memcache.Item{Key: key, Value: found.Value, Flags: found.Flags, CasID: found.CAS}
 }
 
-// casID identifies an item by its content. A server's own CAS would not do: each
-// copy has a different one, and only the leader's counts, while a hit may come
-// from any copy. It is never zero, so an item that was not read matches nothing.
-//
-// Processes may pass it to each other, so it must not change between releases.
-func casID(key string, value []byte, flags uint32) uint64 {
+// holds reports whether item has this content.
+func holds(item *memcache.Item, value []byte, flags uint32) bool {
+	return item.Flags == flags && bytes.Equal(item.Value, value)
+}
+
+// contentID identifies an item by its content, and is never zero. The first
+// release gave it as the CasID, and its processes may pass one on, so it must not change.
+func contentID(key string, value []byte, flags uint32) uint64 {
 	var head [5]byte
 	binary.BigEndian.PutUint32(head[:], flags)
 	head[4] = byte(len(key))

@@ -44,10 +44,10 @@ type MigrationConfig struct {
 // client and a new one as its [Stage] says. It is safe for concurrent use. The
 // package comment says what it promises.
 //
-// Its methods behave as those of [Client] do. In particular a CasID is derived
-// from the content in every stage, so an item read in one can be swapped in another.
+// Its methods behave as those of [Client] do, and an item that was read in one
+// stage can be swapped in another.
 type Migration struct {
-	old     oldClient
+	old     Cache
 	new     *Client
 	stage   atomic.Pointer[Stage]
 	fillTTL time.Duration
@@ -64,7 +64,7 @@ type Migration struct {
 // undo each other's writes. Servers that are down are no error.
 func NewMigration(config MigrationConfig) (*Migration, error) {
 	m := &Migration{
-		old: oldClient{config.Old}, new: New(config.New),
+		old: config.Old, new: New(config.New),
 		fillTTL: cmp.Or(config.FillTTL, 10*time.Minute), logger: config.Logger,
 		silent: silences{servers: map[string]*silence{}},
 	}
@@ -119,10 +119,15 @@ func (m *Migration) Get(key string) (*memcache.Item, error) {
 		return nil, err
 	}
 	items, err := m.read([]string{key})
-	if item := items[key]; item != nil {
-		return item, nil
+	if items[key] == nil {
+		return nil, cmp.Or(err, memcache.ErrCacheMiss)
 	}
-	return nil, cmp.Or(err, memcache.ErrCacheMiss)
+	if m.Stage() == ReadNew && m.new.justLost(key) { // the winner may not have reached new yet
+		if item, err := spare(m, key, m.old.Get); err == nil {
+			return fromOld(item), nil
+		}
+	}
+	return items[key], nil
 }
 
 // GetMulti is Get for many keys.
@@ -137,7 +142,11 @@ func (m *Migration) GetMulti(keys []string) (map[string]*memcache.Item, error) {
 func (m *Migration) read(keys []string) (map[string]*memcache.Item, error) {
 	stage := m.Stage()
 	if stage == OldOnly || stage == WriteBoth {
-		return getAll(m.old, keys)
+		items, err := getAll(m.old, keys)
+		for key, item := range items {
+			items[key] = fromOld(item)
+		}
+		return items, err
 	}
 	items, newErr := getAll(m.new, keys)
 	m.dropExpired(items)
@@ -153,7 +162,7 @@ func (m *Migration) read(keys []string) (map[string]*memcache.Item, error) {
 		m.each(len(sources), func(i int, old *batcher) { m.fillPatiently(&write{}, sources[i], old) })
 	}
 	for key, source := range found {
-		items[key] = source.Item
+		items[key] = fromOld(source.Item)
 	}
 	return items, err
 }

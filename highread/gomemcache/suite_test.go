@@ -234,6 +234,12 @@ func swaps(t *testing.T, s subject) {
 		assert.Equal(t, uint32(2), it.Flags)
 		set(t, s.other, "cas", "two") // only the flags change
 		is(t, memcache.ErrCASConflict, s.CompareAndSwap(it))
+
+		it, err = read("cas")
+		require.NoError(t, err)
+		require.NoError(t, s.other.Delete("cas"))
+		require.NoError(t, s.other.Add(item("cas", "two"))) // as it was
+		is(t, memcache.ErrCASConflict, s.CompareAndSwap(it))
 		require.NoError(t, s.Delete("cas"))
 		is(t, memcache.ErrCacheMiss, s.CompareAndSwap(it))
 	}

@@ -10,20 +10,30 @@ import (
 	"github.com/highread-go/memcache/highread"
 )
 
+// A need is what a call requires of its key.
+type need uint8
+
+const (
+	anything need = iota
+	absent
+	present
+)
+
 // A write is one call that changes a key, other than Delete.
 type write struct {
-	key string
+	key   string
+	needs need
 	// run makes the call on the side that decides it.
 	run func(side Cache) error
-	// edit makes the same change to new's item. It is set if the call needs the key to be present.
+	// edit makes the same change to new's item. Touch and CompareAndSwap need none.
 	edit func(*highread.Item) error
 	// expiration is nil if the call leaves the expiry alone.
 	expiration *int32
 	// stored is set if the call stores a whole item.
 	stored *memcache.Item
-	// adds is set if the call needs the key to be absent.
-	adds bool
 }
+
+func (w *write) touches() bool { return w.expiration != nil && w.stored == nil }
 
 // write does w in the given stage.
 func (m *Migration) write(stage Stage, w *write) error {
@@ -32,7 +42,7 @@ func (m *Migration) write(stage Stage, w *write) error {
 	} else if w.expiration != nil {
 		m.ends.remove(w.key)
 	}
-	if stage == NewOnly && (w.adds || w.expiration == nil) {
+	if stage == NewOnly && (w.needs == absent || w.expiration == nil) {
 		// Only old knows when a guess should end, so it goes on deciding.
 		if lives, _ := m.checkGuess(w.key, &batcher{m: m}); lives {
 			stage = ReadNew
@@ -40,13 +50,13 @@ func (m *Migration) write(stage Stage, w *write) error {
 	}
 	if stage == NewOnly {
 		return m.writeNew(w)
-	} else if stage == ReadNew && w.adds { // the key may be in new alone
+	} else if stage == ReadNew && w.needs == absent { // the key may be in new alone
 		if _, err := m.heldInNew(w.key); !errors.Is(err, memcache.ErrCacheMiss) {
 			return cmp.Or(err, memcache.ErrNotStored)
 		}
 	}
 	err := w.run(m.old)
-	if w.edit != nil && isAbsence(err) {
+	if w.needs == present && isAbsence(err) {
 		if stage != ReadNew {
 			// The caller takes it that nothing is cached, so nothing must be.
 			return cmp.Or(m.outcome(stage, nil, forget(m.new, w.key)), err)
@@ -56,7 +66,7 @@ func (m *Migration) write(stage Stage, w *write) error {
 		err = w.run(m.old)
 	}
 	switch {
-	case w.adds && isRefusal(err) && stage == ReadNew && !m.guessing():
+	case w.needs == absent && isRefusal(err) && stage == ReadNew && !m.guessing():
 		_, _ = m.read([]string{w.key}) // which copies it, so that a lock is still held at NewOnly
 		return err
 	case isRefusal(err):
@@ -86,14 +96,14 @@ func (m *Migration) writeNew(w *write) error {
 	wasInOld := oldErr == nil
 	oldErr = unlessMiss(oldErr)
 	err := w.run(m.new)
-	if wasInOld && (w.edit != nil && isAbsence(err) || w.adds && err == nil) {
+	if wasInOld && (w.needs == present && isAbsence(err) || w.needs == absent && err == nil) {
 		m.warn("dropped a key that only the old cache had", errLeftBehind)
 	}
-	if err == nil && w.expiration != nil && !w.adds && m.guessing() {
+	if err == nil && w.expiration != nil && w.needs != absent && m.guessing() {
 		_ = forget(m.new, noteKey(w.key)) // it expires anyway
 	}
 	switch {
-	case wasInOld && w.edit != nil && isAbsence(err):
+	case wasInOld && w.needs == present && isAbsence(err):
 		// A refusal spoils no lease, and a fill may have read old just before.
 		err = cmp.Or(forget(m.new, w.key), err)
 	case oldErr == nil && !isRefusal(err):
@@ -121,6 +131,8 @@ func (m *Migration) editMoved(w *write, absence error) error {
 		// Old must lack the key while the token holds, or the two would part ways.
 		if _, err := m.old.Get(w.key); !errors.Is(err, memcache.ErrCacheMiss) {
 			return cmp.Or(err, errNotMoved)
+		} else if w.edit == nil {
+			return w.run(m.new)
 		} else if err := w.edit(&held); err != nil {
 			return err
 		}
