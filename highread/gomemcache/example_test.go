@@ -18,7 +18,9 @@ func Example() {
 	defer fleet.Close()
 
 	// Today: the service uses gomemcache, through the interface.
-	old := memcache.New(fleet.AddServer().Addr())
+	var oldServers memcache.ServerList
+	check(oldServers.SetServers(fleet.AddServer().Addr()))
+	old := memcache.NewFromSelector(&oldServers)
 	defer old.Close()
 	var cache gomemcache.Cache = old
 	check(cache.Set(&memcache.Item{Key: "greeting", Value: []byte("hello")}))
@@ -27,8 +29,11 @@ func Example() {
 	client, err := highread.New(fleet.Config())
 	check(err)
 	defer client.Close()
-	migration, err := gomemcache.NewMigration(gomemcache.MigrationConfig{Old: old, New: client, Stage: gomemcache.OldOnly})
+	migration, err := gomemcache.NewMigration(gomemcache.MigrationConfig{
+		Old: old, OldServers: &oldServers, New: client, Stage: gomemcache.OldOnly,
+	})
 	check(err)
+	defer migration.Close()
 	cache = migration
 
 	// Every process reaches one stage before any goes on to the next.
@@ -38,6 +43,7 @@ func Example() {
 		check(err)
 		fmt.Printf("%s: %s\n", stage, item.Value)
 	}
+	fmt.Printf("%+v\n", migration.Counts())
 
 	// The last deploy drops the old client.
 	cache = gomemcache.New(client)
@@ -49,6 +55,7 @@ func Example() {
 	// write-both: hello
 	// read-new: hello
 	// new-only: hello
+	// {NewHits:1 OldHits:2 Misses:0 Guesses:0}
 	// adapter: hello
 }
 

@@ -33,6 +33,7 @@ func (m *Migration) guessTTL(key string) time.Duration {
 
 // noteGuess must succeed before a guess is stored.
 func (m *Migration) noteGuess(source original, ttl time.Duration) error {
+	m.guesses.Add(1)
 	m.unsure.Store(time.Now().UnixNano())
 	m.warn("copied a key to the new cache without its expiry, so it may vanish early at new-only", source.unknown)
 	return m.new.client.Set(context.Background(), noteKey(source.Key), nil, ttl)

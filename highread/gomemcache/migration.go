@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"reflect"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -25,6 +26,9 @@ type MigrationConfig struct {
 	// old key begins with.
 	Old *memcache.Client
 	New *highread.Client
+	// OldCache, if set, takes the calls in place of Old, which may then be nil. It is
+	// for a wrapper, such as a traced client, that leaves keys and CasIDs as they are.
+	OldCache Cache
 	// OldServers is the selector that Old was made from. With it the migration asks
 	// the old servers for a key's expiry, which gomemcache cannot do, so set it. They
 	// must run memcached 1.6 or later. It connects by Old's DialContext and Timeout.
@@ -38,6 +42,25 @@ type MigrationConfig struct {
 	// Logger is told of the failures that no caller gets, each kind at most once a second.
 	// The default is [slog.Default].
 	Logger *slog.Logger
+}
+
+func (c *MigrationConfig) check() error {
+	switch {
+	case c.Old == nil && c.OldCache == nil || c.New == nil:
+		return errors.New("gomemcache: a migration needs both an Old and a New client")
+	case isNilPointer(c.OldCache):
+		return fmt.Errorf("gomemcache: OldCache is a nil %T", c.OldCache)
+	case isNilPointer(c.OldServers):
+		return fmt.Errorf("gomemcache: OldServers is a nil %T", c.OldServers)
+	case c.FillTTL != 0 && c.FillTTL < time.Second:
+		return fmt.Errorf("gomemcache: FillTTL must be at least a second, as in 10*time.Minute, got %v", c.FillTTL)
+	}
+	return c.Stage.check()
+}
+
+func isNilPointer(x any) bool {
+	v := reflect.ValueOf(x)
+	return v.Kind() == reflect.Pointer && v.IsNil()
 }
 
 // Migration has the methods of *memcache.Client, and spreads them over an old
@@ -57,25 +80,25 @@ type Migration struct {
 	silent  silences
 	unsure  atomic.Int64 // when an expiry last could not be had, in Unix nanoseconds
 	ends    times        // see keptTTL
+
+	newHits, oldHits, misses, guesses atomic.Uint64
 }
 
 // NewMigration returns a migration. It writes a few short-lived keys through the
 // new client, and fails if the old one can see them, because the two would then
 // undo each other's writes. Servers that are down are no error.
 func NewMigration(config MigrationConfig) (*Migration, error) {
-	m := &Migration{
-		old: config.Old, new: New(config.New),
-		fillTTL: cmp.Or(config.FillTTL, 10*time.Minute), logger: config.Logger,
-		silent: silences{servers: map[string]*silence{}},
-	}
-	if config.Old == nil || config.New == nil {
-		return nil, errors.New("gomemcache: a migration needs both an Old and a New client")
-	} else if m.fillTTL < time.Second {
-		return nil, fmt.Errorf("gomemcache: FillTTL must be at least a second, as in 10*time.Minute, got %v", m.fillTTL)
-	} else if err := config.Stage.check(); err != nil {
+	if err := config.check(); err != nil {
 		return nil, err
 	}
-	m.asker = newAsker(config.OldServers, config.Old)
+	m := &Migration{
+		old: config.OldCache, new: New(config.New), fillTTL: cmp.Or(config.FillTTL, 10*time.Minute), logger: config.Logger,
+		asker:  newAsker(config.OldServers, cmp.Or(config.Old, new(memcache.Client))),
+		silent: silences{servers: map[string]*silence{}},
+	}
+	if m.old == nil {
+		m.old = config.Old
+	}
 	m.stage.Store(&config.Stage)
 	if m.sharesKeys() {
 		m.asker.close()
@@ -110,66 +133,6 @@ func (m *Migration) warn(message string, err error) {
 	if last, _ := m.logged.Swap(message, now); last != now {
 		cmp.Or(m.logger, slog.Default()).Warn(message, "stage", string(m.Stage()), "error", err)
 	}
-}
-
-// Get returns the item of key, or memcache.ErrCacheMiss. At ReadNew, old also
-// stands in while new is unavailable.
-func (m *Migration) Get(key string) (*memcache.Item, error) {
-	if err := checkKey(key); err != nil {
-		return nil, err
-	}
-	items, err := m.read([]string{key})
-	if items[key] == nil {
-		return nil, cmp.Or(err, memcache.ErrCacheMiss)
-	}
-	if m.Stage() == ReadNew && m.new.justLost(key) { // the winner may not have reached new yet
-		if item, err := spare(m, key, m.old.Get); err == nil {
-			return fromOld(item), nil
-		}
-	}
-	return items[key], nil
-}
-
-// GetMulti is Get for many keys.
-func (m *Migration) GetMulti(keys []string) (map[string]*memcache.Item, error) {
-	keys, err := checkKeys(keys)
-	if err != nil {
-		return nil, err
-	}
-	return m.read(keys)
-}
-
-func (m *Migration) read(keys []string) (map[string]*memcache.Item, error) {
-	stage := m.Stage()
-	if stage == OldOnly || stage == WriteBoth {
-		items, err := getAll(m.old, keys)
-		for key, item := range items {
-			items[key] = fromOld(item)
-		}
-		return items, err
-	}
-	items, newErr := getAll(m.new, keys)
-	m.dropExpired(items)
-	rest := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return items[key] != nil })
-	if stage == NewOnly || len(rest) == 0 {
-		return items, newErr
-	}
-	found, err := m.look(rest...)
-	if newErr != nil {
-		m.warn("could not read the new cache, so read the old one", newErr)
-	} else {
-		sources := slices.Collect(maps.Values(found))
-		m.each(len(sources), func(i int, old *batcher) { m.fillPatiently(&write{}, sources[i], old) })
-	}
-	for key, source := range found {
-		items[key] = fromOld(source.Item)
-	}
-	return items, err
-}
-
-// GetAndTouch is Get and then Touch.
-func (m *Migration) GetAndTouch(key string, expiration int32) (*memcache.Item, error) {
-	return getAndTouch(m, key, expiration)
 }
 
 // FlushAll empties old's servers and then new's namespace, in every stage.

@@ -264,9 +264,11 @@ func TestMistakesInAMigration(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	for want, config := range map[string]gomemcache.MigrationConfig{
-		"needs both":        {Old: r.plain(), Stage: gomemcache.OldOnly},
-		"must be one of":    {Old: r.plain(), New: r.new.Client},
-		"at least a second": {Old: r.plain(), New: r.new.Client, Stage: gomemcache.OldOnly, FillTTL: 600},
+		"needs both":          {Old: r.plain(), Stage: gomemcache.OldOnly},
+		"OldCache is a nil":   {OldCache: (*memcache.Client)(nil), New: r.new.Client, Stage: gomemcache.OldOnly},
+		"OldServers is a nil": {Old: r.plain(), OldServers: (*memcache.ServerList)(nil), New: r.new.Client, Stage: gomemcache.OldOnly},
+		"must be one of":      {Old: r.plain(), New: r.new.Client},
+		"at least a second":   {Old: r.plain(), New: r.new.Client, Stage: gomemcache.OldOnly, FillTTL: 600},
 	} {
 		_, err := gomemcache.NewMigration(config)
 		require.ErrorContains(t, err, want)

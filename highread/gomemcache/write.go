@@ -67,7 +67,7 @@ func (m *Migration) write(stage Stage, w *write) error {
 	}
 	switch {
 	case w.needs == absent && isRefusal(err) && stage == ReadNew && !m.guessing():
-		_, _ = m.read([]string{w.key}) // which copies it, so that a lock is still held at NewOnly
+		_, _ = m.readOld([]string{w.key}, true) // so that a lock is still held at NewOnly
 		return err
 	case isRefusal(err):
 		return err

@@ -52,10 +52,13 @@ func (r *rig) adapter() store.StoreInterface {
 }
 
 func (r *rig) migration(stage gomemcache.Stage) store.StoreInterface {
+	var servers memcache.ServerList
+	require.NoError(r.t, servers.SetServers(r.old.Addr()))
 	m, err := gomemcache.NewMigration(gomemcache.MigrationConfig{
-		Old: r.oldClient(), New: r.fleet.NewClient().Client, Stage: stage, Logger: slog.New(slog.DiscardHandler),
+		Old: r.oldClient(), OldServers: &servers, New: r.fleet.NewClient().Client, Stage: stage, Logger: slog.New(slog.DiscardHandler),
 	})
 	require.NoError(r.t, err)
+	r.t.Cleanup(func() { _ = m.Close() })
 	return memcachestore.NewMemcache(m)
 }
 

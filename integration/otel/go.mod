@@ -3,6 +3,7 @@ module github.com/highread-go/memcache/integration/otel
 go 1.26.0
 
 require (
+	github.com/bradfitz/gomemcache v0.0.0-20250403215159-8d39553ac7cf
 	github.com/highread-go/memcache v0.0.0
 	github.com/stretchr/testify v1.11.1
 	go.opentelemetry.io/otel v1.20.0
