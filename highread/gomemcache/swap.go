@@ -83,13 +83,28 @@ func (m *Migration) swapOld(item memcache.Item) error {
 func (m *Migration) isCopy(id uint64, original *memcache.Item) bool {
 	ctx, client, key := context.Background(), m.new.client, original.Key
 	held, err := client.GetItem(ctx, key, highread.WithToken())
-	if err == nil {
-		err = client.CompareAndSwap(ctx, key, held.Value, m.keptTTL(key, held.TTL), highread.CASToken(id), highread.WithFlags(held.Flags))
-	}
-	if err == nil && !holds(original, held.Value, held.Flags) {
-		// If a writer died between the sides, callers would read this copy and be refused, for ever.
-		_ = m.mirror(&write{key: key}) // the next attempt will report a failure
+	if err != nil {
 		return false
 	}
-	return err == nil
+	alike := holds(original, held.Value, held.Flags)
+	err = client.CompareAndSwap(ctx, key, held.Value, m.keptTTL(key, held.TTL), highread.CASToken(id), highread.WithFlags(held.Flags))
+	switch {
+	case err == nil && !alike:
+		// If a writer died between the sides, callers would read this copy and be refused, for ever.
+		_ = m.mirror(&write{key: key}) // the next attempt will report a failure
+	case errors.Is(err, highread.ErrConflict) && alike:
+		m.awaitChange(original)
+	}
+	return err == nil && alike
+}
+
+// awaitChange gives a rival who has just passed isCopy a moment to swap in old.
+// A caller who read again at once could lose to the same rival twice.
+func (m *Migration) awaitChange(original *memcache.Item) {
+	for pause := time.Millisecond; pause <= 32*time.Millisecond; pause *= 2 {
+		if latest, err := m.old.Get(original.Key); err != nil || latest.CasID != original.CasID {
+			return
+		}
+		time.Sleep(pause)
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"testing"
+	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
 	"github.com/stretchr/testify/assert"
@@ -96,6 +97,30 @@ func TestASwapNoticesAChangeThatIsUndoneMeanwhile(t *testing.T) {
 				})
 			}
 		})
+	})
+}
+
+// Libraries retry only a few times, so one rival must not cost a caller two of them.
+func TestASwapLosesOnceToEachRival(t *testing.T) {
+	t.Parallel()
+	virtually(t, "read-new", func(t *testing.T, r *rig) {
+		m := r.migration(gomemcache.ReadNew)
+		r.lag = 5 * time.Millisecond
+		rival := r.migration(gomemcache.ReadNew)
+		for delay := time.Duration(0); delay < 8*r.lag; delay += r.lag / 2 {
+			key := fmt.Sprint(delay)
+			set(t, m, key, "")
+			mine, err := m.Get(key)
+			require.NoError(t, err)
+			theirs := *mine
+			mine.Value, theirs.Value = []byte("mine"), []byte("theirs")
+			done := make(chan error)
+			go func() { done <- rival.CompareAndSwap(&theirs) }()
+			time.Sleep(delay)
+			err = m.CompareAndSwap(mine)
+			assert.NotEmpty(t, get(t, m, key), "a retry would read what the rival is about to replace")
+			assert.ElementsMatch(t, []error{nil, memcache.ErrCASConflict}, []error{err, <-done})
+		}
 	})
 }
 
