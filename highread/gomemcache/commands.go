@@ -3,6 +3,7 @@ package gomemcache
 import (
 	"errors"
 	"strconv"
+	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
 
@@ -32,7 +33,11 @@ func (m *Migration) Add(item *memcache.Item) error {
 	if err := checkItem(item); err != nil {
 		return err
 	}
-	return m.write(m.Stage(), storing(item, absent, Cache.Add))
+	err := m.write(m.Stage(), storing(item, absent, Cache.Add))
+	if errors.Is(err, memcache.ErrNotStored) { // a read and a swap often follow
+		m.new.conflicts.put(item.Key, time.Now())
+	}
+	return err
 }
 
 // Replace stores item if its key is present, and returns memcache.ErrNotStored otherwise.

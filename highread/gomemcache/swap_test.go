@@ -124,6 +124,21 @@ func TestASwapLosesOnceToEachRival(t *testing.T) {
 	})
 }
 
+func TestASwapDoesNotLoseAgainToTheWinnerOfAnAdd(t *testing.T) {
+	t.Parallel()
+	virtually(t, "read-new", func(t *testing.T, r *rig) {
+		loser := r.migration(gomemcache.ReadNew)
+		r.interleave(gomemcache.ReadNew, asking, func(m gomemcache.Cache, key string, during func(call, intrude func())) {
+			var read *memcache.Item
+			during(func() { assert.NoError(t, m.Add(item(key, "first"))) }, func() {
+				is(t, memcache.ErrNotStored, loser.Add(item(key, "second")))
+				read, _ = loser.Get(key)
+			})
+			require.NoError(t, loser.CompareAndSwap(read))
+		})
+	})
+}
+
 func TestACasIDOfTheFirstReleaseIsAccepted(t *testing.T) {
 	t.Parallel()
 	virtually(t, "everywhere", func(t *testing.T, r *rig) {
