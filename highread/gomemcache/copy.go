@@ -117,13 +117,13 @@ func (m *Migration) mirror(w *write) error {
 			return nil
 		}
 		err = client.CompareAndSwap(ctx, w.key, source.Value, ttl, held.Token, highread.WithFlags(source.Flags))
-		if err == nil && alike && w.expiration == nil {
-			mayStay = true // a Touch may have come between, which spoils no token, so look again
-		} else if err == nil {
+		if err == nil && (!alike || w.expiration != nil) {
 			return nil
-		} else if !errors.Is(err, highread.ErrConflict) && !errors.Is(err, highread.ErrMiss) {
+		} else if err != nil && !errors.Is(err, highread.ErrConflict) && !errors.Is(err, highread.ErrMiss) {
 			break
 		}
+		// A Touch spoils no token, so this may have undone one. The next round sees.
+		mayStay = mayStay || err == nil
 	}
 	return forget(m.new, w.key)
 }

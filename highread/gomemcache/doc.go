@@ -42,18 +42,25 @@
 // new decides at ReadNew too. So two processes disagree on who decides only at
 // the instant when a key changes sides.
 //
+// # Expiry
+//
+// A copy gets the expiry that [MigrationConfig.OldServers] gives for its original,
+// or else the one that its writer gave. If there is neither, the copy is a guess: it
+// gets [MigrationConfig.FillTTL], and a note beside it. Old goes on deciding Add and
+// the counters for a guess, even at NewOnly, and a call that finds the original
+// gone deletes the guess. Reads make that check only for numbers.
+//
 // # Where that ends
 //
 //   - While ReadNew and NewOnly run side by side, simultaneous conditional writes
 //     to a key that is changing sides can both win, or lose the key. It changes
 //     sides at its first write at NewOnly, and back at a Set or Add at ReadNew.
+//   - A swap of an item that was read from new misses a change that was undone, if
+//     both of those writes have reached old and neither has yet reached new.
 //   - A write that returns an error, or whose process dies, may have reached
 //     one side only.
 //   - At [OldOnly] and NewOnly, a failure to delete from the side that is not in
 //     use is logged and not returned. Flush that side before it is read again.
 //   - A plain *memcache.Client breaks rule 1, so it may run only beside OldOnly.
 //     Likewise a plain Client may run only beside NewOnly.
-//   - gomemcache cannot read a TTL. A filled value can therefore outlive its
-//     original, by up to [MigrationConfig.FillTTL]. A counter's copy in new can
-//     also gain a second whenever it is rewritten just as a server's clock ticks.
 package gomemcache

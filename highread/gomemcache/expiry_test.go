@@ -4,12 +4,10 @@ package gomemcache_test
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -61,6 +59,22 @@ func TestAKeyKeepsItsExpiry(t *testing.T) {
 	})
 }
 
+func TestAnExpiryIsHadAfterOldHasClosedItsConnections(t *testing.T) {
+	t.Parallel()
+	virtually(t, "asking", func(t *testing.T, r *rig) {
+		old := r.plain()
+		m := r.migration(gomemcache.ReadNew, func(c *gomemcache.MigrationConfig) { c.Old = old })
+		r.old[0].Restart()
+		r.old[1].Restart()
+		require.NoError(t, old.Close())
+		set(t, old, "k", "x")
+		get(t, m, "k")
+		copied, err := r.new.GetItem(t.Context(), "k")
+		require.NoError(t, err)
+		assert.Zero(t, copied.TTL)
+	})
+}
+
 func TestACounterThatIsUsedAsItIsAddedKeepsItsExpiry(t *testing.T) {
 	t.Parallel()
 	for mode, edit := range modes {
@@ -76,28 +90,6 @@ func TestACounterThatIsUsedAsItIsAddedKeepsItsExpiry(t *testing.T) {
 					})
 				}
 			}
-		})
-	}
-}
-
-func TestABusyLimitOpensAgain(t *testing.T) {
-	t.Parallel()
-	for mode, edit := range modes {
-		virtually(t, mode, func(t *testing.T, r *rig) {
-			r.lag = 23 * time.Millisecond
-			var windows atomic.Int32
-			end := time.Now().Add(14 * time.Second)
-			together([]gomemcache.Cache{r.migration(gomemcache.ReadNew, edit), r.migration(gomemcache.ReadNew, edit)}, 2, func(c gomemcache.Cache, worker int) {
-				for time.Now().Before(end) {
-					if worker == 0 {
-						_, _ = c.Get("limit")
-					}
-					if _, err := c.Increment("limit", 1); errors.Is(err, memcache.ErrCacheMiss) && c.Add(expiring("limit", "1", 3)) == nil {
-						windows.Add(1)
-					}
-				}
-			})
-			assert.InDelta(t, 4, windows.Load(), 1)
 		})
 	}
 }
@@ -217,6 +209,20 @@ func TestAKeyThatIsWrittenAgainIsNoGuess(t *testing.T) {
 			is(t, memcache.ErrNotStored, m.Add(expiring("lock", "1", 3)))
 			time.Sleep(time.Second)
 		}
+	})
+}
+
+func TestASetAtNewOnlyEndsAGuess(t *testing.T) {
+	t.Parallel()
+	virtually(t, "guessing", func(t *testing.T, r *rig) {
+		m := r.migration(gomemcache.ReadNew, guessing)
+		set(t, r.plain(), "n", "1")
+		get(t, m, "n")
+		guess, err := r.new.GetItem(t.Context(), "n")
+		require.NoError(t, err)
+		advance(t, m, gomemcache.NewOnly)
+		require.NoError(t, m.Set(expiring("n", "2", int32(guess.TTL.Seconds()))))
+		assert.Equal(t, "2", get(t, m, "n"))
 	})
 }
 

@@ -23,8 +23,8 @@ func holds(item *memcache.Item, value []byte, flags uint32) bool {
 	return item.Flags == flags && bytes.Equal(item.Value, value)
 }
 
-// contentID identifies an item by its content, and is never zero. The first
-// release gave it as the CasID, and its processes may pass one on, so it must not change.
+// contentID identifies an item by its content, and is never zero. Earlier
+// releases give it as the CasID, and their processes may pass one on, so it must not change.
 func contentID(key string, value []byte, flags uint32) uint64 {
 	var head [5]byte
 	binary.BigEndian.PutUint32(head[:], flags)

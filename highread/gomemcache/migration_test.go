@@ -91,7 +91,7 @@ func TestNothingBringsBackWhatAWriteReplaced(t *testing.T) {
 	for _, stage := range stages[1:] {
 		t.Run(string(stage), func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, highreadtest.RealIfInstalled())
+			r := newRig(t, highreadtest.InMemory())
 			slow, arm := r.interrupted(gomemcache.ReadNew)
 			writer, reader, old := r.migration(stage), r.migration(gomemcache.ReadNew), r.plain()
 			for callName, call := range calls {

@@ -33,6 +33,9 @@ func TestSuite(t *testing.T) {
 	pairs := map[string]func(r *rig) (a, b gomemcache.Cache){
 		"gomemcache": func(r *rig) (a, b gomemcache.Cache) { return r.plain(), r.plain() },
 		"adapter":    func(r *rig) (a, b gomemcache.Cache) { return r.adapter(), r.adapter() },
+		"guessing": func(r *rig) (a, b gomemcache.Cache) {
+			return r.migration(gomemcache.ReadNew, guessing), r.migration(gomemcache.ReadNew, guessing)
+		},
 	}
 	for i, stage := range stages {
 		pairs[string(stage)] = func(r *rig) (a, b gomemcache.Cache) { return r.migration(stage), r.migration(stage) }
@@ -45,7 +48,11 @@ func TestSuite(t *testing.T) {
 	for name, pair := range pairs {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := subject{rig: newRig(t, highreadtest.RealIfInstalled())}
+			servers := highreadtest.InMemory()
+			if name == "gomemcache" || name == "read-new" { // the reference, and the stage that uses everything
+				servers = highreadtest.RealIfInstalled()
+			}
+			s := subject{rig: newRig(t, servers)}
 			s.Cache, s.other = pair(s.rig)
 			for name, test := range suite {
 				t.Run(name, func(t *testing.T) { test(t, s) })

@@ -139,7 +139,7 @@ func TestASwapDoesNotLoseAgainToTheWinnerOfAnAdd(t *testing.T) {
 	})
 }
 
-func TestACasIDOfTheFirstReleaseIsAccepted(t *testing.T) {
+func TestACasIDOfAnEarlierReleaseIsAccepted(t *testing.T) {
 	t.Parallel()
 	virtually(t, "everywhere", func(t *testing.T, r *rig) {
 		clients := []gomemcache.Cache{r.adapter()}
