@@ -75,9 +75,9 @@ type Migration struct {
 	stage   atomic.Pointer[Stage]
 	fillTTL time.Duration
 	logger  *slog.Logger
-	logged  sync.Map // the Unix time at which each warning was last given
+	logged  *sync.Map // the Unix time at which each warning was last given
 	asker   *asker
-	silent  silences
+	silent  *silences
 	unsure  atomic.Int64 // when an expiry last could not be had, in Unix nanoseconds
 	ends    times        // see keptTTL
 
@@ -94,7 +94,7 @@ func NewMigration(config MigrationConfig) (*Migration, error) {
 	m := &Migration{
 		old: config.OldCache, new: New(config.New), fillTTL: cmp.Or(config.FillTTL, 10*time.Minute), logger: config.Logger,
 		asker:  newAsker(config.OldServers, cmp.Or(config.Old, new(memcache.Client))),
-		silent: silences{servers: map[string]*silence{}},
+		silent: &silences{servers: map[string]*silence{}}, logged: new(sync.Map),
 	}
 	if m.old == nil {
 		m.old = config.Old
