@@ -42,6 +42,8 @@ type wire struct {
 	// flushes are the clients that have sent flush_all.
 	trespass *message
 	flushes  []string
+	// tap, if set, is shown every exchange in full.
+	tap      func(now time.Duration, client string, s *server, e memserver.Exchange)
 	statuses map[*server][]time.Duration // when each was stored
 }
 
@@ -57,6 +59,9 @@ func (w *wire) note(now time.Duration, s *server, e memserver.Exchange) {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if w.tap != nil {
+		w.tap(now, host, s, e)
+	}
 	count := w.counts[route{host, s}]
 	if count == nil {
 		if count = new(traffic); w.counts == nil {
