@@ -27,6 +27,8 @@ type traffic struct {
 	requests int
 	sent     int // bytes, by the clients
 	received int
+	records  int // of those received, the bytes of the clients' own records
+	reads    int // of users' values
 	listings int // of a server's keys
 	dials    int
 }
@@ -83,6 +85,11 @@ func (w *wire) note(now time.Duration, s *server, e memserver.Exchange) {
 	case "flush_all":
 		w.flushes = append(w.flushes, host)
 	case "mg", "ms", "md", "ma", "get":
+		if bytes.HasPrefix(rest, []byte(namespace+"~hr~")) {
+			count.records += len(e.Reply)
+		} else if verb[0] == 'g' || verb[1] == 'g' && bytes.Contains(rest, []byte(" v")) {
+			count.reads++
+		}
 		if verb[1] == 's' && bytes.HasPrefix(rest, []byte(namespace+keys.Status+" ")) && bytes.HasPrefix(e.Reply, []byte("HD")) {
 			w.statuses[s] = append(w.statuses[s], now)
 		}
@@ -147,6 +154,8 @@ func (t *traffic) add(other traffic, sign int) {
 	t.requests += sign * other.requests
 	t.sent += sign * other.sent
 	t.received += sign * other.received
+	t.records += sign * other.records
+	t.reads += sign * other.reads
 	t.listings += sign * other.listings
 	t.dials += sign * other.dials
 }
