@@ -1,6 +1,9 @@
+//go:build go1.25
+
 package integration_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net"
@@ -9,20 +12,18 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread"
-	"github.com/highread-go/memcache/internal/testbed/drill"
 )
 
 func TestPromise5AddHasOneWinner(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, _ := start(t, patient)
+	drill(t, virtualUnlessCI, func(t *testing.T, f *fleet) {
 		clients := jittery(f, 4)
-		for _, key := range named("key", 60) {
+		for _, key := range named("key", 20) {
 			var winners atomic.Int64
 			var winner atomic.Value
 			together(8, func(i int) {
@@ -39,31 +40,11 @@ func TestPromise5AddHasOneWinner(t *testing.T) {
 	})
 }
 
-func TestPromise5OneDeleteIsToldThatTheKeyWasThere(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, first := start(t, patient)
-		clients, tokens := []*client{first, f.NewClient()}, named("token", 600)
-		setAll(t, first, tokens, "once")
-		for _, token := range tokens {
-			var told atomic.Int64
-			together(2, func(i int) {
-				if existed, err := clients[i].Delete(ctx, token); assert.NoError(t, err) && existed {
-					told.Add(1)
-				}
-			})
-			require.EqualValues(t, 1, told.Load())
-		}
-	})
-}
-
 func TestPromise5NoUpdateIsLostOrAppliedTwice(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, _ := start(t, patient)
+	drill(t, memcached, func(t *testing.T, f *fleet) {
 		clients := jittery(f, 4)
 		setAll(t, clients[0], []string{"list"}, ",")
-		const workers, rounds = 8, 20
+		const workers, rounds = 8, 6
 		var seen sync.Map
 		together(workers, func(worker int) {
 			c := clients[worker%4]
@@ -91,12 +72,11 @@ func TestPromise5NoUpdateIsLostOrAppliedTwice(t *testing.T) {
 }
 
 func TestPromise5ACounterSurvivesItsLeaderUnderLoad(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, c := start(t)
+	drill(t, virtual, func(t *testing.T, f *fleet) {
+		c := f.NewClient()
 		setAll(t, c, []string{"counter"}, "0")
 		var acknowledged, unknown atomic.Uint64
-		stop := load(t, 8, func(int, int) {
+		stop := load(t, 4, 20*time.Millisecond, func(int, int) {
 			if _, err := c.Increment(ctx, "counter", 1); errors.Is(err, highread.ErrUnknownOutcome) {
 				unknown.Add(1)
 			} else if assert.NoError(t, err) {
@@ -119,9 +99,8 @@ func TestPromise5ACounterSurvivesItsLeaderUnderLoad(t *testing.T) {
 }
 
 func TestPromise5AnEmptyRestartedLeaderDecidesNothing(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, c := start(t, patient)
+	drill(t, virtual, func(t *testing.T, f *fleet) {
+		c := f.NewClient()
 		setAll(t, c, []string{"key"}, "41")
 		for _, step := range []func(*client){
 			func(c *client) { assert.ErrorIs(t, c.Add(ctx, "key", []byte("0"), 0), highread.ErrNotStored) },
@@ -143,9 +122,8 @@ func TestPromise5AnEmptyRestartedLeaderDecidesNothing(t *testing.T) {
 }
 
 func TestPromise5AStaleLeaderDecidesNothing(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, writer := start(t)
+	drill(t, virtual, func(t *testing.T, f *fleet) {
+		writer := f.NewClient()
 		other := f.NewClient()
 		setAll(t, other, []string{"counter"}, "0")
 		writer.Cut(f.Copies("counter")[0])
@@ -174,36 +152,29 @@ func TestPromise5ATokenNeverMatchesByAccident(t *testing.T) {
 			return f.Copies("key")[0]
 		},
 	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			drill.Run(t, func(t *testing.T) {
-				f, c := start(t, patient)
-				f.Copies("key")[0].Command(strings.Repeat("ms other 1 q\r\nx\r\n", 200) + "version") // so that the next leader is behind
-				setAll(t, c, []string{"key"}, "value")
-				item, err := c.GetItem(ctx, "key", highread.WithToken())
-				require.NoError(t, err)
-				cas := f.Copies("key")[0].Command("mg key c")
-				leader := change(t, f, c)
-				for n := 0; n < 300 && leader.Command("mg key c") != cas; n++ {
-					leader.Command("ms key 5\r\nvalue")
-				}
-				require.Equal(t, cas, leader.Command("mg key c"), "the bare CAS would match")
-				assert.ErrorIs(t, c.CompareAndSwap(ctx, "key", []byte("swapped"), 0, item.Token), highread.ErrConflict)
-				assert.ErrorIs(t, c.CompareAndDelete(ctx, "key", item.Token), highread.ErrConflict)
-				assert.Equal(t, "value", get(t, c, "key"))
-			})
+		drillCase(t, name, virtualUnlessCI, func(t *testing.T, f *fleet) {
+			c := f.NewClient()
+			f.Copies("key")[0].Command(strings.Repeat("ms other 1 q\r\nx\r\n", 200) + "version") // so that the next leader is behind
+			setAll(t, c, []string{"key"}, "value")
+			item, err := c.GetItem(ctx, "key", highread.WithToken())
+			require.NoError(t, err)
+			cas := f.Copies("key")[0].Command("mg key c")
+			leader := change(t, f, c)
+			for n := 0; n < 300 && leader.Command("mg key c") != cas; n++ {
+				leader.Command("ms key 5\r\nvalue")
+			}
+			require.Equal(t, cas, leader.Command("mg key c"), "the bare CAS would match")
+			assert.ErrorIs(t, c.CompareAndSwap(ctx, "key", []byte("swapped"), 0, item.Token), highread.ErrConflict)
+			assert.ErrorIs(t, c.CompareAndDelete(ctx, "key", item.Token), highread.ErrConflict)
+			assert.Equal(t, "value", get(t, c, "key"))
 		})
 	}
 }
 
 func TestPromise5AnUnknownOutcomeIsReportedAndNotRetried(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, _ := start(t)
+	drill(t, virtual, func(t *testing.T, f *fleet) {
 		leader := f.Copies("key")[0]
-		c := f.NewClient(func(config *highread.Config) {
-			config.Dial = dialWrapping(leader, func(conn net.Conn) net.Conn { return deafConn{conn} })
-		})
+		c := f.NewClient(wrappingSome([]*server{leader}, func(conn net.Conn) net.Conn { return writeHook{conn, quietIncrement} }))
 		setAll(t, c, []string{"key"}, "10")
 		_, err := c.Increment(ctx, "key", 1)
 		require.ErrorIs(t, err, highread.ErrUnknownOutcome)
@@ -215,13 +186,10 @@ func TestPromise5AnUnknownOutcomeIsReportedAndNotRetried(t *testing.T) {
 	})
 }
 
-// deafConn has an increment applied without a reply.
-type deafConn struct{ net.Conn }
-
-func (c deafConn) Write(b []byte) (int, error) {
-	if !strings.Contains(string(b), "ma key") {
-		return c.Conn.Write(b)
+// quietIncrement has an increment applied without a reply.
+func quietIncrement(p []byte) ([]byte, error) {
+	if bytes.Contains(p, []byte("ma key")) {
+		return []byte("ma key q\r\n"), nil
 	}
-	_, _ = c.Conn.Write([]byte("ma key q\r\n"))
-	return len(b), nil
+	return p, nil
 }

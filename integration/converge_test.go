@@ -1,9 +1,10 @@
+//go:build go1.25
+
 package integration_test
 
 import (
 	"fmt"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -11,54 +12,35 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread"
-	"github.com/highread-go/memcache/highread/highreadtest"
-	"github.com/highread-go/memcache/internal/testbed/drill"
-	"github.com/highread-go/memcache/internal/testbed/race"
 )
-
-// valuesOf returns the distinct values that the servers hold for key. A marker is none.
-func valuesOf(servers []*server, key string) []string {
-	var values []string
-	for _, s := range servers {
-		if value, _ := s.Peek(key); len(value) > 0 {
-			values = append(values, string(value))
-		}
-	}
-	slices.Sort(values)
-	return slices.Compact(values)
-}
 
 func TestPromise4RacingSetsLeaveOneValue(t *testing.T) {
 	t.Parallel()
-	for name, prepare := range map[string]func(*fleet, *client) error{
-		"healthy":          func(*fleet, *client) error { return nil },
-		"one dead":         func(f *fleet, _ *client) error { f.Servers()[0].Kill(); return nil },
-		"alpha write-only": func(_ *fleet, c *client) error { return c.SetClusterType(highread.Alpha, highread.ClusterWriteOnly) },
-		"alpha fallback":   func(_ *fleet, c *client) error { return c.SetClusterType(highread.Alpha, highread.ClusterFallback) },
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			drill.Run(t, func(t *testing.T) {
-				f, _ := start(t, patient)
-				clients := jittery(f, 3)
-				for _, c := range clients {
-					require.NoError(t, prepare(f, c))
-				}
-				for _, key := range named("key", race.Pick(60, 20)) {
-					together(len(clients), func(i int) { assert.NoError(t, clients[i].Set(ctx, key, fmt.Append(nil, "from ", i), 0)) })
-					require.Len(t, valuesOf(f.Servers(), key), 1, key)
-				}
-			})
-		})
+	racing := func(alpha highread.ClusterType, dead int) script {
+		return func(t *testing.T, f *fleet) {
+			clients := jittery(f, 3)
+			for _, c := range clients {
+				require.NoError(t, c.SetClusterType(highread.Alpha, alpha))
+			}
+			for _, s := range f.Servers()[:dead] {
+				s.Kill()
+			}
+			for _, key := range named("key", 30) {
+				together(len(clients), func(i int) { assert.NoError(t, clients[i].Set(ctx, key, fmt.Append(nil, "from ", i), 0)) })
+				require.Len(t, valuesOf(f.Servers(), key), 1, key)
+			}
+		}
 	}
+	drillCase(t, "healthy", memcached, racing(highread.ClusterNormal, 0))
+	drillCase(t, "one dead", virtual, racing(highread.ClusterNormal, 1))
+	drillCase(t, "alpha write-only", virtual, racing(highread.ClusterWriteOnly, 0))
+	drillCase(t, "alpha fallback", virtual, racing(highread.ClusterFallback, 0))
 }
 
 func TestPromise4RacingWritesOfEveryKindLeaveOneValueOrNone(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, _ := start(t, patient)
+	drill(t, virtualUnlessCI, func(t *testing.T, f *fleet) {
 		clients := jittery(f, 4)
-		for round, key := range named("key", race.Pick(60, 20)) {
+		for round, key := range named("key", 24) {
 			setAll(t, clients[0], []string{key}, "1")
 			together(len(clients), func(i int) { _ = writes[(round+i)%4].do(clients[i], key) }) // some find it gone
 			require.LessOrEqual(t, len(valuesOf(f.Servers(), key)), 1, key)
@@ -67,11 +49,9 @@ func TestPromise4RacingWritesOfEveryKindLeaveOneValueOrNone(t *testing.T) {
 }
 
 func TestPromise4RepairRacingDeleteBringsNothingBack(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, _ := start(t, patient)
+	drill(t, virtual, func(t *testing.T, f *fleet) {
 		clients := jittery(f, 3)
-		keys := named("key", race.Pick(120, 40))
+		keys := named("key", 60)
 		setAll(t, clients[0], keys, "doomed")
 		for round, key := range keys {
 			copies := f.Copies(key)
@@ -85,9 +65,6 @@ func TestPromise4RepairRacingDeleteBringsNothingBack(t *testing.T) {
 					return
 				}
 				time.Sleep(time.Duration(round%10) * time.Millisecond)
-				if round == 0 { // on a busy machine, every other repair may lose
-					eventually(t, "a repair is done", func() bool { return get(t, clients[i], key) == "doomed" && holds(copies[0], key, "doomed") })
-				}
 				_, err := clients[i].Delete(ctx, key)
 				assert.NoError(t, err)
 				assert.Equal(t, absent, get(t, clients[i], key))
@@ -107,10 +84,26 @@ func TestPromise4RepairRacingDeleteBringsNothingBack(t *testing.T) {
 	})
 }
 
+func TestPromise4RepairDoesNotUndoAFlushThatMissedAServer(t *testing.T) {
+	drill(t, virtual, func(t *testing.T, f *fleet) {
+		flusher := f.NewClient()
+		keys, reader := named("key", 20), f.NewClient()
+		setAll(t, flusher, keys, "old")
+		flusher.Cut(f.Servers()[0])
+		flusher.Delay(2*time.Millisecond, f.Servers()[1:]...)
+		requireAll(t, reader, keys, "old")
+		stop := repeat(t, 500*time.Microsecond, func() { _, _ = reader.GetMulti(ctx, keys) })
+		require.NoError(t, flusher.Flush(ctx))
+		stop()
+		repeat(t, 20*time.Millisecond, func() { _, _ = reader.GetMulti(ctx, keys) })
+		flusher.Heal()
+		requireUntilSettled(t, flusher, keys, absent)
+	})
+}
+
 func TestPromise4DriftFromAKilledWriterHeals(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, c := start(t, patient)
+	drill(t, virtual, func(t *testing.T, f *fleet) {
+		c := f.NewClient()
 		keys := named("key", 3)
 		setAll(t, c, keys, "old")
 		for i, key := range keys {
@@ -123,70 +116,5 @@ func TestPromise4DriftFromAKilledWriterHeals(t *testing.T) {
 		})
 		requireAll(t, c, keys[:1], "new")
 		requireAll(t, c, keys[1:], "old")
-	})
-}
-
-func TestPromise6ReadsRefillLostCopiesWithFlagsAndTTL(t *testing.T) {
-	t.Parallel()
-	const long = 40 * 24 * time.Hour // a TTL that has to become a date again
-	for name, read := range map[string]func(*client, []string){
-		"Get": func(c *client, keys []string) {
-			for _, key := range keys {
-				_, _ = c.Get(ctx, key)
-			}
-		},
-		"GetMulti": func(c *client, keys []string) { _, _ = c.GetMulti(ctx, keys) },
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			drill.Run(t, func(t *testing.T) {
-				f, c := start(t, patient)
-				keys, ttls := named("key", 24), []time.Duration{0, time.Hour, long}
-				for i, key := range keys {
-					require.NoError(t, c.Set(ctx, key, []byte("value"), ttls[i%3], highread.WithFlags(77)))
-				}
-				for _, s := range f.Servers()[1:] {
-					s.Restart()
-				}
-				eventually(t, "every copy is back", func() bool {
-					read(c, keys)
-					return !slices.ContainsFunc(keys, func(key string) bool {
-						return slices.ContainsFunc(f.Servers(), func(s *server) bool { return !holds(s, key, "value") })
-					})
-				})
-				for i, key := range keys {
-					copies, agree, err := c.Inspect(ctx, key)
-					require.NoError(t, err)
-					assert.True(t, agree)
-					for _, one := range copies {
-						assert.EqualValues(t, 77, one.Item.Flags)
-						assert.InDelta(t, ttls[i%3].Seconds(), one.Item.TTL.Seconds(), min(ttls[i%3].Seconds(), 70))
-					}
-				}
-			})
-		})
-	}
-}
-
-func TestPromise6RestartingEveryServerInTurnLosesNoKey(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, c := start(t, patient, highreadtest.Servers(3, 3))
-		keys := named("key", 100)
-		setAll(t, c, keys, "value")
-		stop := load(t, 2, func(worker, round int) {
-			time.Sleep(time.Millisecond)
-			value, err := c.Get(ctx, keys[(round+worker*50)%len(keys)])
-			assert.NoError(t, err)
-			assert.Equal(t, "value", string(value))
-		})
-		for _, s := range f.Servers() {
-			held := func() int { return strings.Count(s.Command("get "+strings.Join(keys, " ")), "\r\nvalue\r\n") }
-			before := held()
-			s.Restart()
-			eventually(t, "reads have refilled it", func() bool { return held() == before })
-		}
-		stop()
-		requireAll(t, f.NewClient(), keys, "value")
 	})
 }

@@ -4,27 +4,31 @@ package integration_test
 
 import (
 	"context"
-	"errors"
 	"flag"
-	"fmt"
-	"net"
+	"log/slog"
+	"os"
 	"slices"
-	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
-	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
-	"github.com/highread-go/memcache/internal/testbed/drill"
+	"github.com/highread-go/memcache/internal/testbed/memproc"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
+var full = flag.Bool("full", false, "run every drill that can on memcached, and at full size")
+
 func TestMain(m *testing.M) {
-	// Many tests mostly wait, so more can run at once than there are cores.
-	_ = flag.Set("test.parallel", "4")
-	goleak.VerifyTestMain(m)
+	// Drills on memcached mostly wait, so more can run at once than there are cores.
+	_ = flag.Set("test.parallel", "12")
+	goleak.VerifyTestMain(m, goleak.Cleanup(func(code int) {
+		removeReleased()
+		os.Exit(code)
+	}))
 }
 
 type (
@@ -35,194 +39,100 @@ type (
 
 var ctx = context.Background()
 
-// othersLearnWithin is the bound in promise 3.
-const othersLearnWithin = time.Second
+// A venue says where a drill runs: on memcached, or in memory and in virtual
+// time. On memcached it must not depend on how long anything takes.
+type venue int
 
-// fleets holds the fleet of each server that start made.
-var fleets sync.Map
+const (
+	virtual           venue = iota
+	virtualUnlessFull       // on memcached with -full, and otherwise not under the race detector
+	virtualUnlessCI         // on memcached with -full, or where that is required
+	memcached               // virtual if that is not installed
+	memcachedOnly           // skipped if that is not installed
+)
 
-// start returns a fleet and a client. The servers are real if memcached is
-// installed, and otherwise in memory. Backoff is capped, so that drills which
-// fail one server again and again stay short.
-func start(t *testing.T, options ...highreadtest.Option) (*fleet, *client) {
+// thorough reports whether this run has time for the slow drills.
+func thorough() bool { return *full || memproc.Required() }
+
+func needsTime(t *testing.T) {
 	t.Helper()
-	defaults := []highreadtest.Option{drill.Servers(), highreadtest.Configure(func(c *highread.Config) {
-		c.Timeout, c.Backoff.Max = time.Second, 400*time.Millisecond
-	})}
-	f, c := highreadtest.New(t, append(defaults, options...)...)
-	for _, s := range f.Servers() {
-		fleets.Store(s, f)
-		t.Cleanup(func() { fleets.Delete(s) })
-	}
-	return f, c
-}
-
-// patient is for drills in which a timeout could only be the machine's fault.
-var patient = highreadtest.Configure(func(c *highread.Config) { c.Timeout = 20 * time.Second })
-
-func eventually(t *testing.T, what string, condition func() bool) {
-	t.Helper()
-	deadline := time.Now().Add(time.Minute)
-	for !condition() {
-		require.True(t, time.Now().Before(deadline), "gave up waiting until %s", what)
-		time.Sleep(10 * time.Millisecond)
+	if !thorough() {
+		t.Skipf("this drill is slow: set %s=1, or pass -full", memproc.RequireEnv)
 	}
 }
 
-func named(prefix string, n int) []string {
-	keys := make([]string, n)
-	for i := range keys {
-		keys[i] = fmt.Sprint(prefix, i)
-	}
-	return keys
-}
-
-func setAll(t *testing.T, c *client, keys []string, value string) {
-	t.Helper()
-	values := make(map[string][]byte, len(keys))
-	for _, key := range keys {
-		values[key] = []byte(value)
-	}
-	require.NoError(t, c.SetMulti(ctx, values, 0))
-}
-
-// absent stands for a miss where a value is expected.
-const absent = "(absent)"
-
-func get(t *testing.T, c *client, key string) string {
-	t.Helper()
-	value, err := c.Get(ctx, key)
-	if errors.Is(err, highread.ErrMiss) {
-		return absent
-	}
-	require.NoError(t, err)
-	return string(value)
-}
-
-// requireAll reads each key often enough to meet every copy, singly and in batches.
-func requireAll(t *testing.T, c *client, keys []string, want string) {
-	t.Helper()
-	for range 4 {
-		found, err := c.GetMulti(ctx, keys)
-		require.NoError(t, err)
-		for _, key := range keys {
-			got := absent
-			if value, ok := found[key]; ok {
-				got = string(value)
-			}
-			require.Equal(t, want, got, "GetMulti of %s", key)
-			require.Equal(t, want, get(t, c, key), "Get of %s", key)
-		}
+func (v venue) onMemcached() bool {
+	available := memproc.Installed() || memproc.Required()
+	switch v {
+	case virtualUnlessFull:
+		return available && *full
+	case virtualUnlessCI:
+		return available && thorough()
+	case memcached:
+		return available
+	default:
+		return v == memcachedOnly
 	}
 }
 
-func healthOf(c *client, s *server) highread.ServerHealth {
-	all := c.Health()
-	return all[slices.IndexFunc(all, func(h highread.ServerHealth) bool { return h.Server.Addr == s.Addr() })]
+// A script is the body of a drill. For the sake of virtual time it may call
+// neither t.Run nor t.Parallel, and must not loop without waiting for something.
+type script = func(*testing.T, *fleet)
+
+// drill runs a script beside other drills, on a fleet of its own: 2+2 unless the options say otherwise.
+func drill(t *testing.T, v venue, s script, options ...highreadtest.Option) {
+	t.Parallel()
+	drillAlone(t, v, s, options...)
 }
 
-// settled reports whether the client has every server up, with no hint waiting.
-func settled(c *client) bool {
-	_, _ = c.Get(ctx, "keep-in-use")
-	return !slices.ContainsFunc(c.Health(), func(h highread.ServerHealth) bool {
-		return !h.Up || h.PendingHints > 0 || h.NeedsCleaning
-	})
+// drillCase is drill, as a subtest.
+func drillCase(t *testing.T, name string, v venue, s script, options ...highreadtest.Option) {
+	t.Run(name, func(t *testing.T) { drill(t, v, s, options...) })
 }
 
-func awaitSettled(t *testing.T, clients ...*client) {
-	t.Helper()
-	for _, c := range clients {
-		eventually(t, "every server is up and clean", func() bool { return settled(c) })
+// drillAlone is for a script that measures the whole process.
+func drillAlone(t *testing.T, v venue, s script, options ...highreadtest.Option) {
+	run := func(t *testing.T, defaults ...highreadtest.Option) {
+		f, _ := highreadtest.New(t, slices.Concat(defaults, options)...)
+		s(t, f)
 	}
-}
-
-// requireUntilSettled keeps reading through the whole of a recovery, and after it.
-func requireUntilSettled(t *testing.T, c *client, keys []string, want string) {
-	t.Helper()
-	eventually(t, "every server is up and clean", func() bool {
-		done := settled(c)
-		requireAll(t, c, keys, want)
-		return done
-	})
-}
-
-func holds(s *server, key, want string) bool {
-	value, found := s.Peek(key)
-	return found && string(value) == want
-}
-
-// load runs work in a loop on several goroutines, until the function that it returns is called.
-func load(t *testing.T, goroutines int, work func(worker, round int)) (stop func()) {
-	running, cancel := context.WithCancel(ctx)
-	var workers sync.WaitGroup
-	for worker := range goroutines {
-		workers.Go(func() {
-			for round := 0; running.Err() == nil; round++ {
-				work(worker, round)
-			}
-		})
+	if v.onMemcached() {
+		run(t, brisk, highreadtest.Real(), patient)
+		return
 	}
-	stop = func() {
-		cancel()
-		workers.Wait()
+	if v == virtualUnlessFull {
+		race.Skip(t)
 	}
-	t.Cleanup(stop)
-	return stop
+	synctest.Test(t, func(t *testing.T) { run(t, brisk, highreadtest.InMemory()) })
 }
 
-// together runs work on several goroutines at once, and waits for them.
-func together(goroutines int, work func(worker int)) {
-	var workers sync.WaitGroup
-	for worker := range goroutines {
-		workers.Go(func() { work(worker) })
+// brisk caps the backoff, so that a server is soon back, and silences the log.
+var brisk = highreadtest.Configure(func(c *highread.Config) {
+	c.Backoff.Max, c.Logger = 400*time.Millisecond, slog.New(slog.DiscardHandler)
+})
+
+func timeout(d time.Duration) highreadtest.Option {
+	return highreadtest.Configure(func(c *highread.Config) { c.Timeout = d })
+}
+
+// patient keeps a busy machine, or a request that a drill holds up, from passing for a fault.
+var patient = timeout(30 * time.Second)
+
+// twoServers is for drills that gain nothing from more copies.
+var twoServers = highreadtest.Servers(1, 1)
+
+const namespace = "app:"
+
+var namespaced = highreadtest.Configure(inNamespace(namespace))
+
+func inNamespace(name string) func(*highread.Config) {
+	return func(c *highread.Config) { c.Namespace = name }
+}
+
+// sized picks the number for -full, or the one for an ordinary run.
+func sized(atFull, ordinarily int) int {
+	if *full {
+		return atFull
 	}
-	workers.Wait()
-}
-
-// jittery returns clients whose links each have another delay, so that the
-// copies see racing writes in different orders.
-func jittery(f *fleet, n int) []*client {
-	clients := make([]*client, n)
-	for i := range clients {
-		clients[i] = f.NewClient()
-		for j, s := range f.Servers() {
-			clients[i].Delay(time.Duration((i+j)%3)*time.Millisecond, s)
-		}
-	}
-	return clients
-}
-
-type dialFunc = func(ctx context.Context, network, addr string) (net.Conn, error)
-
-// dialOf returns the way to a fleet's servers, wherever they are.
-func dialOf(f *fleet) dialFunc {
-	if dial := f.Config().Dial; dial != nil {
-		return dial
-	}
-	return new(net.Dialer).DialContext
-}
-
-// dialWrapping returns a Dial that wraps the connections to one server.
-func dialWrapping(s *server, wrap func(net.Conn) net.Conn) dialFunc {
-	f, _ := fleets.Load(s)
-	dial := dialOf(f.(*fleet))
-	return func(ctx context.Context, network, addr string) (net.Conn, error) {
-		conn, err := dial(ctx, network, addr)
-		if err == nil && addr == s.Addr() {
-			conn = wrap(conn)
-		}
-		return conn, err
-	}
-}
-
-// An outage takes a server away from a client in such a way that it keeps its items.
-type outage struct {
-	name       string
-	begin, end func(*client, *server)
-}
-
-var outages = []outage{
-	{"cut", func(c *client, s *server) { c.Cut(s) }, func(c *client, s *server) { c.Heal(s) }},
-	{"black hole", func(c *client, s *server) { c.BlackHole(s) }, func(c *client, s *server) { c.Heal(s) }},
-	{"frozen", func(_ *client, s *server) { s.Freeze() }, func(_ *client, s *server) { s.Thaw() }},
+	return ordinarily
 }

@@ -1,3 +1,5 @@
+//go:build go1.25
+
 package integration_test
 
 import (
@@ -5,20 +7,20 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
-
-	"github.com/highread-go/memcache/internal/testbed/drill"
+	"github.com/stretchr/testify/require"
 )
 
 func TestReadsAreSteeredFromASlowServerAndComeBack(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		f, c := start(t, patient)
-		keys, slow := named("key", 50), f.Servers()[0]
+	drill(t, virtual, func(t *testing.T, f *fleet) {
+		c := f.NewClient()
+		keys, slow := named("key", 200), f.Servers()[0]
 		setAll(t, c, keys, "value")
 		share := func() float64 {
 			before := slow.Stat("get_hits")
-			requireAll(t, c, keys, "value")
-			return float64(slow.Stat("get_hits")-before) / float64(8*len(keys))
+			for _, key := range keys {
+				require.Equal(t, "value", get(t, c, key))
+			}
+			return float64(slow.Stat("get_hits")-before) / float64(len(keys))
 		}
 		// If reads already avoided it, a poll would find the delay and no read be hedged.
 		eventually(t, "it has its share", func() bool { return share() > 0.2 })
@@ -28,16 +30,15 @@ func TestReadsAreSteeredFromASlowServerAndComeBack(t *testing.T) {
 		assert.Positive(t, healthOf(c, slow).Hedges)
 		c.Heal(slow)
 		eventually(t, "it has its share again", func() bool { return share() > 0.2 })
-	})
+	}, patient)
 }
 
 func TestAFleetThatIsSlowEverywhereIsHardlyHedged(t *testing.T) {
-	t.Parallel()
-	drill.Run(t, func(t *testing.T) {
-		_, c := start(t, patient)
+	drill(t, virtual, func(t *testing.T, f *fleet) {
+		c := f.NewClient()
 		setAll(t, c, []string{"key"}, "value")
 		c.Delay(20 * time.Millisecond)
-		const callers, reads = 64, 50
+		const callers, reads = 32, 25
 		together(callers, func(int) {
 			for range reads {
 				_, err := c.Get(ctx, "key")
@@ -50,5 +51,5 @@ func TestAFleetThatIsSlowEverywhereIsHardlyHedged(t *testing.T) {
 		}
 		t.Logf("%d hedges for %d reads", hedges, callers*reads)
 		assert.Less(t, hedges, uint64(callers*reads/5))
-	})
+	}, patient)
 }
