@@ -1,4 +1,4 @@
-//go:build !race && !386
+//go:build !386
 
 package pipe
 
@@ -21,8 +21,7 @@ const maxDirect = 256 << 10
 // A call that did block would stop every goroutine. Each says that it must not, since
 // the user can make the socket blocking at any time, as File().Fd() does.
 //
-// One goroutine may read while another writes. The race detector needs the usual
-// calls, and 386 has no numbers for these.
+// One goroutine may read while another writes. 386 has no numbers for these calls.
 type socket struct {
 	raw       syscall.RawConn
 	in, out   transfer
@@ -50,9 +49,16 @@ func direct(conn net.Conn) io.ReadWriter {
 }
 
 func (t *transfer) call(fd uintptr) (done bool) {
+	if t.trap == syscall.SYS_SENDTO {
+		raceSending(t.data)
+	}
 	for {
 		n, _, errno := syscall.RawSyscall6(t.trap, fd, uintptr(unsafe.Pointer(&t.data[0])), uintptr(len(t.data)), syscall.MSG_DONTWAIT, 0, 0)
-		if t.moved, t.errno = int(n), errno; errno != syscall.EINTR {
+		t.moved, t.errno = int(n), errno
+		if t.trap == syscall.SYS_RECVFROM && errno == 0 {
+			raceReceived(fd, t.data[:n])
+		}
+		if errno != syscall.EINTR {
 			return errno != syscall.EAGAIN
 		}
 	}

@@ -1,4 +1,4 @@
-//go:build unix && !aix && (!linux || 386 || race)
+//go:build unix && !aix && (!linux || 386)
 
 package pipe
 

@@ -1,0 +1,7 @@
+//go:build !race && !386
+
+package pipe
+
+func raceSending([]byte) {}
+
+func raceReceived(uintptr, []byte) {}
