@@ -15,29 +15,32 @@ import (
 )
 
 func TestStatsAndVersionReturnWhatTheyGotAndNameWhoDidNotAnswer(t *testing.T) {
-	fleet, client := opsFleet(t)
-	dead := fleet.Beta()[1]
-	dead.Kill()
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		dead := fleet.Beta()[1]
+		dead.Kill()
 
-	stats, err := client.Stats(t.Context())
-	assert.ErrorContains(t, err, "beta 2 ("+dead.Addr()+")")
-	require.Len(t, stats, 3)
-	versions, err := client.Version(t.Context())
-	assert.ErrorContains(t, err, dead.Addr())
-	require.Len(t, versions, 3)
-	for i, s := range fleet.Servers()[:3] {
-		assert.Equal(t, s.Addr(), stats[i].Server.Addr)
-		assert.Regexp(t, `^\d+\.\d+`, versions[i].Version)
-		assert.Equal(t, versions[i].Version, stats[i].Values["version"])
-	}
+		stats, err := client.Stats(t.Context())
+		assert.ErrorContains(t, err, "beta 2 ("+dead.Addr()+")")
+		require.Len(t, stats, 3)
+		versions, err := client.Version(t.Context())
+		assert.ErrorContains(t, err, dead.Addr())
+		require.Len(t, versions, 3)
+		for i, s := range fleet.Servers()[:3] {
+			assert.Equal(t, s.Addr(), stats[i].Server.Addr)
+			assert.Regexp(t, `^\d+\.\d+`, versions[i].Version)
+			assert.Equal(t, versions[i].Version, stats[i].Values["version"])
+		}
 
-	client.Cut()
-	_, err = client.Stats(t.Context())
-	assert.ErrorIs(t, err, highread.ErrUnavailable)
+		client.Cut()
+		_, err = client.Stats(t.Context())
+		assert.ErrorIs(t, err, highread.ErrUnavailable)
+	})
 }
 
 func TestStatsSubcommandsLeaveTheConnectionInStep(t *testing.T) {
-	fleet, client := opsFleet(t)
+	t.Parallel()
+	fleet, client := socketFleet(t)
 	opsStore(t, client, []string{"key"}, "v")
 	dials := client.Dials()
 	subcommands := []string{"settings"}
@@ -59,7 +62,8 @@ func TestStatsSubcommandsLeaveTheConnectionInStep(t *testing.T) {
 }
 
 func TestMemoryLimitAndVerbosityReachEveryServer(t *testing.T) {
-	fleet, client := opsFleet(t)
+	t.Parallel()
+	fleet, client := socketFleet(t)
 	require.NoError(t, client.SetMemoryLimit(t.Context(), 32))
 	assert.ErrorContains(t, client.SetMemoryLimit(t.Context(), 1), "MEMLIMIT_TOO_SMALL")
 	require.NoError(t, client.SetVerbosity(t.Context(), 1))
@@ -72,24 +76,27 @@ func TestMemoryLimitAndVerbosityReachEveryServer(t *testing.T) {
 }
 
 func TestShutdownStopsOnlyTheNamedServer(t *testing.T) {
-	fleet, client := opsFleet(t, highreadtest.Args("-A"))
+	t.Parallel()
+	fleet, client := socketFleet(t, highreadtest.Args("-A"))
 	stopped := fleet.Alpha()[1]
 	require.NoError(t, client.Shutdown(t.Context(), stopped.Addr()))
 	require.EventuallyWithT(t, func(c *assert.CollectT) {
 		versions, err := client.Version(t.Context())
 		assert.ErrorContains(c, err, stopped.Addr())
 		assert.Len(c, versions, 3)
-	}, opsPatience, opsTick)
+	}, patience, tick)
 	assert.Error(t, client.Shutdown(t.Context(), stopped.Addr()), "a server that was not reached was not stopped")
 }
 
 func TestShutdownSaysWhyAServerRefuses(t *testing.T) {
-	fleet, client := opsFleet(t)
+	t.Parallel()
+	fleet, client := socketFleet(t)
 	assert.ErrorContains(t, client.Shutdown(t.Context(), fleet.Alpha()[0].Addr()), "-A")
 }
 
 func TestCommandReturnsOneServersWholeReply(t *testing.T) {
-	fleet, client := opsFleet(t, opsNamespace("app:"))
+	t.Parallel()
+	fleet, client := socketFleet(t, withNamespace("app:"))
 	server := fleet.Beta()[0]
 	opsPlant(t, "bare", "MN\r\nEND", server) // a value that looks like the end of a reply
 	reply, err := client.Command(t.Context(), server.Addr(), "get bare")
@@ -111,46 +118,50 @@ func TestCommandReturnsOneServersWholeReply(t *testing.T) {
 }
 
 func TestReadOnlyClientMayLookAtServersButNotChangeThem(t *testing.T) {
-	fleet, _ := opsFleet(t, highreadtest.Args("-A"))
-	ctx, client, server := t.Context(), fleet.NewClient(opsReadOnly), fleet.Alpha()[0].Addr()
-	_, err := client.Stats(ctx)
-	assert.NoError(t, err)
-	_, err = client.Check(ctx)
-	assert.NoError(t, err)
+	virtually(t, func(t *testing.T) {
+		fleet, _ := memoryFleet(t, highreadtest.Args("-A"))
+		ctx, client, server := t.Context(), fleet.NewClient(opsReadOnly), fleet.Alpha()[0].Addr()
+		_, err := client.Stats(ctx)
+		assert.NoError(t, err)
+		_, err = client.Check(ctx)
+		assert.NoError(t, err)
 
-	_, reset := client.Stats(ctx, "reset")
-	_, command := client.Command(ctx, server, "flush_all")
-	_, warm := client.Warm(ctx, highread.Alpha)
-	_, repair := client.Check(ctx, highread.Repair())
-	for i, err := range []error{
-		reset, command, warm, repair,
-		client.SetVerbosity(ctx, 1), client.SetMemoryLimit(ctx, 32), client.Shutdown(ctx, server), client.Flush(ctx),
-	} {
-		assert.ErrorIs(t, err, highread.ErrReadOnly, i)
-	}
+		_, reset := client.Stats(ctx, "reset")
+		_, command := client.Command(ctx, server, "flush_all")
+		_, warm := client.Warm(ctx, highread.Alpha)
+		_, repair := client.Check(ctx, highread.Repair())
+		for i, err := range []error{
+			reset, command, warm, repair,
+			client.SetVerbosity(ctx, 1), client.SetMemoryLimit(ctx, 32), client.Shutdown(ctx, server), client.Flush(ctx),
+		} {
+			assert.ErrorIs(t, err, highread.ErrReadOnly, i)
+		}
+	})
 }
 
 func TestResetConnectionsRedialsAndFailsNoCall(t *testing.T) {
-	_, client := opsFleet(t)
-	opsStore(t, client, []string{"counter"}, "0")
-	const workers, rounds = 4, 50
-	dials := client.Dials()
-	var group sync.WaitGroup
-	for range workers {
-		group.Go(func() {
-			for round := range rounds {
-				_, err := client.Increment(t.Context(), "counter", 1)
-				assert.NoError(t, err)
-				if round%10 == 0 {
-					client.ResetConnections()
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		opsStore(t, client, []string{"counter"}, "0")
+		const workers, rounds = 4, 50
+		dials := client.Dials()
+		var group sync.WaitGroup
+		for range workers {
+			group.Go(func() {
+				for round := range rounds {
+					_, err := client.Increment(t.Context(), "counter", 1)
+					assert.NoError(t, err)
+					if round%10 == 0 {
+						client.ResetConnections()
+					}
 				}
-			}
-		})
-	}
-	group.Wait()
-	opsReads(t, client, []string{"counter"}, "200")
-	assert.Greater(t, client.Dials(), dials)
-	for _, h := range client.Health() {
-		assert.Zero(t, h.Errors, h.Server)
-	}
+			})
+		}
+		group.Wait()
+		opsReads(t, client, []string{"counter"}, "200")
+		assert.Greater(t, client.Dials(), dials)
+		for _, h := range client.Health() {
+			assert.Zero(t, h.Errors, h.Server)
+		}
+	})
 }

@@ -23,7 +23,8 @@ func alphaOnlyClient(fleet *highreadtest.Fleet) *highreadtest.Client {
 }
 
 func TestWarmCopiesValuesWithTheirFlagsAndRemainingTTL(t *testing.T) {
-	fleet, client := opsFleet(t, opsNamespace("app:"), highreadtest.Servers(3, 3))
+	t.Parallel()
+	fleet, client := socketFleet(t, withNamespace("app:"), highreadtest.Servers(3, 3))
 	ctx, old := t.Context(), alphaOnlyClient(fleet)
 	ttls := map[string]time.Duration{"forever": 0, "hour": time.Hour, "digested key": time.Hour, "months": 90 * 24 * time.Hour}
 	for key, ttl := range ttls {
@@ -54,33 +55,38 @@ func TestWarmCopiesValuesWithTheirFlagsAndRemainingTTL(t *testing.T) {
 }
 
 func TestWarmWaitsForTheCleaningThatWouldUndoIt(t *testing.T) {
-	fleet, client := opsFleet(t)
-	opsStore(t, client, opsKeys(50), "new")
-	spare := fleet.AddServer()
-	opsPlant(t, "key0", "old", spare)
-	require.NoError(t, client.SetServers(highread.Beta, spare.Addr()))
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		opsStore(t, client, numbered("key", 50), "new")
+		spare := fleet.AddServer()
+		opsPlant(t, "key0", "old", spare)
+		require.NoError(t, client.SetServers(highread.Beta, spare.Addr()))
 
-	report, err := client.Warm(t.Context(), highread.Alpha)
-	require.NoError(t, err)
-	assert.Equal(t, highread.Report{Keys: 50, Missing: 50, Repaired: 50}, report)
-	client.Cut(fleet.Alpha()...)
-	opsReads(t, client, opsKeys(50), "new")
+		report, err := client.Warm(t.Context(), highread.Alpha)
+		require.NoError(t, err)
+		assert.Equal(t, highread.Report{Keys: 50, Missing: 50, Repaired: 50}, report)
+		client.Cut(fleet.Alpha()...)
+		opsReads(t, client, numbered("key", 50), "new")
+	})
 }
 
 func TestWarmRefusesAClusterThatCannotBeRead(t *testing.T) {
-	_, client := opsFleet(t)
-	for _, use := range []highread.ClusterType{highread.ClusterWriteOnly, highread.ClusterOff} {
-		require.NoError(t, client.SetClusterType(highread.Beta, use))
-		_, err := client.Warm(t.Context(), highread.Beta)
-		assert.ErrorContains(t, err, "cannot be read from")
-	}
-	_, err := client.Warm(t.Context(), highread.Gutter)
-	assert.Error(t, err)
-	_, err = client.Warm(t.Context(), highread.Alpha, highread.Rate(0))
-	assert.Error(t, err)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		for _, use := range []highread.ClusterType{highread.ClusterWriteOnly, highread.ClusterOff} {
+			require.NoError(t, client.SetClusterType(highread.Beta, use))
+			_, err := client.Warm(t.Context(), highread.Beta)
+			assert.ErrorContains(t, err, "cannot be read from")
+		}
+		_, err := client.Warm(t.Context(), highread.Gutter)
+		assert.Error(t, err)
+		_, err = client.Warm(t.Context(), highread.Alpha, highread.Rate(0))
+		assert.Error(t, err)
+	})
 }
 
 func TestWritesAndDeletesThatRaceWithWarmOrRepairWin(t *testing.T) {
+	t.Parallel()
 	for name, sweep := range map[string]func(context.Context, *highreadtest.Client) (highread.Report, error){
 		"Warm": func(ctx context.Context, c *highreadtest.Client) (highread.Report, error) {
 			return c.Warm(ctx, highread.Alpha)
@@ -89,9 +95,9 @@ func TestWritesAndDeletesThatRaceWithWarmOrRepairWin(t *testing.T) {
 			return c.Check(ctx, highread.Repair())
 		},
 	} {
-		t.Run(name, func(t *testing.T) {
-			fleet, writer := opsFleet(t)
-			ctx, keys, sweeper := t.Context(), opsKeys(400), fleet.NewClient()
+		virtualCase(t, name, func(t *testing.T) {
+			fleet, writer := memoryFleet(t)
+			ctx, keys, sweeper := t.Context(), numbered("key", 400), fleet.NewClient()
 			opsStore(t, alphaOnlyClient(fleet), keys, "old")
 			sweeper.Delay(5 * time.Millisecond) // widens the gap between reading a value and copying it
 
@@ -101,7 +107,7 @@ func TestWritesAndDeletesThatRaceWithWarmOrRepairWin(t *testing.T) {
 				assert.NoError(t, err)
 			})
 			// A marker on beta shows that the first keys are being copied.
-			require.Eventually(t, func() bool { return fleet.Beta()[0].Stat("total_items") > 0 }, opsPatience, time.Millisecond)
+			require.Eventually(t, func() bool { return fleet.Beta()[0].Stat("total_items") > 0 }, patience, time.Millisecond)
 			group.Go(func() { assert.NoError(t, writer.DeleteMulti(ctx, keys[200:])) })
 			opsStore(t, writer, keys[:200], "new")
 			group.Wait()
@@ -119,110 +125,123 @@ func TestWritesAndDeletesThatRaceWithWarmOrRepairWin(t *testing.T) {
 }
 
 func TestRateIsAnUpperBoundAlsoForKeysThatAreListedAgain(t *testing.T) {
-	_, client := opsFleet(t)
-	opsStore(t, client, opsKeys(100), "v")
-	began := time.Now()
-	report, err := client.Check(t.Context(), highread.Rate(200))
-	require.NoError(t, err)
-	assert.Equal(t, highread.Report{Keys: 100}, report)
-	// 100 keys, and 300 further listings at a quarter each, less the initial burst.
-	assert.Greater(t, time.Since(began), 750*time.Millisecond)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		opsStore(t, client, numbered("key", 100), "v")
+		began := time.Now()
+		report, err := client.Check(t.Context(), highread.Rate(200))
+		require.NoError(t, err)
+		assert.Equal(t, highread.Report{Keys: 100}, report)
+		// 100 keys, and 300 further listings at a quarter each, less the initial burst.
+		assert.Greater(t, time.Since(began), 750*time.Millisecond)
+	})
 }
 
 func TestCheckReportsEachKeyOnceAndChangesNothingUnlessAskedToRepair(t *testing.T) {
-	fleet, client := opsFleet(t, opsNamespace("app:"))
-	ctx := t.Context()
-	opsStore(t, client, append(opsKeys(20), "lost", "value", "flags", "ttl"), "v")
-	last := func(key string) *highreadtest.Server { return fleet.Copies(key)[3] }
-	last("lost").Command("delete app:lost")
-	last("value").Command("set app:value 0 0 1\r\nx")
-	last("flags").Command("set app:flags 7 0 1\r\nv")
-	last("ttl").Command("touch app:ttl 3600")
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t, withNamespace("app:"))
+		ctx := t.Context()
+		opsStore(t, client, append(numbered("key", 20), "lost", "value", "flags", "ttl"), "v")
+		last := func(key string) *highreadtest.Server { return fleet.Copies(key)[3] }
+		last("lost").Command("delete app:lost")
+		last("value").Command("set app:value 0 0 1\r\nx")
+		last("flags").Command("set app:flags 7 0 1\r\nv")
+		last("ttl").Command("touch app:ttl 3600")
 
-	for range 2 {
-		seen, wrong := map[string]int{}, map[string]string{}
-		report, err := client.Check(ctx, highread.OnKey(func(f highread.Finding) {
-			seen[f.Key]++
-			for _, id := range f.Missing {
-				wrong[f.Key] += "missing " + id.Addr
-			}
-			for _, id := range f.Differing {
-				wrong[f.Key] += "differs " + id.Addr
-			}
-		}))
+		for range 2 {
+			seen, wrong := map[string]int{}, map[string]string{}
+			report, err := client.Check(ctx, highread.OnKey(func(f highread.Finding) {
+				seen[f.Key]++
+				for _, id := range f.Missing {
+					wrong[f.Key] += "missing " + id.Addr
+				}
+				for _, id := range f.Differing {
+					wrong[f.Key] += "differs " + id.Addr
+				}
+			}))
+			require.NoError(t, err)
+			assert.Equal(t, highread.Report{Keys: 24, Missing: 1, Differing: 3}, report)
+			assert.Len(t, seen, 24)
+			assert.Equal(t, map[string]string{
+				"lost": "missing " + last("lost").Addr(), "value": "differs " + last("value").Addr(),
+				"flags": "differs " + last("flags").Addr(), "ttl": "differs " + last("ttl").Addr(),
+			}, wrong)
+		}
+
+		report, err := client.Check(ctx, highread.Repair())
 		require.NoError(t, err)
-		assert.Equal(t, highread.Report{Keys: 24, Missing: 1, Differing: 3}, report)
-		assert.Len(t, seen, 24)
-		assert.Equal(t, map[string]string{
-			"lost": "missing " + last("lost").Addr(), "value": "differs " + last("value").Addr(),
-			"flags": "differs " + last("flags").Addr(), "ttl": "differs " + last("ttl").Addr(),
-		}, wrong)
-	}
-
-	report, err := client.Check(ctx, highread.Repair())
-	require.NoError(t, err)
-	assert.Equal(t, highread.Report{Keys: 24, Missing: 1, Differing: 3, Repaired: 4}, report)
-	report, err = client.Check(ctx)
-	require.NoError(t, err)
-	assert.Equal(t, highread.Report{Keys: 24}, report)
-	assert.Equal(t, []string{"v"}, opsHolds("app:value", last("value")))
+		assert.Equal(t, highread.Report{Keys: 24, Missing: 1, Differing: 3, Repaired: 4}, report)
+		report, err = client.Check(ctx)
+		require.NoError(t, err)
+		assert.Equal(t, highread.Report{Keys: 24}, report)
+		assert.Equal(t, []string{"v"}, opsHolds("app:value", last("value")))
+	})
 }
 
 func TestCheckDoesNotClaimARepairThatItCouldNotMake(t *testing.T) {
-	fleet, client := opsFleet(t)
-	require.NoError(t, client.SetClusterType(highread.Beta, highread.ClusterWriteOnly))
-	opsPlant(t, "key", "v", fleet.Beta()...) // a write-only copy is never a source
-	report, err := client.Check(t.Context(), highread.Repair())
-	require.NoError(t, err)
-	assert.Equal(t, highread.Report{Keys: 1, Missing: 1}, report)
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		require.NoError(t, client.SetClusterType(highread.Beta, highread.ClusterWriteOnly))
+		opsPlant(t, "key", "v", fleet.Beta()...) // a write-only copy is never a source
+		report, err := client.Check(t.Context(), highread.Repair())
+		require.NoError(t, err)
+		assert.Equal(t, highread.Report{Keys: 1, Missing: 1}, report)
+	})
 }
 
 func TestCheckAndInspectLeaveHintedCopiesOut(t *testing.T) {
-	fleet, writer := opsFleet(t)
-	opsStore(t, writer, []string{"key"}, "old")
-	behind := fleet.Alpha()[0]
-	writer.Cut(behind)
-	opsStore(t, writer, []string{"key"}, "new")
+	virtually(t, func(t *testing.T) {
+		fleet, writer := memoryFleet(t)
+		opsStore(t, writer, []string{"key"}, "old")
+		behind := fleet.Alpha()[0]
+		writer.Cut(behind)
+		opsStore(t, writer, []string{"key"}, "new")
 
-	client := fleet.NewClient(opsReadOnly)
-	report, err := client.Check(t.Context())
-	require.NoError(t, err)
-	assert.Equal(t, highread.Report{Keys: 1}, report)
-	copies, agree, err := client.Inspect(t.Context(), "key")
-	require.NoError(t, err)
-	assert.True(t, agree)
-	for _, c := range copies {
-		assert.Equal(t, c.Server.Addr == behind.Addr(), c.Hinted, c.Server)
-	}
+		client := fleet.NewClient(opsReadOnly)
+		report, err := client.Check(t.Context())
+		require.NoError(t, err)
+		assert.Equal(t, highread.Report{Keys: 1}, report)
+		copies, agree, err := client.Inspect(t.Context(), "key")
+		require.NoError(t, err)
+		assert.True(t, agree)
+		for _, c := range copies {
+			assert.Equal(t, c.Server.Addr == behind.Addr(), c.Hinted, c.Server)
+		}
+	})
 }
 
 func TestWarmAndCheckNameAServerThatIsDownOrWillNotListItsKeys(t *testing.T) {
-	fleet, _ := opsFleet(t, highreadtest.Args("-X"))
-	_, err := fleet.NewClient().Check(t.Context())
-	assert.ErrorContains(t, err, "-X")
-	assert.ErrorContains(t, err, fleet.Alpha()[0].Addr())
+	virtually(t, func(t *testing.T) {
+		fleet, _ := memoryFleet(t, highreadtest.Args("-X"))
+		_, err := fleet.NewClient().Check(t.Context())
+		assert.ErrorContains(t, err, "-X")
+		assert.ErrorContains(t, err, fleet.Alpha()[0].Addr())
 
-	fleet.Beta()[1].Kill()
-	_, err = fleet.NewClient().Warm(t.Context(), highread.Alpha)
-	assert.ErrorIs(t, err, highread.ErrUnavailable)
-	assert.ErrorContains(t, err, fleet.Beta()[1].Addr())
+		fleet.Beta()[1].Kill()
+		_, err = fleet.NewClient().Warm(t.Context(), highread.Alpha)
+		assert.ErrorIs(t, err, highread.ErrUnavailable)
+		assert.ErrorContains(t, err, fleet.Beta()[1].Addr())
+	})
 }
 
 func TestCheckStopsWithItsContextOrItsClient(t *testing.T) {
-	_, client := opsFleet(t)
-	opsStore(t, client, opsKeys(200), "v")
-	ctx, cancel := context.WithCancel(t.Context())
-	defer cancel()
-	report, err := client.Check(ctx, highread.Rate(1), highread.OnKey(func(highread.Finding) { cancel() }))
-	assert.ErrorIs(t, err, context.Canceled)
-	assert.Positive(t, report.Keys)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		opsStore(t, client, numbered("key", 200), "v")
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		report, err := client.Check(ctx, highread.Rate(1), highread.OnKey(func(highread.Finding) { cancel() }))
+		assert.ErrorIs(t, err, context.Canceled)
+		assert.Positive(t, report.Keys)
 
-	_, err = client.Check(t.Context(), highread.Rate(1), highread.OnKey(func(highread.Finding) { client.Close() }))
-	assert.ErrorIs(t, err, highread.ErrClosed)
+		_, err = client.Check(t.Context(), highread.Rate(1), highread.OnKey(func(highread.Finding) { client.Close() }))
+		assert.ErrorIs(t, err, highread.ErrClosed)
+	})
 }
 
 func TestSlowWalkStallsNeitherTheServerNorAnotherWalk(t *testing.T) {
-	fleet, client := opsFleet(t, highreadtest.Servers(1, 0), highreadtest.Args("-m", "128"))
+	t.Parallel()
+	fleet, client := socketFleet(t, highreadtest.Servers(1, 0), highreadtest.Args("-m", "128"))
 	if !fleet.Real() {
 		t.Skip("only memcached itself has the locks that this is about")
 	}
@@ -250,14 +269,14 @@ func TestSlowWalkStallsNeitherTheServerNorAnotherWalk(t *testing.T) {
 	})
 	select {
 	case <-walking:
-	case <-time.After(opsPatience):
+	case <-time.After(patience):
 		require.FailNow(t, "the first walk did not begin")
 	}
 
 	// Between them, these keys need every one of memcached's item locks.
-	_, err := client.GetMulti(ctx, opsKeys(10_000))
+	_, err := client.GetMulti(ctx, numbered("key", 10_000))
 	require.NoError(t, err)
-	second, stop := context.WithTimeout(ctx, opsPatience)
+	second, stop := context.WithTimeout(ctx, patience)
 	defer stop()
 	report, err := fleet.NewClient().Check(second, highread.OnKey(func(highread.Finding) { stop() }))
 	assert.ErrorIs(t, err, context.Canceled)

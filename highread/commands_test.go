@@ -142,6 +142,16 @@ var coreCommandSuite = map[string]func(t *testing.T, c *highread.Client, key str
 		assert.Equal(t, "rival!", coreGet(t, c, key))
 		assert.EqualValues(t, 7, coreItem(t, c, key).Flags)
 	},
+	"Fetch loads what is absent or invalidated": func(t *testing.T, c *highread.Client, key string) {
+		for _, want := range []string{"first", "second"} {
+			for _, load := range []func(context.Context) ([]byte, error){loadsValue(want), mustNotLoad} {
+				value, err := c.Fetch(t.Context(), key, time.Hour, load)
+				require.NoError(t, err)
+				assert.Equal(t, want, string(value))
+			}
+			require.NoError(t, c.Invalidate(t.Context(), key))
+		}
+	},
 	"calls on many keys": func(t *testing.T, c *highread.Client, key string) {
 		keys, values := coreValues(40)
 		values[key] = []byte{}
@@ -224,34 +234,35 @@ func coreAssertAllFail(t *testing.T, calls map[string]func() error, want error) 
 }
 
 func TestEveryWriteLeavesItsCopiesAlikeAndNoOthers(t *testing.T) {
-	t.Parallel()
-	fleet, c := coreFleet(t, highreadtest.Servers(3, 3))
-	for name, write := range coreWrites(t.Context(), c.Client, "k") {
-		coreSet(t, c.Client, "k", "5")
-		if err := write(); !errors.Is(err, highread.ErrNotStored) && !errors.Is(err, highread.ErrConflict) {
-			require.NoError(t, err, name)
-		}
-		fleet.Copies("k")[0].Peek("k") // which waits for a Delete's last marker to go
-		want, holders := fleet.Copies("k")[0].Command("mg k v f"), 0
-		for _, server := range fleet.Copies("k") {
-			assert.Equal(t, want, server.Command("mg k v f"), name)
-		}
-		for _, server := range fleet.Servers() {
-			if _, found := server.Peek("k"); found {
-				holders++
+	virtually(t, func(t *testing.T) {
+		fleet, c := memoryFleet(t, highreadtest.Servers(3, 3))
+		for name, write := range coreWrites(t.Context(), c.Client, "k") {
+			coreSet(t, c.Client, "k", "5")
+			if err := write(); !errors.Is(err, highread.ErrNotStored) && !errors.Is(err, highread.ErrConflict) {
+				require.NoError(t, err, name)
+			}
+			fleet.Copies("k")[0].Peek("k") // which waits for a Delete's last marker to go
+			want, holders := fleet.Copies("k")[0].Command("mg k v f"), 0
+			for _, server := range fleet.Copies("k") {
+				assert.Equal(t, want, server.Command("mg k v f"), name)
+			}
+			for _, server := range fleet.Servers() {
+				if _, found := server.Peek("k"); found {
+					holders++
+				}
+			}
+			if strings.HasPrefix(name, "Delete") {
+				assert.Zero(t, holders, name)
+			} else {
+				assert.Equal(t, 4, holders, name)
 			}
 		}
-		if strings.HasPrefix(name, "Delete") {
-			assert.Zero(t, holders, name)
-		} else {
-			assert.Equal(t, 4, holders, name)
-		}
-	}
+	})
 }
 
 func TestValuesAndFlagsAreStoredWithNoEnvelope(t *testing.T) {
 	t.Parallel()
-	fleet, c := coreFleet(t)
+	fleet, c := socketFleet(t)
 	require.NoError(t, c.Set(t.Context(), "k", []byte("abc"), 0, highread.WithFlags(42)))
 	for _, server := range fleet.Servers() {
 		assert.Equal(t, "VALUE k 42 3\r\nabc\r\nEND\r\n", server.Command("get k"))
@@ -259,31 +270,32 @@ func TestValuesAndFlagsAreStoredWithNoEnvelope(t *testing.T) {
 }
 
 func TestManyKeysSpanBatchesAndFailOneByOne(t *testing.T) {
-	t.Parallel()
-	_, c := coreFleet(t)
-	keys, values := coreValues(2500)
-	values[""], values["large"] = nil, make([]byte, 2<<20)
-	var failed highread.KeyErrors
-	require.ErrorAs(t, c.SetMulti(t.Context(), values, 0), &failed)
-	assert.Len(t, failed, 2)
-	assert.ErrorIs(t, failed[""], highread.ErrInvalidKey)
-	assert.ErrorIs(t, failed["large"], highread.ErrTooLarge)
-	delete(values, "")
-	delete(values, "large")
+	virtually(t, func(t *testing.T) {
+		_, c := memoryFleet(t)
+		keys, values := coreValues(2500)
+		values[""], values["large"] = nil, make([]byte, 2<<20)
+		var failed highread.KeyErrors
+		require.ErrorAs(t, c.SetMulti(t.Context(), values, 0), &failed)
+		assert.Len(t, failed, 2)
+		assert.ErrorIs(t, failed[""], highread.ErrInvalidKey)
+		assert.ErrorIs(t, failed["large"], highread.ErrTooLarge)
+		delete(values, "")
+		delete(values, "large")
 
-	got, err := c.GetMulti(t.Context(), append(keys, ""))
-	require.ErrorAs(t, err, &failed)
-	assert.Len(t, failed, 1)
-	assert.Equal(t, values, got)
+		got, err := c.GetMulti(t.Context(), append(keys, ""))
+		require.ErrorAs(t, err, &failed)
+		assert.Len(t, failed, 1)
+		assert.Equal(t, values, got)
 
-	got, err = c.GetMulti(t.Context(), nil)
-	assert.Empty(t, got)
-	assert.NoError(t, errors.Join(err, c.SetMulti(t.Context(), nil, 0), c.DeleteMulti(t.Context(), nil)))
+		got, err = c.GetMulti(t.Context(), nil)
+		assert.Empty(t, got)
+		assert.NoError(t, errors.Join(err, c.SetMulti(t.Context(), nil, 0), c.DeleteMulti(t.Context(), nil)))
+	})
 }
 
 func TestErrorLinesReachOnlyTheCallsThatCausedThem(t *testing.T) {
 	t.Parallel()
-	_, c := coreFleet(t)
+	_, c := socketFleet(t)
 	keys, values := coreValues(16)
 	require.NoError(t, c.SetMulti(t.Context(), values, 0))
 	var callers sync.WaitGroup
@@ -302,35 +314,37 @@ func TestErrorLinesReachOnlyTheCallsThatCausedThem(t *testing.T) {
 }
 
 func TestWrongOptionsFailTheCallAndChangeNothing(t *testing.T) {
-	t.Parallel()
-	_, c := coreFleet(t)
-	for want, option := range map[string]highread.Option{
-		"does not take the option Initial": highread.Initial(1, 0),
-		"reserved":                         highread.WithFlags(0x68724d07),
-		"from 0 to 1":                      highread.Jitter(math.NaN()),
-	} {
-		assert.ErrorContains(t, c.Set(t.Context(), "k", nil, 0, option), want)
-	}
-	assert.ErrorContains(t, c.Update(t.Context(), "k", 0, nil), "nil")
-	_, err := c.Get(t.Context(), "k", highread.Option{})
-	assert.Equal(t, highread.ErrMiss, err)
+	virtually(t, func(t *testing.T) {
+		_, c := memoryFleet(t)
+		for want, option := range map[string]highread.Option{
+			"does not take the option Initial": highread.Initial(1, 0),
+			"reserved":                         highread.WithFlags(0x68724d07),
+			"from 0 to 1":                      highread.Jitter(math.NaN()),
+		} {
+			assert.ErrorContains(t, c.Set(t.Context(), "k", nil, 0, option), want)
+		}
+		assert.ErrorContains(t, c.Update(t.Context(), "k", 0, nil), "nil")
+		_, err := c.Get(t.Context(), "k", highread.Option{})
+		assert.Equal(t, highread.ErrMiss, err)
+	})
 }
 
 func TestMarkersAreAbsentToEveryCommand(t *testing.T) {
-	t.Parallel()
-	fleet, c := coreFleet(t)
-	for flags := 0x68724d00; flags <= 0x68724d07; flags++ {
-		key := strconv.Itoa(flags)
-		for _, server := range fleet.Servers() {
-			server.Command("set " + key + " " + key + " 0 0\r\n\r\n")
+	virtually(t, func(t *testing.T) {
+		fleet, c := memoryFleet(t)
+		for flags := 0x68724d00; flags <= 0x68724d07; flags++ {
+			key := strconv.Itoa(flags)
+			for _, server := range fleet.Servers() {
+				server.Command("set " + key + " " + key + " 0 0\r\n\r\n")
+			}
+			assert.ErrorIs(t, coreGetErr(t, c.Client, key), highread.ErrMiss)
+			got, err := c.GetMulti(t.Context(), []string{key})
+			require.NoError(t, err)
+			assert.Empty(t, got)
+			assert.ErrorIs(t, c.Append(t.Context(), key, []byte("x")), highread.ErrNotStored)
+			assert.ErrorIs(t, c.Touch(t.Context(), key, 0), highread.ErrMiss)
+			require.NoError(t, c.Add(t.Context(), key, []byte("v"), 0))
+			coreAssertCopies(t, fleet, key, "v")
 		}
-		assert.ErrorIs(t, coreGetErr(t, c.Client, key), highread.ErrMiss)
-		got, err := c.GetMulti(t.Context(), []string{key})
-		require.NoError(t, err)
-		assert.Empty(t, got)
-		assert.ErrorIs(t, c.Append(t.Context(), key, []byte("x")), highread.ErrNotStored)
-		assert.ErrorIs(t, c.Touch(t.Context(), key, 0), highread.ErrMiss)
-		require.NoError(t, c.Add(t.Context(), key, []byte("v"), 0))
-		coreAssertCopies(t, fleet, key, "v")
-	}
+	})
 }

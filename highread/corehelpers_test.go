@@ -17,23 +17,11 @@ import (
 	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
-// corePatience only has to turn a hang into a failure.
-const corePatience = 20 * time.Second
-
-// coreFleet starts real servers if it can. Its clients have a generous timeout.
-func coreFleet(t *testing.T, options ...highreadtest.Option) (*highreadtest.Fleet, *highreadtest.Client) {
-	t.Helper()
-	return highreadtest.New(t, append([]highreadtest.Option{
-		highreadtest.RealIfInstalled(),
-		highreadtest.Configure(func(c *highread.Config) { c.Timeout = corePatience }),
-	}, options...)...)
-}
-
 // coreClient returns a client that has a generous timeout, unless config sets one.
 func coreClient(t *testing.T, config highread.Config) *highread.Client {
 	t.Helper()
 	if config.Timeout == 0 {
-		config.Timeout = corePatience
+		config.Timeout = patience
 	}
 	client, err := highread.New(config)
 	require.NoError(t, err)
@@ -41,13 +29,9 @@ func coreClient(t *testing.T, config highread.Config) *highread.Client {
 	return client
 }
 
-func coreNamespace(namespace string) highreadtest.Option {
-	return highreadtest.Configure(func(c *highread.Config) { c.Namespace = namespace })
-}
-
 func coreEventually(t *testing.T, what string, condition func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(corePatience); !condition(); time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(patience); !condition(); time.Sleep(2 * time.Millisecond) {
 		require.True(t, time.Now().Before(deadline), "gave up waiting until %s", what)
 	}
 }
@@ -107,7 +91,7 @@ type coreEditedConn struct {
 
 func (c coreEditedConn) Write(p []byte) (int, error) { return c.Conn.Write(c.edit(p)) }
 
-// coreTap records what a client sends to each address.
+// coreTap records what a client of a memoryFleet sends to each address.
 type coreTap struct {
 	mu   sync.Mutex
 	sent map[string][]byte
@@ -115,8 +99,9 @@ type coreTap struct {
 
 func (tap *coreTap) install(c *highread.Config) {
 	tap.sent = map[string][]byte{}
+	dial := c.Dial
 	c.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
-		conn, err := coreDial(ctx, network, addr)
+		conn, err := dial(ctx, network, addr)
 		if err != nil {
 			return nil, err
 		}

@@ -508,7 +508,7 @@ func TestFetchMultiCallsThatOverlapAndFailWaitForAboutThreeLoads(t *testing.T) {
 	for _, failure := range []error{nil, errSourceDown} { // nil finds nothing
 		for _, clients := range []int{1, 5} {
 			synctest.Test(t, func(t *testing.T) {
-				fleet, keys := newVirtualFleet(t), patternKeys("key", 16)
+				fleet, keys := newVirtualFleet(t), numbered("key", 16)
 				var callers sync.WaitGroup
 				for first := range clients {
 					client, _ := fleet.client()

@@ -24,15 +24,15 @@ func fleetWithGreeting() (*highreadtest.Fleet, *highreadtest.Client) {
 	return fleet, client
 }
 
-// Beta is replaced while alpha serves the reads. With several clients, warm
-// once all of them have the new list.
+// Beta lacks a key, and is filled from alpha. After a change of servers,
+// warm once every client has the new list.
 func ExampleClient_Warm() {
 	fleet, client := fleetWithGreeting()
 	defer fleet.Close()
-
-	if err := client.SetServers(highread.Beta, fleet.AddServer().Addr(), fleet.AddServer().Addr()); err != nil {
-		panic(err)
+	for _, server := range fleet.Beta() {
+		server.Command("delete app:greeting")
 	}
+
 	report, err := client.Warm(context.Background(), highread.Alpha, highread.Rate(5000))
 	if err != nil {
 		panic(err)

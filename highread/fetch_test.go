@@ -69,23 +69,6 @@ func fetchInBackground(ctx context.Context, c *highreadtest.Client, load func(co
 	return done
 }
 
-// awaitFlightWaiters returns once n goroutines that the caller started are
-// waiting for a load. No public call tells, so it reads their stacks.
-func awaitFlightWaiters(t *testing.T, n int) {
-	t.Helper()
-	buf := make([]byte, 8<<20)
-	self := strings.Fields(string(buf[:runtime.Stack(buf, false)]))[1]
-	require.Eventually(t, func() bool {
-		waiting := 0
-		for stack := range strings.SplitSeq(string(buf[:runtime.Stack(buf, true)]), "\n\n") {
-			if strings.Contains(stack, "[select") && strings.Contains(stack, "(*flights).join") && strings.Contains(stack, " in goroutine "+self+"\n") {
-				waiting++
-			}
-		}
-		return waiting >= n
-	}, patternWait, 20*time.Millisecond)
-}
-
 // awaitCachedValue waits for every copy, since a write in flight may be on some and not others.
 func awaitCachedValue(t *testing.T, fleet *highreadtest.Fleet, want string) {
 	t.Helper()
@@ -93,63 +76,67 @@ func awaitCachedValue(t *testing.T, fleet *highreadtest.Fleet, want string) {
 		require.Eventually(t, func() bool {
 			value, _ := server.Peek("key")
 			return string(value) == want
-		}, patternWait, patternPoll)
+		}, patience, tick)
 	}
 }
 
 func TestFetchStoresWhatItLoadsOnEveryCopy(t *testing.T) {
-	t.Parallel()
-	for _, value := range []string{"value", ""} {
-		fleet, client := patternFleet(t)
-		require.Equal(t, fetchOutcome{value: value}, fetchNow(t.Context(), client, loadsValue(value), highread.WithFlags(7)))
-		assert.Equal(t, fetchOutcome{value: value}, fetchNow(t.Context(), fleet.NewClient(), mustNotLoad))
-		copies, _, err := client.Inspect(t.Context(), "key")
-		require.NoError(t, err)
-		require.Len(t, copies, 4)
-		for _, c := range copies {
-			assert.True(t, c.Found)
-			assert.Equal(t, value, string(c.Item.Value))
-			assert.EqualValues(t, 7, c.Item.Flags)
-			assert.InDelta(t, 3600, c.Item.TTL.Seconds(), 120)
+	virtually(t, func(t *testing.T) {
+		for _, value := range []string{"value", ""} {
+			fleet, client := memoryFleet(t)
+			require.Equal(t, fetchOutcome{value: value}, fetchNow(t.Context(), client, loadsValue(value), highread.WithFlags(7)))
+			assert.Equal(t, fetchOutcome{value: value}, fetchNow(t.Context(), fleet.NewClient(), mustNotLoad))
+			copies, _, err := client.Inspect(t.Context(), "key")
+			require.NoError(t, err)
+			require.Len(t, copies, 4)
+			for _, c := range copies {
+				assert.True(t, c.Found)
+				assert.Equal(t, value, string(c.Item.Value))
+				assert.EqualValues(t, 7, c.Item.Flags)
+				assert.InDelta(t, 3600, c.Item.TTL.Seconds(), 120)
+			}
 		}
-	}
+	})
 }
 
 func TestFetchBy400CallersOn8ClientsLoadsOnce(t *testing.T) {
-	fleet, _ := patternFleet(t)
-	held := holdLoad(t, "value", nil)
-	var callers []<-chan fetchOutcome
-	for range 8 {
-		client := fleet.NewClient()
-		for range 50 {
-			callers = append(callers, fetchInBackground(t.Context(), client, held.load))
+	virtually(t, func(t *testing.T) {
+		fleet, _ := memoryFleet(t)
+		held := holdLoad(t, "value", nil)
+		var callers []<-chan fetchOutcome
+		for range 8 {
+			client := fleet.NewClient()
+			for range 50 {
+				callers = append(callers, fetchInBackground(t.Context(), client, held.load))
+			}
 		}
-	}
-	awaitFlightWaiters(t, len(callers))
-	patternReceive(t, held.started)
-	held.finish()
-	for _, caller := range callers {
-		assert.Equal(t, fetchOutcome{value: "value"}, patternReceive(t, caller))
-	}
-	assert.EqualValues(t, 1, held.calls.Load())
+		settle()
+		patternReceive(t, held.started)
+		held.finish()
+		for _, caller := range callers {
+			assert.Equal(t, fetchOutcome{value: "value"}, patternReceive(t, caller))
+		}
+		assert.EqualValues(t, 1, held.calls.Load())
+	})
 }
 
 func TestFetchGivesEachCallerItsOwnSlice(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	held := holdLoad(t, "value", nil)
-	values := make(chan []byte, 2)
-	for range 2 {
-		go func() {
-			value, _ := client.Fetch(t.Context(), "key", 0, held.load)
-			values <- value
-		}()
-	}
-	awaitFlightWaiters(t, 2)
-	held.finish()
-	first, second := patternReceive(t, values), patternReceive(t, values)
-	clear(first)
-	assert.Equal(t, "value", string(second))
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		held := holdLoad(t, "value", nil)
+		values := make(chan []byte, 2)
+		for range 2 {
+			go func() {
+				value, _ := client.Fetch(t.Context(), "key", 0, held.load)
+				values <- value
+			}()
+		}
+		settle()
+		held.finish()
+		first, second := patternReceive(t, values), patternReceive(t, values)
+		clear(first)
+		assert.Equal(t, "value", string(second))
+	})
 }
 
 func TestFetchSharesAFailureOnItsClientAndIsTakenOverByAnother(t *testing.T) {
@@ -160,8 +147,8 @@ func TestFetchSharesAFailureOnItsClientAndIsTakenOverByAnother(t *testing.T) {
 		"the loader ended its goroutine": func() error { runtime.Goexit(); return nil },
 	}
 	for message, fail := range failures {
-		t.Run(message, func(t *testing.T) {
-			fleet, client := patternFleet(t)
+		virtualCase(t, message, func(t *testing.T) {
+			fleet, client := memoryFleet(t)
 			held, second := holdLoad(t, "", nil), holdLoad(t, "second", nil)
 			second.finish()
 			owner := fetchInBackground(t.Context(), client, func(ctx context.Context) ([]byte, error) {
@@ -170,7 +157,7 @@ func TestFetchSharesAFailureOnItsClientAndIsTakenOverByAnother(t *testing.T) {
 			})
 			patternReceive(t, held.started)
 			near, far := fetchInBackground(t.Context(), client, second.load), fetchInBackground(t.Context(), fleet.NewClient(), second.load)
-			awaitFlightWaiters(t, 3)
+			settle()
 			held.finish()
 
 			assert.ErrorContains(t, patternReceive(t, owner).err, message)
@@ -182,61 +169,59 @@ func TestFetchSharesAFailureOnItsClientAndIsTakenOverByAnother(t *testing.T) {
 }
 
 func TestFetchReturnsTheLoadersErrorAsItIsAndLeavesNothing(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	got := fetchNow(t.Context(), client, func(context.Context) ([]byte, error) { return []byte("half"), errSourceDown })
-	assert.Same(t, errSourceDown, got.err)
-	assert.Empty(t, got.value)
-	for _, server := range fleet.Copies("key") {
-		_, found := server.Peek("key")
-		assert.False(t, found)
-	}
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		got := fetchNow(t.Context(), client, func(context.Context) ([]byte, error) { return []byte("half"), errSourceDown })
+		assert.Same(t, errSourceDown, got.err)
+		assert.Empty(t, got.value)
+		for _, server := range fleet.Copies("key") {
+			_, found := server.Peek("key")
+			assert.False(t, found)
+		}
+	})
 }
 
 func TestFetchIsTakenOverWhenTheLoadersProcessDies(t *testing.T) {
-	t.Parallel()
-	fleet, doomed := patternFleet(t)
-	held := holdLoad(t, "first", nil)
-	fetchInBackground(t.Context(), doomed, held.load)
-	patternReceive(t, held.started)
-	doomed.Cut() // to the servers it is dead: it neither renews nor releases
-	assert.Equal(t, fetchOutcome{value: "second"}, patternReceive(t, fetchInBackground(t.Context(), fleet.NewClient(), loadsValue("second"))))
+	virtually(t, func(t *testing.T) {
+		fleet, doomed := memoryFleet(t)
+		held := holdLoad(t, "first", nil)
+		fetchInBackground(t.Context(), doomed, held.load)
+		patternReceive(t, held.started)
+		doomed.Cut() // to the servers it is dead: it neither renews nor releases
+		assert.Equal(t, fetchOutcome{value: "second"}, patternReceive(t, fetchInBackground(t.Context(), fleet.NewClient(), loadsValue("second"))))
+	})
 }
 
 func TestFetchKeepsTheLeaseOfALoaderSlowerThanIt(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	held := holdLoad(t, "slow", nil)
-	owner := fetchInBackground(t.Context(), client, held.load)
-	patternReceive(t, held.started)
-	waiter := fetchInBackground(t.Context(), fleet.NewClient(), mustNotLoad)
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		held := holdLoad(t, "slow", nil)
+		owner := fetchInBackground(t.Context(), client, held.load)
+		patternReceive(t, held.started)
+		waiter := fetchInBackground(t.Context(), fleet.NewClient(), mustNotLoad)
 
-	// An item that outlives a lease measures the time on the leader's own clock.
-	leader := fleet.Copies("key")[0]
-	leader.Command("set hourglass 0 4 1\r\nx")
-	require.Eventually(t, func() bool {
-		_, found := leader.Peek("hourglass")
-		return !found
-	}, patternWait, 100*time.Millisecond)
-	held.finish()
-	assert.Equal(t, fetchOutcome{value: "slow"}, patternReceive(t, owner))
-	assert.Equal(t, fetchOutcome{value: "slow"}, patternReceive(t, waiter))
+		time.Sleep(10 * time.Second) // several leases
+		held.finish()
+		assert.Equal(t, fetchOutcome{value: "slow"}, patternReceive(t, owner))
+		assert.Equal(t, fetchOutcome{value: "slow"}, patternReceive(t, waiter))
+	})
 }
 
 func TestFetchIsTakenOverFromAHungLoaderThatNobodyWaitsFor(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	held := holdLoad(t, "hung", nil)
-	ctx, cancel := context.WithCancel(t.Context())
-	fetchInBackground(ctx, client, held.load)
-	patternReceive(t, held.started)
-	cancel()
-	assert.Equal(t, fetchOutcome{value: "second"}, patternReceive(t, fetchInBackground(t.Context(), fleet.NewClient(), loadsValue("second"))))
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		held := holdLoad(t, "hung", nil)
+		ctx, cancel := context.WithCancel(t.Context())
+		fetchInBackground(ctx, client, held.load)
+		patternReceive(t, held.started)
+		cancel()
+		assert.Equal(t, fetchOutcome{value: "second"}, patternReceive(t, fetchInBackground(t.Context(), fleet.NewClient(), loadsValue("second"))))
+	})
 }
 
 func TestFetchGivesUpAHungLoadAMinuteAfterItsOwnCallerLeft(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		client, err := highread.New(highread.Config{}) // with no servers there are no sockets, and time can be faked
+		client, err := highread.New(highread.Config{})
 		require.NoError(t, err)
 		defer client.Close()
 		held := holdLoad(t, "hung", nil)
@@ -255,58 +240,61 @@ func TestFetchGivesUpAHungLoadAMinuteAfterItsOwnCallerLeft(t *testing.T) {
 }
 
 func TestFetchGoesOnForOthersWhenItsOwnCallerCancels(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	held := holdLoad(t, "value", nil)
-	ctx, cancel := context.WithCancel(t.Context())
-	owner := fetchInBackground(ctx, client, held.load)
-	loading := patternReceive(t, held.started)
-	waiter := fetchInBackground(t.Context(), client, mustNotLoad)
-	awaitFlightWaiters(t, 2)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		held := holdLoad(t, "value", nil)
+		ctx, cancel := context.WithCancel(t.Context())
+		owner := fetchInBackground(ctx, client, held.load)
+		loading := patternReceive(t, held.started)
+		waiter := fetchInBackground(t.Context(), client, mustNotLoad)
+		settle()
 
-	cancel()
-	assert.ErrorIs(t, patternReceive(t, owner).err, context.Canceled)
-	assert.NoError(t, loading.Err())
-	held.finish()
-	assert.Equal(t, fetchOutcome{value: "value"}, patternReceive(t, waiter))
+		cancel()
+		assert.ErrorIs(t, patternReceive(t, owner).err, context.Canceled)
+		assert.NoError(t, loading.Err())
+		held.finish()
+		assert.Equal(t, fetchOutcome{value: "value"}, patternReceive(t, waiter))
+	})
 }
 
 func TestFetchReportsTheErrorOfALoadWhoseCallerHasGone(t *testing.T) {
-	t.Parallel()
-	hidden, hook := hiddenErrorFeed()
-	_, client := patternFleet(t, hook)
-	held := holdLoad(t, "", errSourceDown)
-	ctx, cancel := context.WithCancel(t.Context())
-	owner := fetchInBackground(ctx, client, held.load)
-	patternReceive(t, held.started)
-	waiter := fetchInBackground(t.Context(), client, loadsValue("second"))
-	awaitFlightWaiters(t, 2)
-	cancel()
-	patternReceive(t, owner)
-	held.finish()
-	assert.ErrorIs(t, patternReceive(t, hidden).Err, errSourceDown)
-	assert.Equal(t, fetchOutcome{value: "second"}, patternReceive(t, waiter))
+	virtually(t, func(t *testing.T) {
+		hidden, hook := hiddenErrorFeed()
+		_, client := memoryFleet(t, highreadtest.Configure(hook))
+		held := holdLoad(t, "", errSourceDown)
+		ctx, cancel := context.WithCancel(t.Context())
+		owner := fetchInBackground(ctx, client, held.load)
+		patternReceive(t, held.started)
+		waiter := fetchInBackground(t.Context(), client, loadsValue("second"))
+		settle()
+		cancel()
+		patternReceive(t, owner)
+		held.finish()
+		assert.ErrorIs(t, patternReceive(t, hidden).Err, errSourceDown)
+		assert.Equal(t, fetchOutcome{value: "second"}, patternReceive(t, waiter))
+	})
 }
 
 func TestFetchEndsTheLoadersContextWhenNobodyWaits(t *testing.T) {
-	t.Parallel()
-	type traceKey struct{}
-	for _, want := range []error{context.Canceled, highread.ErrClosed} {
-		_, client := patternFleet(t)
-		held := holdLoad(t, "value", nil)
-		ctx, cancel := context.WithCancel(context.WithValue(t.Context(), traceKey{}, "trace"))
-		owner := fetchInBackground(ctx, client, held.load)
-		loading := patternReceive(t, held.started)
-		assert.Equal(t, "trace", loading.Value(traceKey{}))
-		if errors.Is(want, context.Canceled) {
+	virtually(t, func(t *testing.T) {
+		type traceKey struct{}
+		for _, want := range []error{context.Canceled, highread.ErrClosed} {
+			_, client := memoryFleet(t)
+			held := holdLoad(t, "value", nil)
+			ctx, cancel := context.WithCancel(context.WithValue(t.Context(), traceKey{}, "trace"))
+			owner := fetchInBackground(ctx, client, held.load)
+			loading := patternReceive(t, held.started)
+			assert.Equal(t, "trace", loading.Value(traceKey{}))
+			if errors.Is(want, context.Canceled) {
+				cancel()
+			} else {
+				require.NoError(t, client.Close())
+			}
+			assert.ErrorIs(t, patternReceive(t, owner).err, want)
+			patternReceive(t, loading.Done())
 			cancel()
-		} else {
-			require.NoError(t, client.Close())
 		}
-		assert.ErrorIs(t, patternReceive(t, owner).err, want)
-		patternReceive(t, loading.Done())
-		cancel()
-	}
+	})
 }
 
 func TestFetchLosesToAWriteDuringTheLoad(t *testing.T) {
@@ -330,8 +318,8 @@ func TestFetchLosesToAWriteDuringTheLoad(t *testing.T) {
 	for name, w := range writes {
 		// The lease is in the key's place if that is empty, and beside it if not.
 		for _, before := range []string{"absent", "stale"} {
-			t.Run(name+" of a key that is "+before, func(t *testing.T) {
-				fleet, client := patternFleet(t)
+			virtualCase(t, name+" of a key that is "+before, func(t *testing.T) {
+				fleet, client := memoryFleet(t)
 				if before == "stale" {
 					require.NoError(t, client.Set(t.Context(), "key", []byte("old"), 0))
 					require.NoError(t, client.Invalidate(t.Context(), "key"))
@@ -354,84 +342,57 @@ func TestFetchLosesToAWriteDuringTheLoad(t *testing.T) {
 	}
 }
 
-func TestFetchThatBeginsAfterADeleteNeverGetsTheEarlierLoad(t *testing.T) {
-	t.Parallel()
-	for name, c := range map[string]struct {
-		readOnly bool
-		earlier  string
-	}{
-		"stored under a lease":  {false, "old"},
-		"too large to store":    {false, strings.Repeat("old", 1<<20)},
-		"on a read-only client": {true, "old"},
-	} {
-		t.Run(name, func(t *testing.T) {
-			fleet, writer := patternFleet(t)
-			client := fleet.NewClient(func(config *highread.Config) { config.ReadOnly = c.readOnly })
-			held := holdLoad(t, c.earlier, nil)
-			owner := fetchInBackground(t.Context(), client, held.load)
-			patternReceive(t, held.started)
-			_, err := writer.Delete(t.Context(), "key")
-			require.NoError(t, err)
-			late := fetchInBackground(t.Context(), client, loadsValue("new"))
-			awaitFlightWaiters(t, 2)
-			held.finish()
-
-			assert.NoError(t, patternReceive(t, owner).err)
-			got := patternReceive(t, late)
-			require.NoError(t, got.err)
-			assert.Equal(t, "new", got.value[:3])
-		})
-	}
-}
-
 func TestFetchLoadsOncePerClientWhileTheCacheIsDown(t *testing.T) {
-	t.Parallel()
-	hidden, hook := hiddenErrorFeed()
-	fleet, client := patternFleet(t, hook)
-	for _, server := range fleet.Servers() {
-		server.Kill()
-	}
-	held := holdLoad(t, "value", nil)
-	var callers []<-chan fetchOutcome
-	for range 20 {
-		callers = append(callers, fetchInBackground(t.Context(), client, held.load))
-	}
-	awaitFlightWaiters(t, len(callers))
-	held.finish()
-	for _, caller := range callers {
-		assert.Equal(t, fetchOutcome{value: "value"}, patternReceive(t, caller))
-	}
-	assert.EqualValues(t, 1, held.calls.Load())
-	report := patternReceive(t, hidden)
-	assert.ErrorIs(t, report.Err, highread.ErrUnavailable)
-	assert.Equal(t, []string{"Fetch", "key"}, []string{report.Op, report.Key})
+	virtually(t, func(t *testing.T) {
+		hidden, hook := hiddenErrorFeed()
+		fleet, client := memoryFleet(t, highreadtest.Configure(hook))
+		for _, server := range fleet.Servers() {
+			server.Kill()
+		}
+		held := holdLoad(t, "value", nil)
+		var callers []<-chan fetchOutcome
+		for range 20 {
+			callers = append(callers, fetchInBackground(t.Context(), client, held.load))
+		}
+		settle()
+		held.finish()
+		for _, caller := range callers {
+			assert.Equal(t, fetchOutcome{value: "value"}, patternReceive(t, caller))
+		}
+		assert.EqualValues(t, 1, held.calls.Load())
+		report := patternReceive(t, hidden)
+		assert.ErrorIs(t, report.Err, highread.ErrUnavailable)
+		assert.Equal(t, []string{"Fetch", "key"}, []string{report.Op, report.Key})
+	})
 }
 
 func TestFetchReturnsItsValueWhenTheLeaderDiesDuringTheLoad(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	held := holdLoad(t, "first", nil)
-	owner := fetchInBackground(t.Context(), client, held.load)
-	patternReceive(t, held.started)
-	fleet.Copies("key")[0].Kill()
-	held.finish()
-	assert.Equal(t, fetchOutcome{value: "first"}, patternReceive(t, owner))
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		held := holdLoad(t, "first", nil)
+		owner := fetchInBackground(t.Context(), client, held.load)
+		patternReceive(t, held.started)
+		fleet.Copies("key")[0].Kill()
+		held.finish()
+		assert.Equal(t, fetchOutcome{value: "first"}, patternReceive(t, owner))
 
-	// The lease died with the leader, so nothing proves that no Delete came between.
-	assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, loadsValue("second")))
-	assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, mustNotLoad))
+		// The lease died with the leader, so nothing proves that no Delete came between.
+		assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, loadsValue("second")))
+		assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, mustNotLoad))
+	})
 }
 
 func TestFetchReturnsAValueTooLargeToCacheAndReportsIt(t *testing.T) {
-	t.Parallel()
-	hidden, hook := hiddenErrorFeed()
-	fleet, client := patternFleet(t, hook)
-	got := fetchNow(t.Context(), client, loadsValue(strings.Repeat("x", 2<<20)))
-	require.NoError(t, got.err)
-	assert.Equal(t, 2<<20, len(got.value))
-	assert.ErrorIs(t, patternReceive(t, hidden).Err, highread.ErrTooLarge)
-	_, leased := fleet.Copies("key")[0].Peek("key")
-	assert.False(t, leased)
+	virtually(t, func(t *testing.T) {
+		hidden, hook := hiddenErrorFeed()
+		fleet, client := memoryFleet(t, highreadtest.Configure(hook))
+		got := fetchNow(t.Context(), client, loadsValue(strings.Repeat("x", 2<<20)))
+		require.NoError(t, got.err)
+		assert.Equal(t, 2<<20, len(got.value))
+		assert.ErrorIs(t, patternReceive(t, hidden).Err, highread.ErrTooLarge)
+		_, leased := fleet.Copies("key")[0].Peek("key")
+		assert.False(t, leased)
+	})
 }
 
 // assertAbsentToPlainCalls checks that a marker under "key" is no value to anyone.
@@ -462,60 +423,64 @@ func assertAbsentToPlainCalls(t *testing.T, c *highreadtest.Client) {
 }
 
 func TestFetchLeaseIsNoValueToPlainCallsAndSurvivesThem(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	held := holdLoad(t, "value", nil)
-	owner := fetchInBackground(t.Context(), client, held.load)
-	patternReceive(t, held.started)
-	_, leased := fleet.Copies("key")[0].Peek("key")
-	require.True(t, leased)
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		held := holdLoad(t, "value", nil)
+		owner := fetchInBackground(t.Context(), client, held.load)
+		patternReceive(t, held.started)
+		_, leased := fleet.Copies("key")[0].Peek("key")
+		require.True(t, leased)
 
-	assertAbsentToPlainCalls(t, fleet.NewClient())
-	held.finish()
-	require.NoError(t, patternReceive(t, owner).err)
-	assert.Equal(t, fetchOutcome{value: "value"}, fetchNow(t.Context(), client, mustNotLoad))
+		assertAbsentToPlainCalls(t, fleet.NewClient())
+		held.finish()
+		require.NoError(t, patternReceive(t, owner).err)
+		assert.Equal(t, fetchOutcome{value: "value"}, fetchNow(t.Context(), client, mustNotLoad))
+	})
 }
 
 func TestFetchSharesNotFoundWithItsWaitersButDoesNotRememberIt(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	held := holdLoad(t, "", highread.ErrMiss)
-	callers := []<-chan fetchOutcome{fetchInBackground(t.Context(), client, held.load), fetchInBackground(t.Context(), client, held.load)}
-	awaitFlightWaiters(t, 2)
-	held.finish()
-	for _, caller := range callers {
-		assert.ErrorIs(t, patternReceive(t, caller).err, highread.ErrMiss)
-	}
-	assert.EqualValues(t, 1, held.calls.Load())
-	assert.Equal(t, fetchOutcome{value: "value"}, fetchNow(t.Context(), client, loadsValue("value"), highread.CacheMisses(time.Hour)))
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		held := holdLoad(t, "", highread.ErrMiss)
+		callers := []<-chan fetchOutcome{fetchInBackground(t.Context(), client, held.load), fetchInBackground(t.Context(), client, held.load)}
+		settle()
+		held.finish()
+		for _, caller := range callers {
+			assert.ErrorIs(t, patternReceive(t, caller).err, highread.ErrMiss)
+		}
+		assert.EqualValues(t, 1, held.calls.Load())
+		assert.Equal(t, fetchOutcome{value: "value"}, fetchNow(t.Context(), client, loadsValue("value"), highread.CacheMisses(time.Hour)))
+	})
 }
 
 func TestCacheMissesRemembersNotFoundOnlyForCallersThatAsk(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	remember := highread.CacheMisses(time.Hour)
-	require.ErrorIs(t, fetchNow(t.Context(), client, loadsNothing, remember).err, highread.ErrMiss)
-	assert.ErrorIs(t, fetchNow(t.Context(), fleet.NewClient(), mustNotLoad, remember).err, highread.ErrMiss)
-	assertAbsentToPlainCalls(t, client)
-	assert.Equal(t, fetchOutcome{value: "value"}, fetchNow(t.Context(), client, loadsValue("value")))
-	assert.Equal(t, fetchOutcome{value: "value"}, fetchNow(t.Context(), client, mustNotLoad, remember))
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		remember := highread.CacheMisses(time.Hour)
+		require.ErrorIs(t, fetchNow(t.Context(), client, loadsNothing, remember).err, highread.ErrMiss)
+		assert.ErrorIs(t, fetchNow(t.Context(), fleet.NewClient(), mustNotLoad, remember).err, highread.ErrMiss)
+		assertAbsentToPlainCalls(t, client)
+		assert.Equal(t, fetchOutcome{value: "value"}, fetchNow(t.Context(), client, loadsValue("value")))
+		assert.Equal(t, fetchOutcome{value: "value"}, fetchNow(t.Context(), client, mustNotLoad, remember))
+	})
 }
 
 func TestCacheMissesForgetsAfterItsOwnTTL(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	remember := highread.CacheMisses(time.Second)
-	require.ErrorIs(t, fetchNow(t.Context(), client, loadsNothing, remember).err, highread.ErrMiss)
-	assert.Eventually(t, func() bool {
-		return fetchNow(t.Context(), client, loadsValue("value"), remember).value == "value"
-	}, patternWait, 50*time.Millisecond)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		remember := highread.CacheMisses(time.Second)
+		require.ErrorIs(t, fetchNow(t.Context(), client, loadsNothing, remember).err, highread.ErrMiss)
+		assert.Eventually(t, func() bool {
+			return fetchNow(t.Context(), client, loadsValue("value"), remember).value == "value"
+		}, patience, 50*time.Millisecond)
+	})
 }
 
 func TestFetchServesTheOldValueWhileOneCallerRefreshes(t *testing.T) {
 	t.Parallel()
 	for name, option := range map[string]highread.Option{"RefreshEarly": highread.RefreshEarly(20 * time.Minute), "ServeStale": highread.ServeStale()} {
-		t.Run(name, func(t *testing.T) {
-			fleet, client := patternFleet(t)
+		virtualCase(t, name, func(t *testing.T) {
+			fleet, client := memoryFleet(t)
 			require.NoError(t, client.Set(t.Context(), "key", []byte("old"), 10*time.Minute))
 			if name == "ServeStale" {
 				require.NoError(t, client.Invalidate(t.Context(), "key"))
@@ -539,129 +504,138 @@ func TestFetchServesTheOldValueWhileOneCallerRefreshes(t *testing.T) {
 }
 
 func TestRefreshEarlyLeavesAValueWithTimeToSpare(t *testing.T) {
-	t.Parallel()
-	for _, ttl := range []time.Duration{0, time.Hour} {
-		_, client := patternFleet(t)
-		require.NoError(t, client.Set(t.Context(), "key", []byte("old"), ttl))
-		// A refresh would hold the key's flight, and the second Fetch would wait for it.
-		held := holdLoad(t, "refreshed", nil)
-		require.Equal(t, fetchOutcome{value: "old"}, fetchNow(t.Context(), client, held.load, highread.RefreshEarly(time.Minute)))
-		_, err := client.Delete(t.Context(), "key")
-		require.NoError(t, err)
-		assert.Equal(t, fetchOutcome{value: "new"}, patternReceive(t, fetchInBackground(t.Context(), client, loadsValue("new"))))
-		assert.Zero(t, held.calls.Load())
-	}
+	virtually(t, func(t *testing.T) {
+		for _, ttl := range []time.Duration{0, time.Hour} {
+			_, client := memoryFleet(t)
+			require.NoError(t, client.Set(t.Context(), "key", []byte("old"), ttl))
+			// A refresh would hold the key's flight, and the second Fetch would wait for it.
+			held := holdLoad(t, "refreshed", nil)
+			require.Equal(t, fetchOutcome{value: "old"}, fetchNow(t.Context(), client, held.load, highread.RefreshEarly(time.Minute)))
+			_, err := client.Delete(t.Context(), "key")
+			require.NoError(t, err)
+			assert.Equal(t, fetchOutcome{value: "new"}, patternReceive(t, fetchInBackground(t.Context(), client, loadsValue("new"))))
+			assert.Zero(t, held.calls.Load())
+		}
+	})
 }
 
 func TestRefreshEarlyWiderThanTheTTLStillLoadsAMissOnce(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	always := highread.RefreshEarly(2 * time.Hour)
-	held := holdLoad(t, "value", nil)
-	fetchInBackground(t.Context(), client, held.load, always)
-	patternReceive(t, held.started)
-	waiter := fetchInBackground(t.Context(), fleet.NewClient(), mustNotLoad, always)
-	awaitFlightWaiters(t, 2)
-	held.finish()
-	assert.Equal(t, fetchOutcome{value: "value"}, patternReceive(t, waiter))
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		always := highread.RefreshEarly(2 * time.Hour)
+		held := holdLoad(t, "value", nil)
+		fetchInBackground(t.Context(), client, held.load, always)
+		patternReceive(t, held.started)
+		waiter := fetchInBackground(t.Context(), fleet.NewClient(), mustNotLoad, always)
+		settle()
+		held.finish()
+		assert.Equal(t, fetchOutcome{value: "value"}, patternReceive(t, waiter))
+	})
 }
 
 func TestRefreshEarlyThatFailsKeepsTheValueAndTellsTheHook(t *testing.T) {
-	t.Parallel()
-	hidden, hook := hiddenErrorFeed()
-	_, client := patternFleet(t, hook)
-	require.NoError(t, client.Set(t.Context(), "key", []byte("old"), 10*time.Minute))
-	failing := func(context.Context) ([]byte, error) { return nil, errSourceDown }
-	assert.Equal(t, fetchOutcome{value: "old"}, fetchNow(t.Context(), client, failing, highread.RefreshEarly(time.Hour)))
-	assert.ErrorIs(t, patternReceive(t, hidden).Err, errSourceDown)
-	assert.Equal(t, fetchOutcome{value: "old"}, fetchNow(t.Context(), client, mustNotLoad))
+	virtually(t, func(t *testing.T) {
+		hidden, hook := hiddenErrorFeed()
+		_, client := memoryFleet(t, highreadtest.Configure(hook))
+		require.NoError(t, client.Set(t.Context(), "key", []byte("old"), 10*time.Minute))
+		failing := func(context.Context) ([]byte, error) { return nil, errSourceDown }
+		assert.Equal(t, fetchOutcome{value: "old"}, fetchNow(t.Context(), client, failing, highread.RefreshEarly(time.Hour)))
+		assert.ErrorIs(t, patternReceive(t, hidden).Err, errSourceDown)
+		assert.Equal(t, fetchOutcome{value: "old"}, fetchNow(t.Context(), client, mustNotLoad))
+	})
 }
 
 func TestRefreshEarlyDoesNotLoadWhatItCouldNotStore(t *testing.T) {
-	t.Parallel()
-	hidden, hook := hiddenErrorFeed()
-	fleet, writer := patternFleet(t)
-	fleet.Copies("key")[3].Kill()
-	require.NoError(t, writer.Set(t.Context(), "key", []byte("old"), 10*time.Minute))
-	client := fleet.NewClient(hook, func(c *highread.Config) { c.MinCopies = 4 })
-	held := holdLoad(t, "new", nil)
-	// The second report needs a second refresh, so the first has ended without waiting for held.
-	require.Eventually(t, func() bool {
-		return fetchNow(t.Context(), client, held.load, highread.RefreshEarly(time.Hour)).value == "old" && len(hidden) >= 2
-	}, patternWait, patternPoll)
-	assert.ErrorIs(t, patternReceive(t, hidden).Err, highread.ErrUnavailable)
-	assert.Zero(t, held.calls.Load())
+	virtually(t, func(t *testing.T) {
+		hidden, hook := hiddenErrorFeed()
+		fleet, writer := memoryFleet(t)
+		fleet.Copies("key")[3].Kill()
+		require.NoError(t, writer.Set(t.Context(), "key", []byte("old"), 10*time.Minute))
+		client := fleet.NewClient(hook, func(c *highread.Config) { c.MinCopies = 4 })
+		held := holdLoad(t, "new", nil)
+		// The second report needs a second refresh, so the first has ended without waiting for held.
+		require.Eventually(t, func() bool {
+			return fetchNow(t.Context(), client, held.load, highread.RefreshEarly(time.Hour)).value == "old" && len(hidden) >= 2
+		}, patience, tick)
+		assert.ErrorIs(t, patternReceive(t, hidden).Err, highread.ErrUnavailable)
+		assert.Zero(t, held.calls.Load())
+	})
 }
 
 func TestInvalidateHidesTheValueFromAllButServeStale(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	require.NoError(t, client.Set(t.Context(), "key", []byte("7"), time.Hour))
-	require.NoError(t, client.Invalidate(t.Context(), "key"))
-	require.NoError(t, client.Invalidate(t.Context(), "key"), "twice is as once")
-	assertAbsentToPlainCalls(t, fleet.NewClient())
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		require.NoError(t, client.Set(t.Context(), "key", []byte("7"), time.Hour))
+		require.NoError(t, client.Invalidate(t.Context(), "key"))
+		require.NoError(t, client.Invalidate(t.Context(), "key"), "twice is as once")
+		assertAbsentToPlainCalls(t, fleet.NewClient())
 
-	held := holdLoad(t, "new", nil)
-	assert.Equal(t, fetchOutcome{value: "7"}, fetchNow(t.Context(), client, held.load, highread.ServeStale()))
-	patternReceive(t, held.started)
-	strict := fetchInBackground(t.Context(), client, mustNotLoad)
-	awaitFlightWaiters(t, 1)
-	held.finish()
-	assert.Equal(t, fetchOutcome{value: "new"}, patternReceive(t, strict))
+		held := holdLoad(t, "new", nil)
+		assert.Equal(t, fetchOutcome{value: "7"}, fetchNow(t.Context(), client, held.load, highread.ServeStale()))
+		patternReceive(t, held.started)
+		strict := fetchInBackground(t.Context(), client, mustNotLoad)
+		settle()
+		held.finish()
+		assert.Equal(t, fetchOutcome{value: "new"}, patternReceive(t, strict))
+	})
 }
 
 func TestInvalidateLeavesNothingToServeOfAnAbsentOrDeletedKey(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	require.NoError(t, client.Invalidate(t.Context(), "key"))
-	assert.Equal(t, fetchOutcome{value: "first"}, fetchNow(t.Context(), client, loadsValue("first"), highread.ServeStale()))
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		require.NoError(t, client.Invalidate(t.Context(), "key"))
+		assert.Equal(t, fetchOutcome{value: "first"}, fetchNow(t.Context(), client, loadsValue("first"), highread.ServeStale()))
 
-	require.NoError(t, client.Invalidate(t.Context(), "key"))
-	existed, err := client.Delete(t.Context(), "key")
-	require.NoError(t, err)
-	assert.False(t, existed)
-	assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, loadsValue("second"), highread.ServeStale()))
+		require.NoError(t, client.Invalidate(t.Context(), "key"))
+		existed, err := client.Delete(t.Context(), "key")
+		require.NoError(t, err)
+		assert.False(t, existed)
+		assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, loadsValue("second"), highread.ServeStale()))
+	})
 }
 
 func TestInvalidateKeepsTheTTL(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	require.NoError(t, client.Set(t.Context(), "key", []byte("old"), 2*time.Second))
-	require.NoError(t, client.Invalidate(t.Context(), "key"))
-	for _, server := range fleet.Copies("key") {
-		assert.Eventually(t, func() bool {
-			_, found := server.Peek("key")
-			return !found
-		}, patternWait, 100*time.Millisecond)
-	}
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		require.NoError(t, client.Set(t.Context(), "key", []byte("old"), 2*time.Second))
+		require.NoError(t, client.Invalidate(t.Context(), "key"))
+		for _, server := range fleet.Copies("key") {
+			assert.Eventually(t, func() bool {
+				_, found := server.Peek("key")
+				return !found
+			}, patience, 100*time.Millisecond)
+		}
+	})
 }
 
 func TestJitterSpreadsTTLsBelowTheOneGiven(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	hours := map[int]bool{}
-	for _, key := range patternKeys("key", 30) {
-		_, err := client.Fetch(t.Context(), key, 100*time.Hour, loadsValue("value"), highread.Jitter(0.5))
-		require.NoError(t, err)
-		item, err := client.GetItem(t.Context(), key)
-		require.NoError(t, err)
-		assert.InDelta(t, 75, item.TTL.Hours(), 25.1)
-		hours[int(item.TTL.Hours())] = true
-	}
-	assert.Greater(t, len(hours), 5)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		hours := map[int]bool{}
+		for _, key := range numbered("key", 30) {
+			_, err := client.Fetch(t.Context(), key, 100*time.Hour, loadsValue("value"), highread.Jitter(0.5))
+			require.NoError(t, err)
+			item, err := client.GetItem(t.Context(), key)
+			require.NoError(t, err)
+			assert.InDelta(t, 75, item.TTL.Hours(), 25.1)
+			hours[int(item.TTL.Hours())] = true
+		}
+		assert.Greater(t, len(hours), 5)
+	})
 }
 
 func TestFetchRefusesBadArgumentsWithoutLoading(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	_, err := client.Fetch(t.Context(), "", 0, mustNotLoad)
-	assert.ErrorIs(t, err, highread.ErrInvalidKey)
-	assert.ErrorContains(t, fetchNow(t.Context(), client, nil).err, "nil")
-	for name, option := range map[string]highread.Option{
-		"Async": highread.Async(), "Jitter": highread.Jitter(2), "RefreshEarly": highread.RefreshEarly(0), "CacheMisses": highread.CacheMisses(-1),
-	} {
-		assert.ErrorContains(t, fetchNow(t.Context(), client, mustNotLoad, option).err, name)
-	}
-	require.NoError(t, client.Close())
-	assert.ErrorIs(t, fetchNow(t.Context(), client, mustNotLoad).err, highread.ErrClosed)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		_, err := client.Fetch(t.Context(), "", 0, mustNotLoad)
+		assert.ErrorIs(t, err, highread.ErrInvalidKey)
+		assert.ErrorContains(t, fetchNow(t.Context(), client, nil).err, "nil")
+		for name, option := range map[string]highread.Option{
+			"Async": highread.Async(), "Jitter": highread.Jitter(2), "RefreshEarly": highread.RefreshEarly(0), "CacheMisses": highread.CacheMisses(-1),
+		} {
+			assert.ErrorContains(t, fetchNow(t.Context(), client, mustNotLoad, option).err, name)
+		}
+		require.NoError(t, client.Close())
+		assert.ErrorIs(t, fetchNow(t.Context(), client, mustNotLoad).err, highread.ErrClosed)
+	})
 }

@@ -19,7 +19,7 @@ func TestAColdFetchMultiCachesEveryKeyForABoundedNumberOfRequestsEach(t *testing
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		const load = 5 * time.Second // longer than the leases
-		fleet, keys := newVirtualFleet(t), patternKeys("key", race.Pick(20_000, 100))
+		fleet, keys := newVirtualFleet(t), numbered("key", race.Pick(20_000, 100))
 		client, _ := fleet.client()
 		var loaded, whileLoading atomic.Int64
 		values, err := client.FetchMulti(t.Context(), keys, 0, func(ctx context.Context, missing []string) (map[string][]byte, error) {
@@ -42,7 +42,7 @@ func TestAColdFetchMultiCachesEveryKeyForABoundedNumberOfRequestsEach(t *testing
 func TestFetchMultiIsTakenOverWhenTheLoadersProcessDies(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		fleet, keys := newVirtualFleet(t), patternKeys("key", 5)
+		fleet, keys := newVirtualFleet(t), numbered("key", 5)
 		doomed, host := fleet.client()
 		client, _ := fleet.client()
 		held := holdLoad(t, "", nil)

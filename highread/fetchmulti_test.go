@@ -67,148 +67,156 @@ func (s *batchSource) fetchInBackground(ctx context.Context, c *highreadtest.Cli
 }
 
 func TestFetchMultiLoadsTheMissingKeysInOneCall(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	require.NoError(t, client.SetMulti(t.Context(), map[string][]byte{"hit": []byte("cached"), "stale": []byte("old")}, 0))
-	require.NoError(t, client.Invalidate(t.Context(), "stale"))
-	var source batchSource
-	want := batchOutcome{values: map[string]string{"hit": "cached", "a": "loaded", "stale": "loaded"}}
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		require.NoError(t, client.SetMulti(t.Context(), map[string][]byte{"hit": []byte("cached"), "stale": []byte("old")}, 0))
+		require.NoError(t, client.Invalidate(t.Context(), "stale"))
+		var source batchSource
+		want := batchOutcome{values: map[string]string{"hit": "cached", "a": "loaded", "stale": "loaded"}}
 
-	assert.Equal(t, want, source.fetch(t.Context(), client, []string{"stale", "a", "hit", "nowhere", "a"}))
-	assert.Equal(t, want, source.fetch(t.Context(), fleet.NewClient(), []string{"a", "hit", "stale"}))
-	assert.Equal(t, batchOutcome{values: map[string]string{}}, source.fetch(t.Context(), client, nil))
-	assert.Equal(t, [][]string{{"a", "nowhere", "stale"}}, source.asked())
-	_, err := client.Get(t.Context(), "unasked")
-	assert.ErrorIs(t, err, highread.ErrMiss)
+		assert.Equal(t, want, source.fetch(t.Context(), client, []string{"stale", "a", "hit", "nowhere", "a"}))
+		assert.Equal(t, want, source.fetch(t.Context(), fleet.NewClient(), []string{"a", "hit", "stale"}))
+		assert.Equal(t, batchOutcome{values: map[string]string{}}, source.fetch(t.Context(), client, nil))
+		assert.Equal(t, [][]string{{"a", "nowhere", "stale"}}, source.asked())
+		_, err := client.Get(t.Context(), "unasked")
+		assert.ErrorIs(t, err, highread.ErrMiss)
+	})
 }
 
 func TestFetchMultiRemembersNotFoundOnlyWithCacheMisses(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	var source batchSource
-	remember := highread.CacheMisses(time.Hour)
-	for i, step := range []struct {
-		option highread.Option
-		loads  int
-	}{{loads: 1}, {remember, 2}, {remember, 2}, {loads: 3}} {
-		assert.Equal(t, batchOutcome{values: map[string]string{}}, source.fetch(t.Context(), client, []string{"nowhere"}, step.option))
-		assert.Len(t, source.asked(), step.loads, "step %d", i)
-	}
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		var source batchSource
+		remember := highread.CacheMisses(time.Hour)
+		for i, step := range []struct {
+			option highread.Option
+			loads  int
+		}{{loads: 1}, {remember, 2}, {remember, 2}, {loads: 3}} {
+			assert.Equal(t, batchOutcome{values: map[string]string{}}, source.fetch(t.Context(), client, []string{"nowhere"}, step.option))
+			assert.Len(t, source.asked(), step.loads, "step %d", i)
+		}
+	})
 }
 
 func TestFetchMultiCallsThatOverlapLoadEachKeyOnce(t *testing.T) {
-	t.Parallel()
-	fleet, _ := patternFleet(t)
-	keys := patternKeys("key", 40)
-	var source batchSource
-	var callers []<-chan batchOutcome
-	for i := range 5 {
-		client := fleet.NewClient()
-		for range 2 {
-			callers = append(callers, source.fetchInBackground(t.Context(), client, keys[5*i:5*i+20]...))
+	virtually(t, func(t *testing.T) {
+		fleet, _ := memoryFleet(t)
+		keys := numbered("key", 40)
+		var source batchSource
+		var callers []<-chan batchOutcome
+		for i := range 5 {
+			client := fleet.NewClient()
+			for range 2 {
+				callers = append(callers, source.fetchInBackground(t.Context(), client, keys[5*i:5*i+20]...))
+			}
 		}
-	}
-	for _, caller := range callers {
-		got := patternReceive(t, caller)
-		assert.NoError(t, got.err)
-		assert.Len(t, got.values, 20)
-	}
-	assert.ElementsMatch(t, keys, slices.Concat(source.asked()...))
+		for _, caller := range callers {
+			got := patternReceive(t, caller)
+			assert.NoError(t, got.err)
+			assert.Len(t, got.values, 20)
+		}
+		assert.ElementsMatch(t, keys, slices.Concat(source.asked()...))
+	})
 }
 
 func TestFetchMultiWaitsForAnothersKeyAndLoadsItOnlyIfThatOneGivesUp(t *testing.T) {
-	t.Parallel()
-	for _, c := range []struct {
-		err     error
-		value   string
-		batches [][]string
-	}{{nil, "other", [][]string{{"own"}}}, {errSourceDown, "loaded", [][]string{{"own"}, {"key"}}}} {
-		fleet, client := patternFleet(t)
-		held := holdLoad(t, "other", c.err)
-		fetchInBackground(t.Context(), fleet.NewClient(), held.load)
-		patternReceive(t, held.started)
-		var source batchSource
-		batch := source.fetchInBackground(t.Context(), client, "key", "own")
-		require.Eventually(t, func() bool { return len(source.asked()) == 1 }, patternWait, patternPoll)
-		held.finish()
-		assert.Equal(t, batchOutcome{values: map[string]string{"key": c.value, "own": "loaded"}}, patternReceive(t, batch))
-		assert.Equal(t, c.batches, source.asked())
-	}
+	virtually(t, func(t *testing.T) {
+		for _, c := range []struct {
+			err     error
+			value   string
+			batches [][]string
+		}{{nil, "other", [][]string{{"own"}}}, {errSourceDown, "loaded", [][]string{{"own"}, {"key"}}}} {
+			fleet, client := memoryFleet(t)
+			held := holdLoad(t, "other", c.err)
+			fetchInBackground(t.Context(), fleet.NewClient(), held.load)
+			patternReceive(t, held.started)
+			var source batchSource
+			batch := source.fetchInBackground(t.Context(), client, "key", "own")
+			require.Eventually(t, func() bool { return len(source.asked()) == 1 }, patience, tick)
+			held.finish()
+			assert.Equal(t, batchOutcome{values: map[string]string{"key": c.value, "own": "loaded"}}, patternReceive(t, batch))
+			assert.Equal(t, c.batches, source.asked())
+		}
+	})
 }
 
 func TestFetchMultiReturnsItsHitsAndFreesItsLeasesWhenTheLoaderFails(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	require.NoError(t, client.Set(t.Context(), "hit", []byte("cached"), 0))
-	for message, fail := range map[string]func() error{
-		"the source is down": func() error { return errSourceDown },
-		"panicked: oh dear":  func() error { panic("oh dear") },
-	} {
-		values, err := client.FetchMulti(t.Context(), []string{"hit", "key"}, 0, func(context.Context, []string) (map[string][]byte, error) {
-			return map[string][]byte{"key": []byte("half")}, fail()
-		})
-		assert.ErrorContains(t, err, message)
-		assert.Equal(t, map[string][]byte{"hit": []byte("cached")}, values)
-		_, leased := fleet.Copies("key")[0].Peek("key")
-		assert.False(t, leased)
-	}
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		require.NoError(t, client.Set(t.Context(), "hit", []byte("cached"), 0))
+		for message, fail := range map[string]func() error{
+			"the source is down": func() error { return errSourceDown },
+			"panicked: oh dear":  func() error { panic("oh dear") },
+		} {
+			values, err := client.FetchMulti(t.Context(), []string{"hit", "key"}, 0, func(context.Context, []string) (map[string][]byte, error) {
+				return map[string][]byte{"key": []byte("half")}, fail()
+			})
+			assert.ErrorContains(t, err, message)
+			assert.Equal(t, map[string][]byte{"hit": []byte("cached")}, values)
+			_, leased := fleet.Copies("key")[0].Peek("key")
+			assert.False(t, leased)
+		}
+	})
 }
 
 func TestFetchMultiReturnsItsHitsWhenCancelled(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	require.NoError(t, client.Set(t.Context(), "hit", []byte("cached"), 0))
-	source := batchSource{held: holdLoad(t, "", context.Canceled)}
-	ctx, cancel := context.WithCancel(t.Context())
-	batch := source.fetchInBackground(ctx, client, "hit", "key")
-	loading := patternReceive(t, source.held.started)
-	cancel()
-	assert.Equal(t, batchOutcome{map[string]string{"hit": "cached"}, context.Canceled}, patternReceive(t, batch))
-	assert.Error(t, loading.Err())
-	source.held.finish()
-	assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, loadsValue("second")))
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		require.NoError(t, client.Set(t.Context(), "hit", []byte("cached"), 0))
+		source := batchSource{held: holdLoad(t, "", context.Canceled)}
+		ctx, cancel := context.WithCancel(t.Context())
+		batch := source.fetchInBackground(ctx, client, "hit", "key")
+		loading := patternReceive(t, source.held.started)
+		cancel()
+		assert.Equal(t, batchOutcome{map[string]string{"hit": "cached"}, context.Canceled}, patternReceive(t, batch))
+		assert.Error(t, loading.Err())
+		source.held.finish()
+		assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, loadsValue("second")))
+	})
 }
 
 func TestFetchMultiLosesToWritesDuringTheLoad(t *testing.T) {
-	t.Parallel()
-	fleet, client := patternFleet(t)
-	source := batchSource{held: holdLoad(t, "", nil)}
-	keys := []string{"set", "deleted", "invalidated", "untouched"}
-	batch := source.fetchInBackground(t.Context(), client, keys...)
-	patternReceive(t, source.held.started)
-	writer := fleet.NewClient()
-	require.NoError(t, writer.Set(t.Context(), "set", []byte("written"), 0))
-	require.NoError(t, writer.DeleteMulti(t.Context(), []string{"deleted"}))
-	require.NoError(t, writer.Invalidate(t.Context(), "invalidated"))
-	source.held.finish()
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t)
+		source := batchSource{held: holdLoad(t, "", nil)}
+		keys := []string{"set", "deleted", "invalidated", "untouched"}
+		batch := source.fetchInBackground(t.Context(), client, keys...)
+		patternReceive(t, source.held.started)
+		writer := fleet.NewClient()
+		require.NoError(t, writer.Set(t.Context(), "set", []byte("written"), 0))
+		require.NoError(t, writer.DeleteMulti(t.Context(), []string{"deleted"}))
+		require.NoError(t, writer.Invalidate(t.Context(), "invalidated"))
+		source.held.finish()
 
-	want := map[string]string{"set": "written", "deleted": "loaded", "invalidated": "loaded", "untouched": "loaded"}
-	assert.Equal(t, batchOutcome{values: want}, patternReceive(t, batch))
-	cached, err := client.GetMulti(t.Context(), keys)
-	require.NoError(t, err)
-	assert.Equal(t, map[string][]byte{"set": []byte("written"), "untouched": []byte("loaded")}, cached)
+		want := map[string]string{"set": "written", "deleted": "loaded", "invalidated": "loaded", "untouched": "loaded"}
+		assert.Equal(t, batchOutcome{values: want}, patternReceive(t, batch))
+		cached, err := client.GetMulti(t.Context(), keys)
+		require.NoError(t, err)
+		assert.Equal(t, map[string][]byte{"set": []byte("written"), "untouched": []byte("loaded")}, cached)
+	})
 }
 
 func TestFetchMultiLoadsEveryValidKeyWhateverTheStateOfTheCache(t *testing.T) {
-	t.Parallel()
-	for _, cacheErr := range []error{nil, highread.ErrUnavailable, highread.ErrNoServers} {
-		hidden, hook := hiddenErrorFeed()
-		_, client := patternFleet(t, hook)
-		if errors.Is(cacheErr, highread.ErrUnavailable) {
-			client.Cut()
-		} else if errors.Is(cacheErr, highread.ErrNoServers) {
-			client.ClearServers()
+	virtually(t, func(t *testing.T) {
+		for _, cacheErr := range []error{nil, highread.ErrUnavailable, highread.ErrNoServers} {
+			hidden, hook := hiddenErrorFeed()
+			_, client := memoryFleet(t, highreadtest.Configure(hook))
+			if errors.Is(cacheErr, highread.ErrUnavailable) {
+				client.Cut()
+			} else if errors.Is(cacheErr, highread.ErrNoServers) {
+				client.ClearServers()
+			}
+			var source batchSource
+			got := source.fetch(t.Context(), client, []string{"a", "", "b"})
+			assert.Equal(t, map[string]string{"a": "loaded", "b": "loaded"}, got.values)
+			assert.Equal(t, [][]string{{"a", "b"}}, source.asked())
+			var failed highread.KeyErrors
+			require.ErrorAs(t, got.err, &failed)
+			assert.Len(t, failed, 1)
+			assert.ErrorIs(t, failed[""], highread.ErrInvalidKey)
+			if cacheErr != nil {
+				assert.ErrorIs(t, patternReceive(t, hidden).Err, cacheErr)
+			}
 		}
-		var source batchSource
-		got := source.fetch(t.Context(), client, []string{"a", "", "b"})
-		assert.Equal(t, map[string]string{"a": "loaded", "b": "loaded"}, got.values)
-		assert.Equal(t, [][]string{{"a", "b"}}, source.asked())
-		var failed highread.KeyErrors
-		require.ErrorAs(t, got.err, &failed)
-		assert.Len(t, failed, 1)
-		assert.ErrorIs(t, failed[""], highread.ErrInvalidKey)
-		if cacheErr != nil {
-			assert.ErrorIs(t, patternReceive(t, hidden).Err, cacheErr)
-		}
-	}
+	})
 }

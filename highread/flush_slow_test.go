@@ -16,7 +16,7 @@ import (
 func TestAFlushThatReachesTheServersUnevenlyLeavesNoneInDoubt(t *testing.T) {
 	for delay := time.Duration(0); delay < 200*time.Millisecond; delay += 14 * time.Millisecond {
 		synctest.Test(t, func(t *testing.T) {
-			fleet, first := highreadtest.New(t, highreadtest.InMemory(), opsNamespace("app:"))
+			fleet, first := highreadtest.New(t, highreadtest.InMemory(), withNamespace("app:"))
 			require.NoError(t, first.Set(t.Context(), "k", nil, 0))
 			first.Cut(fleet.Alpha()[1])
 			require.NoError(t, first.Flush(t.Context(), highread.WholeServers()))

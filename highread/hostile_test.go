@@ -115,86 +115,90 @@ func TestABadReplyCostsOneConnectionAndLittleMemory(t *testing.T) {
 }
 
 func TestAServerThatCannotBeUsedIsExplained(t *testing.T) {
-	t.Parallel()
-	for reply, want := range map[string]string{
-		"HTTP/1.1 400 Bad Request\r\n\r\n":    "not memcached",
-		"-ERR unknown command 'version'\r\n":  "not memcached",
-		"ERROR\r\n":                           "not memcached",
-		strings.Repeat("\x00", 20_000):        "not memcached",
-		"VERSION 1.5.22\r\n":                  `"1.5.22" is too old`,
-		"ERROR Too many open connections\r\n": "too many open connections",
-		"":                                    "may want TLS",
-		"\x15\x03\x03\x00\x02\x02\n":          "may want TLS",
-	} {
-		c := coreClient(t, highread.Config{Alpha: []string{"a"}, Dial: coreServe(t, func(conn net.Conn, _ string) {
-			if bufio.NewScanner(conn).Scan() {
-				coreSay(conn, reply)
-			}
-		})})
-		err := coreGetErr(t, c, "k")
-		assert.ErrorIs(t, err, highread.ErrUnavailable)
-		assert.ErrorContains(t, err, want)
-		assert.ErrorContains(t, c.Health()[0].Err, want)
-	}
+	virtually(t, func(t *testing.T) {
+		for reply, want := range map[string]string{
+			"HTTP/1.1 400 Bad Request\r\n\r\n":    "not memcached",
+			"-ERR unknown command 'version'\r\n":  "not memcached",
+			"ERROR\r\n":                           "not memcached",
+			strings.Repeat("\x00", 20_000):        "not memcached",
+			"VERSION 1.5.22\r\n":                  `"1.5.22" is too old`,
+			"ERROR Too many open connections\r\n": "too many open connections",
+			"":                                    "may want TLS",
+			"\x15\x03\x03\x00\x02\x02\n":          "may want TLS",
+		} {
+			c := coreClient(t, highread.Config{Alpha: []string{"a"}, Dial: coreServe(t, func(conn net.Conn, _ string) {
+				if bufio.NewScanner(conn).Scan() {
+					coreSay(conn, reply)
+				}
+			})})
+			err := coreGetErr(t, c, "k")
+			assert.ErrorIs(t, err, highread.ErrUnavailable)
+			assert.ErrorContains(t, err, want)
+			assert.ErrorContains(t, c.Health()[0].Err, want)
+		}
+	})
 }
 
 func TestRepliesFromBefore1618AreUnderstood(t *testing.T) {
-	t.Parallel()
-	c := coreClient(t, highread.Config{Alpha: []string{"a"}, Dial: coreStub(t, "1.6.13", func(conn net.Conn, line string) {
-		if strings.HasPrefix(line, "mg absent") {
-			coreSay(conn, "EN \r\n")
-		} else {
-			coreSay(conn, strings.ReplaceAll(coreHit(line), " f", "  f"))
-		}
-	})})
-	assert.Equal(t, highread.ErrMiss, coreGetErr(t, c, "absent"))
-	assert.Equal(t, "k", coreGet(t, c, "k"))
-	coreAssertNoPenalty(t, c)
+	virtually(t, func(t *testing.T) {
+		c := coreClient(t, highread.Config{Alpha: []string{"a"}, Dial: coreStub(t, "1.6.13", func(conn net.Conn, line string) {
+			if strings.HasPrefix(line, "mg absent") {
+				coreSay(conn, "EN \r\n")
+			} else {
+				coreSay(conn, strings.ReplaceAll(coreHit(line), " f", "  f"))
+			}
+		})})
+		assert.Equal(t, highread.ErrMiss, coreGetErr(t, c, "absent"))
+		assert.Equal(t, "k", coreGet(t, c, "k"))
+		coreAssertNoPenalty(t, c)
+	})
 }
 
 func TestALateReplyNeverReachesAnotherCall(t *testing.T) {
-	t.Parallel()
-	for name, timeout := range map[string]time.Duration{"the client times out": 300 * time.Millisecond, "the caller leaves": corePatience} {
-		ctx, leave := context.WithCancel(t.Context())
-		late := make(chan struct{})
-		c := coreClient(t, highread.Config{Alpha: []string{"a"}, Timeout: timeout, Dial: coreStub(t, "1.6.18", func(conn net.Conn, line string) {
-			if strings.HasPrefix(line, "mg a ") {
-				if timeout == corePatience {
-					leave()
+	virtually(t, func(t *testing.T) {
+		for name, timeout := range map[string]time.Duration{"the client times out": 300 * time.Millisecond, "the caller leaves": patience} {
+			ctx, leave := context.WithCancel(t.Context())
+			late := make(chan struct{})
+			c := coreClient(t, highread.Config{Alpha: []string{"a"}, Timeout: timeout, Dial: coreStub(t, "1.6.18", func(conn net.Conn, line string) {
+				if strings.HasPrefix(line, "mg a ") {
+					if timeout == patience {
+						leave()
+					}
+					<-late
 				}
-				<-late
-			}
-			coreSay(conn, coreHit(line))
-		})})
-		_, err := c.Get(ctx, "a")
-		assert.Error(t, err, name)
-		leave()
-		close(late)
-		coreEventually(t, "a read succeeds after "+name, func() bool {
-			value, err := c.Get(t.Context(), "b")
-			require.NotEqual(t, "a", string(value))
-			return err == nil
-		})
-	}
+				coreSay(conn, coreHit(line))
+			})})
+			_, err := c.Get(ctx, "a")
+			assert.Error(t, err, name)
+			leave()
+			close(late)
+			coreEventually(t, "a read succeeds after "+name, func() bool {
+				value, err := c.Get(t.Context(), "b")
+				require.NotEqual(t, "a", string(value))
+				return err == nil
+			})
+		}
+	})
 }
 
 func TestAnEchoedPasswordStaysOutOfErrorsAndLogs(t *testing.T) {
-	t.Parallel()
-	for _, echo := range []string{"CLIENT_ERROR bad login ECHO\r\n", "ECHO\r\n", "STORED\r\nECHO\r\n", "STORED\r\nERROR ECHO\r\n"} {
-		var log coreLog
-		c := coreClient(t, highread.Config{
-			Alpha: []string{"a"}, Username: "user", Password: "hunter2", Logger: slog.New(slog.NewTextHandler(&log, nil)),
-			Dial: coreServe(t, func(conn net.Conn, _ string) {
-				lines := bufio.NewScanner(conn)
-				if lines.Scan() && coreSay(conn, "CLIENT_ERROR unauthenticated\r\n") && lines.Scan() && lines.Scan() {
-					coreSay(conn, strings.Replace(echo, "ECHO", lines.Text(), 1))
-					lines.Scan()
-				}
-			}),
-		})
-		err := coreGetErr(t, c, "k")
-		require.ErrorContains(t, err, "authentication failed", "%q", echo)
-		log.await(t, "server down")
-		assert.NotContains(t, err.Error()+log.String(), "hunter2")
-	}
+	virtually(t, func(t *testing.T) {
+		for _, echo := range []string{"CLIENT_ERROR bad login ECHO\r\n", "ECHO\r\n", "STORED\r\nECHO\r\n", "STORED\r\nERROR ECHO\r\n"} {
+			var log coreLog
+			c := coreClient(t, highread.Config{
+				Alpha: []string{"a"}, Username: "user", Password: "hunter2", Logger: slog.New(slog.NewTextHandler(&log, nil)),
+				Dial: coreServe(t, func(conn net.Conn, _ string) {
+					lines := bufio.NewScanner(conn)
+					if lines.Scan() && coreSay(conn, "CLIENT_ERROR unauthenticated\r\n") && lines.Scan() && lines.Scan() {
+						coreSay(conn, strings.Replace(echo, "ECHO", lines.Text(), 1))
+						lines.Scan()
+					}
+				}),
+			})
+			err := coreGetErr(t, c, "k")
+			require.ErrorContains(t, err, "authentication failed", "%q", echo)
+			log.await(t, "server down")
+			assert.NotContains(t, err.Error()+log.String(), "hunter2")
+		}
+	})
 }

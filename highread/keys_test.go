@@ -60,19 +60,9 @@ func TestTypedListsAndRegistrationPlaceKeysAlikeWithEvenLeaders(t *testing.T) {
 	assert.InDelta(t, 1000, ledByAlpha, 100)
 }
 
-func TestKeysWithOneRouteShareTheirCopies(t *testing.T) {
-	c := coreClient(t, highread.Config{
-		Alpha: []string{"a1,a2,a3,a4"}, Beta: []string{"b1,b2,b3,b4"},
-		Route: func(key string) string { return key[:2] },
-	})
-	for _, key := range []string{"u1:name", "u1 with spaces", "u1" + strings.Repeat("x", 300)} {
-		assert.Equal(t, coreLocate(t, c, "u1"), coreLocate(t, c, key))
-	}
-}
-
 func TestNoKeyOrValueCanRunACommand(t *testing.T) {
 	t.Parallel()
-	fleet, c := coreFleet(t, coreNamespace("app:"))
+	fleet, c := socketFleet(t, withNamespace("app:"))
 	for _, server := range fleet.Servers() {
 		server.Command("set canary 0 0 1\r\nv")
 	}
@@ -96,18 +86,19 @@ func TestNoKeyOrValueCanRunACommand(t *testing.T) {
 }
 
 func TestInvalidKeysFailEveryCallWithoutADial(t *testing.T) {
-	t.Parallel()
-	_, c := coreFleet(t)
-	for _, key := range []string{"", strings.Repeat("k", 64<<10+1)} {
-		coreAssertAllFail(t, coreWrites(t.Context(), c.Client, key), highread.ErrInvalidKey)
-		assert.ErrorIs(t, coreGetErr(t, c.Client, key), highread.ErrInvalidKey)
-	}
-	assert.Zero(t, c.Dials())
+	virtually(t, func(t *testing.T) {
+		_, c := memoryFleet(t)
+		for _, key := range []string{"", strings.Repeat("k", 64<<10+1)} {
+			coreAssertAllFail(t, coreWrites(t.Context(), c.Client, key), highread.ErrInvalidKey)
+			assert.ErrorIs(t, coreGetErr(t, c.Client, key), highread.ErrInvalidKey)
+		}
+		assert.Zero(t, c.Dials())
+	})
 }
 
 func TestANamespaceIsALiteralPrefixAndBoundsFlush(t *testing.T) {
 	t.Parallel()
-	fleet, app := coreFleet(t, coreNamespace("app:"))
+	fleet, app := socketFleet(t, withNamespace("app:"))
 	other := fleet.NewClient(func(c *highread.Config) { c.Namespace = "other:" })
 	keys := []string{"k", "%41+é", "two words", "nested:~hr~hints1"}
 	for _, key := range keys {

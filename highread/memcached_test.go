@@ -19,7 +19,7 @@ import (
 
 func TestTTLsMeanTheSameOnEitherSideOfMemcachedsLimits(t *testing.T) {
 	t.Parallel()
-	_, c := coreFleet(t)
+	_, c := socketFleet(t)
 	const day = 24 * time.Hour
 	for ttl, want := range map[time.Duration]time.Duration{
 		0: 0, 30 * day: 30 * day, 30*day + time.Second: 30 * day, 400 * day: 400 * day, 50 * 365 * day: 0, math.MaxInt64: 0,
@@ -36,29 +36,31 @@ func TestTTLsMeanTheSameOnEitherSideOfMemcachedsLimits(t *testing.T) {
 }
 
 func TestATTLUnderASecondStillExpires(t *testing.T) {
-	t.Parallel()
-	_, c := coreFleet(t)
-	require.NoError(t, c.Set(t.Context(), "k", []byte("v"), time.Nanosecond))
-	coreEventually(t, "the key expires", func() bool { return errors.Is(coreGetErr(t, c.Client, "k"), highread.ErrMiss) })
+	virtually(t, func(t *testing.T) {
+		_, c := memoryFleet(t)
+		require.NoError(t, c.Set(t.Context(), "k", []byte("v"), time.Nanosecond))
+		coreEventually(t, "the key expires", func() bool { return errors.Is(coreGetErr(t, c.Client, "k"), highread.ErrMiss) })
+	})
 }
 
 func TestJitterOnlyShortensTTLs(t *testing.T) {
-	t.Parallel()
-	_, c := coreFleet(t)
-	keys, values := coreValues(30)
-	require.NoError(t, c.SetMulti(t.Context(), values, 10*time.Hour, highread.Jitter(0.5)))
-	minutes := map[time.Duration]bool{}
-	for _, key := range keys {
-		ttl := coreItem(t, c.Client, key).TTL
-		assert.InDelta(t, 7.5, ttl.Hours(), 2.52)
-		minutes[ttl/time.Minute] = true
-	}
-	assert.Greater(t, len(minutes), 10)
+	virtually(t, func(t *testing.T) {
+		_, c := memoryFleet(t)
+		keys, values := coreValues(30)
+		require.NoError(t, c.SetMulti(t.Context(), values, 10*time.Hour, highread.Jitter(0.5)))
+		minutes := map[time.Duration]bool{}
+		for _, key := range keys {
+			ttl := coreItem(t, c.Client, key).TTL
+			assert.InDelta(t, 7.5, ttl.Hours(), 2.52)
+			minutes[ttl/time.Minute] = true
+		}
+		assert.Greater(t, len(minutes), 10)
+	})
 }
 
 func TestAnOversizeConditionalWriteFailsAloneAndKeepsTheOldValue(t *testing.T) {
 	t.Parallel()
-	fleet, c := coreFleet(t)
+	fleet, c := socketFleet(t)
 	largest := strings.Repeat("x", 1<<20-60)
 	coreSet(t, c.Client, "k", largest)
 	assert.ErrorIs(t, c.Add(t.Context(), "k", []byte(largest+"x"), 0), highread.ErrTooLarge)
@@ -69,30 +71,31 @@ func TestAnOversizeConditionalWriteFailsAloneAndKeepsTheOldValue(t *testing.T) {
 }
 
 func TestAnOversizeSetRemovesTheOldValue(t *testing.T) {
-	t.Parallel()
-	huge := make([]byte, 1<<20)
-	for name, set := range map[string]func(*highread.Client) error{
-		"Set":      func(c *highread.Client) error { return c.Set(t.Context(), "k", huge, 0) },
-		"Async":    func(c *highread.Client) error { return c.Set(t.Context(), "k", huge, 0, highread.Async()) },
-		"SetMulti": func(c *highread.Client) error { return c.SetMulti(t.Context(), map[string][]byte{"k": huge}, 0) },
-	} {
-		fleet, c := coreFleet(t)
-		coreSet(t, c.Client, "k", "old")
-		assert.ErrorIs(t, set(c.Client), highread.ErrTooLarge, name)
-		coreAssertNoPenalty(t, c.Client)
-		require.NoError(t, c.Close())
-		for _, server := range fleet.Servers() {
-			_, found := server.Peek("k")
-			assert.False(t, found, name)
+	virtually(t, func(t *testing.T) {
+		huge := make([]byte, 1<<20)
+		for name, set := range map[string]func(*highread.Client) error{
+			"Set":      func(c *highread.Client) error { return c.Set(t.Context(), "k", huge, 0) },
+			"Async":    func(c *highread.Client) error { return c.Set(t.Context(), "k", huge, 0, highread.Async()) },
+			"SetMulti": func(c *highread.Client) error { return c.SetMulti(t.Context(), map[string][]byte{"k": huge}, 0) },
+		} {
+			fleet, c := memoryFleet(t)
+			coreSet(t, c.Client, "k", "old")
+			assert.ErrorIs(t, set(c.Client), highread.ErrTooLarge, name)
+			coreAssertNoPenalty(t, c.Client)
+			require.NoError(t, c.Close())
+			for _, server := range fleet.Servers() {
+				_, found := server.Peek("k")
+				assert.False(t, found, name)
+			}
 		}
-	}
+	})
 }
 
 // A server that refuses a value drops the old one, so the others must too.
 func TestARefusalByAServerOfUnknownLimitLeavesTheCopiesAlike(t *testing.T) {
 	t.Parallel()
 	for _, name := range []string{"Set", "Replace"} {
-		fleet, _ := coreFleet(t)
+		fleet, _ := socketFleet(t)
 		c := fleet.NewClient(func(c *highread.Config) {
 			c.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
 				conn, err := coreDial(ctx, network, addr)
@@ -121,7 +124,7 @@ func TestARefusalByAServerOfUnknownLimitLeavesTheCopiesAlike(t *testing.T) {
 
 func TestOtherClientsPlaceholdersAndStaleItemsAreReadAsValues(t *testing.T) {
 	t.Parallel()
-	fleet, c := coreFleet(t, highreadtest.Real())
+	fleet, c := socketFleet(t, highreadtest.Real())
 	coreSet(t, c.Client, "stale", "v")
 	for _, server := range fleet.Servers() {
 		server.Command("mg placeholder N600\r\nmd stale I")
@@ -136,20 +139,9 @@ func TestOtherClientsPlaceholdersAndStaleItemsAreReadAsValues(t *testing.T) {
 	coreAssertNoPenalty(t, c.Client)
 }
 
-func TestAFlushThatServersForbidSaysSo(t *testing.T) {
-	t.Parallel()
-	_, c := coreFleet(t, highreadtest.Args("-F"))
-	assert.ErrorContains(t, c.Flush(t.Context()), "flush_all not allowed")
-	coreAssertNoPenalty(t, c.Client)
-
-	_, c = coreFleet(t, highreadtest.Args("-X"), coreNamespace("app:"))
-	assert.ErrorContains(t, c.Flush(t.Context()), "-X")
-	coreAssertNoPenalty(t, c.Client)
-}
-
 func TestServersWithoutCASSaySo(t *testing.T) {
 	t.Parallel()
-	_, c := coreFleet(t, highreadtest.Args("-C"))
+	_, c := socketFleet(t, highreadtest.Args("-C"))
 	err := c.Set(t.Context(), "k", nil, 0)
 	assert.ErrorIs(t, err, highread.ErrUnavailable)
 	assert.ErrorContains(t, err, "CAS disabled (-C)")

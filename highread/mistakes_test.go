@@ -18,7 +18,6 @@ import (
 
 	"github.com/highread-go/memcache/backoff"
 	"github.com/highread-go/memcache/highread"
-	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
 // captureDefaultLog is for tests that are not parallel.
@@ -139,76 +138,79 @@ func TestAClusterIsNotCalledEmptyWhileItIsBeingSetUpOrIsOff(t *testing.T) {
 }
 
 func TestADurationWithNoUnitInACallWorksAndIsLoggedOnce(t *testing.T) {
-	t.Parallel()
-	fleet, _ := highreadtest.New(t, highreadtest.Configure(func(c *highread.Config) { c.Timeout = corePatience }))
-	const key = "private"
-	ctx, value := t.Context(), []byte("1")
-	loadNone := func(context.Context, []string) (map[string][]byte, error) { return nil, nil }
-	type client = *highread.Client
-	second := func(_ any, err error) error { return err }
-	for want, call := range map[string]func(client, time.Duration) error{
-		"TTL call=Set":     func(c client, d time.Duration) error { return c.Set(ctx, key, value, d, highread.Jitter(0.5)) },
-		"TTL call=Add":     func(c client, d time.Duration) error { return c.Add(ctx, key+d.String(), value, d, highread.Async()) },
-		"TTL call=Replace": func(c client, d time.Duration) error { return c.Replace(ctx, key, value, d) },
-		"TTL call=Touch":   func(c client, d time.Duration) error { return c.Touch(ctx, key, d) },
-		"TTL call=SetMulti": func(c client, d time.Duration) error {
-			return c.SetMulti(ctx, map[string][]byte{key: value}, d)
-		},
-		"TTL call=GetAndTouch": func(c client, d time.Duration) error { return second(c.GetAndTouch(ctx, key, d)) },
-		"TTL call=CompareAndSwap": func(c client, d time.Duration) error {
-			return c.CompareAndSwap(ctx, key, value, d, coreItem(t, c, key, highread.WithToken()).Token)
-		},
-		"TTL call=Update": func(c client, d time.Duration) error {
-			return c.Update(ctx, key, d, func([]byte, bool) ([]byte, error) { return value, nil })
-		},
-		"TTL call=Fetch":      func(c client, d time.Duration) error { return second(c.Fetch(ctx, key, d, loadHello)) },
-		"TTL call=FetchMulti": func(c client, d time.Duration) error { return second(c.FetchMulti(ctx, []string{key}, d, loadNone)) },
-		"Initial call=Increment": func(c client, d time.Duration) error {
-			return second(c.Increment(ctx, key, 1, highread.Initial(0, d)))
-		},
-		"RefreshEarly call=Fetch": func(c client, d time.Duration) error {
-			return second(c.Fetch(ctx, key, 0, loadHello, highread.RefreshEarly(d)))
-		},
-		"CacheMisses call=FetchMulti": func(c client, d time.Duration) error {
-			return second(c.FetchMulti(ctx, []string{key}, 0, loadNone, highread.CacheMisses(d)))
-		},
-		"Stagger call=Flush": func(c client, d time.Duration) error { return c.Flush(ctx, highread.Stagger(d)) },
-	} {
-		var log coreLog
-		c := fleet.NewClient(func(c *highread.Config) { c.Logger = log.logger() }).Client
-		for _, d := range []time.Duration{time.Millisecond, 3600, 60, 3600} {
-			coreSet(t, c, key, "1")
-			// A key that lasts a second may expire in the middle of a call.
-			if err := call(c, d); !errors.Is(err, highread.ErrMiss) {
-				require.NoError(t, err, want)
+	virtually(t, func(t *testing.T) {
+		fleet, _ := memoryFleet(t)
+		const key = "private"
+		ctx, value := t.Context(), []byte("1")
+		loadNone := func(context.Context, []string) (map[string][]byte, error) { return nil, nil }
+		type client = *highread.Client
+		second := func(_ any, err error) error { return err }
+		for want, call := range map[string]func(client, time.Duration) error{
+			"TTL call=Set":     func(c client, d time.Duration) error { return c.Set(ctx, key, value, d, highread.Jitter(0.5)) },
+			"TTL call=Add":     func(c client, d time.Duration) error { return c.Add(ctx, key+d.String(), value, d, highread.Async()) },
+			"TTL call=Replace": func(c client, d time.Duration) error { return c.Replace(ctx, key, value, d) },
+			"TTL call=Touch":   func(c client, d time.Duration) error { return c.Touch(ctx, key, d) },
+			"TTL call=SetMulti": func(c client, d time.Duration) error {
+				return c.SetMulti(ctx, map[string][]byte{key: value}, d)
+			},
+			"TTL call=GetAndTouch": func(c client, d time.Duration) error { return second(c.GetAndTouch(ctx, key, d)) },
+			"TTL call=CompareAndSwap": func(c client, d time.Duration) error {
+				return c.CompareAndSwap(ctx, key, value, d, coreItem(t, c, key, highread.WithToken()).Token)
+			},
+			"TTL call=Update": func(c client, d time.Duration) error {
+				return c.Update(ctx, key, d, func([]byte, bool) ([]byte, error) { return value, nil })
+			},
+			"TTL call=Fetch":      func(c client, d time.Duration) error { return second(c.Fetch(ctx, key, d, loadHello)) },
+			"TTL call=FetchMulti": func(c client, d time.Duration) error { return second(c.FetchMulti(ctx, []string{key}, d, loadNone)) },
+			"Initial call=Increment": func(c client, d time.Duration) error {
+				return second(c.Increment(ctx, key, 1, highread.Initial(0, d)))
+			},
+			"RefreshEarly call=Fetch": func(c client, d time.Duration) error {
+				return second(c.Fetch(ctx, key, 0, loadHello, highread.RefreshEarly(d)))
+			},
+			"CacheMisses call=FetchMulti": func(c client, d time.Duration) error {
+				return second(c.FetchMulti(ctx, []string{key}, 0, loadNone, highread.CacheMisses(d)))
+			},
+			"Stagger call=Flush": func(c client, d time.Duration) error { return c.Flush(ctx, highread.Stagger(d)) },
+		} {
+			var log coreLog
+			c := fleet.NewClient(func(c *highread.Config) { c.Logger = log.logger() }).Client
+			for _, d := range []time.Duration{time.Millisecond, 3600, 60, 3600} {
+				coreSet(t, c, key, "1")
+				// A key that lasts a second may expire in the middle of a call.
+				if err := call(c, d); !errors.Is(err, highread.ErrMiss) {
+					require.NoError(t, err, want)
+				}
 			}
+			require.NoError(t, c.Close())
+			assert.Contains(t, log.String(), "setting="+want+" duration=3.6µs")
+			assert.Equal(t, 1, log.lines(), log.String())
+			assert.NotContains(t, log.String(), key)
 		}
-		require.NoError(t, c.Close())
-		assert.Contains(t, log.String(), "setting="+want+" duration=3.6µs")
-		assert.Equal(t, 1, log.lines(), log.String())
-		assert.NotContains(t, log.String(), key)
-	}
+	})
 }
 
 func TestPastedTextIsKeptAndLogged(t *testing.T) {
-	for namespace, want := range map[string]string{
-		`"shop:"`: "quotes", `'shop':`: "quotes", "“shop:”": "quotes", "\ufeffshop:": "byte-order mark", "ï»¿shop:": "byte-order mark",
-		"shop:\u200b": "invisible", "shop:\u00a0": "invisible", "${APP}:": "variable", "$APP:": "variable", "%APP%:": "variable", "{{.App}}:": "variable",
-		"shop:": "", "café/{v2}$": "", "bob's:": "", "100%:": "",
-	} {
-		_, log := offlineClient(t, highread.Config{Namespace: namespace})
-		assert.Contains(t, log.String(), want)
-		assert.Equal(t, min(len(want), 1), log.lines(), namespace)
-	}
-	for password, lines := range map[string]int{`"hunter2"`: 1, "\ufeffhunter2": 1, `$hunter2"`: 0} {
-		_, log := offlineClient(t, highread.Config{Username: "u", Password: password})
-		assert.Equal(t, lines, log.lines(), password)
-		assert.NotContains(t, log.String(), "hunter2")
-	}
+	virtually(t, func(t *testing.T) {
+		for namespace, want := range map[string]string{
+			`"shop:"`: "quotes", `'shop':`: "quotes", "“shop:”": "quotes", "\ufeffshop:": "byte-order mark", "ï»¿shop:": "byte-order mark",
+			"shop:\u200b": "invisible", "shop:\u00a0": "invisible", "${APP}:": "variable", "$APP:": "variable", "%APP%:": "variable", "{{.App}}:": "variable",
+			"shop:": "", "café/{v2}$": "", "bob's:": "", "100%:": "",
+		} {
+			_, log := offlineClient(t, highread.Config{Namespace: namespace})
+			assert.Contains(t, log.String(), want)
+			assert.Equal(t, min(len(want), 1), log.lines(), namespace)
+		}
+		for password, lines := range map[string]int{`"hunter2"`: 1, "\ufeffhunter2": 1, `$hunter2"`: 0} {
+			_, log := offlineClient(t, highread.Config{Username: "u", Password: password})
+			assert.Equal(t, lines, log.lines(), password)
+			assert.NotContains(t, log.String(), "hunter2")
+		}
 
-	fleet, c := highreadtest.New(t, coreNamespace(`"shop:"`), highreadtest.Configure(func(c *highread.Config) { c.Timeout = corePatience }))
-	coreSet(t, c.Client, "k", "v")
-	assert.Contains(t, fleet.Alpha()[0].Command(`mg "shop:"k`), "HD")
+		fleet, c := memoryFleet(t, withNamespace(`"shop:"`))
+		coreSet(t, c.Client, "k", "v")
+		assert.Contains(t, fleet.Alpha()[0].Command(`mg "shop:"k`), "HD")
+	})
 }
 
 func TestADoubtfulAddressKeepsItsNameAndIsLoggedOnce(t *testing.T) {

@@ -4,46 +4,15 @@ import (
 	"fmt"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/highread-go/memcache/backoff"
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
-const (
-	opsPatience = 30 * time.Second
-	opsTick     = 10 * time.Millisecond
-)
-
-// opsFleet starts a fleet for a parallel test in which no timeout should fire.
-func opsFleet(t *testing.T, options ...highreadtest.Option) (*highreadtest.Fleet, *highreadtest.Client) {
-	t.Helper()
-	t.Parallel()
-	return highreadtest.New(t, append([]highreadtest.Option{
-		highreadtest.RealIfInstalled(),
-		highreadtest.Configure(func(c *highread.Config) {
-			c.Timeout, c.Backoff = 10*time.Second, backoff.Policy{Initial: 20 * time.Millisecond, Max: 100 * time.Millisecond}
-		}),
-	}, options...)...)
-}
-
-func opsNamespace(namespace string) highreadtest.Option {
-	return highreadtest.Configure(func(c *highread.Config) { c.Namespace = namespace })
-}
-
 func opsReadOnly(c *highread.Config) { c.ReadOnly = true }
-
-func opsKeys(n int) []string {
-	keys := make([]string, n)
-	for i := range keys {
-		keys[i] = fmt.Sprint("key", i)
-	}
-	return keys
-}
 
 func opsAddrs(servers ...*highreadtest.Server) (addrs []string) {
 	for _, s := range servers {
@@ -110,5 +79,5 @@ func opsAwaitClean(t *testing.T, client *highreadtest.Client) {
 		for _, h := range client.Health() {
 			assert.True(c, h.Type == highread.ClusterOff || h.Up && !h.NeedsCleaning && h.PendingHints == 0, "%+v", h)
 		}
-	}, opsPatience, opsTick)
+	}, patience, tick)
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -20,108 +19,103 @@ import (
 // coreRead is how a Get of "k" looks on the wire. Audits and repairs ask for more.
 const coreRead = "mg k v f O"
 
-// A busy machine makes the client hedge, and avoid servers that seem slow. So
-// these tests repeat until they see an undisturbed run.
-
 func TestReadsRotateEvenlyOverTheCopies(t *testing.T) {
-	t.Parallel()
-	fleet, _ := coreFleet(t)
-	var tap coreTap
-	c := fleet.NewClient(tap.install)
-	coreSet(t, c.Client, "k", "v")
-	for request, read := range map[string]string{coreRead: "Get", "get k\r": "GetMulti"} {
-		call := coreCalls(t.Context(), c.Client, "k")[read]
-		coreEventually(t, read+" is even", func() bool {
+	virtually(t, func(t *testing.T) {
+		fleet, _ := memoryFleet(t)
+		var tap coreTap
+		c := fleet.NewClient(tap.install)
+		coreSet(t, c.Client, "k", "v")
+		for request, read := range map[string]string{coreRead: "Get", "get k\r": "GetMulti"} {
+			call := coreCalls(t.Context(), c.Client, "k")[read]
 			for range 16 {
 				require.NoError(t, call())
 			}
 			counts, _ := tap.take(request, fleet.Servers())
-			return slices.Equal(counts, []int{4, 4, 4, 4})
-		})
-	}
+			assert.Equal(t, []int{4, 4, 4, 4}, counts, read)
+		}
+	})
 }
 
 func TestThePreferredClusterIsReadFirstAndTheOtherAfterAMiss(t *testing.T) {
-	t.Parallel()
-	fleet, _ := coreFleet(t)
-	var tap coreTap
-	c := fleet.NewClient(tap.install, func(c *highread.Config) { c.Prefer = highread.Beta })
-	coreSet(t, c.Client, "k", "v")
-	coreEventually(t, "only beta is read", func() bool {
+	virtually(t, func(t *testing.T) {
+		fleet, _ := memoryFleet(t)
+		var tap coreTap
+		c := fleet.NewClient(tap.install, func(c *highread.Config) { c.Prefer = highread.Beta })
+		coreSet(t, c.Client, "k", "v")
 		for range 16 {
 			coreGet(t, c.Client, "k")
 		}
 		counts, _ := tap.take(coreRead, fleet.Servers())
-		return slices.Equal(counts, []int{0, 0, 8, 8})
+		assert.Equal(t, []int{0, 0, 8, 8}, counts)
+		fleet.Alpha()[0].Command("set lone 0 0 1\r\nv")
+		assert.Equal(t, "v", coreGet(t, c.Client, "lone"))
+		c.Cut(fleet.Beta()...)
+		assert.Equal(t, "v", coreGet(t, c.Client, "k"))
 	})
-	fleet.Alpha()[0].Command("set lone 0 0 1\r\nv")
-	assert.Equal(t, "v", coreGet(t, c.Client, "lone"))
-	c.Cut(fleet.Beta()...)
-	assert.Equal(t, "v", coreGet(t, c.Client, "k"))
 }
 
 func TestAMissAsksAsManyCopiesAsMissCopies(t *testing.T) {
-	t.Parallel()
-	fleet, _ := coreFleet(t)
-	for setting, want := range []int{4, 1, 2, 3, 4} {
-		var tap coreTap
-		c := fleet.NewClient(tap.install, func(c *highread.Config) { c.MissCopies = setting })
-		coreEventually(t, "misses ask that many", func() bool {
+	virtually(t, func(t *testing.T) {
+		fleet, _ := memoryFleet(t)
+		for setting, want := range []int{4, 1, 2, 3, 4} {
+			var tap coreTap
+			c := fleet.NewClient(tap.install, func(c *highread.Config) { c.MissCopies = setting })
 			for range 4 {
 				require.Equal(t, highread.ErrMiss, coreGetErr(t, c.Client, "k"))
 				_, err := c.GetMulti(t.Context(), []string{"k"})
 				require.NoError(t, err)
 			}
 			_, asked := tap.take(" k", fleet.Servers())
-			return asked == 8*want
-		})
-	}
+			assert.Equal(t, 8*want, asked, "MissCopies is %d", setting)
+		}
+	})
 }
 
 // The servers answer the first request at once, and the others only when all
 // four have come. A third round trip could then begin only as a hedge.
 func TestAMissTakesTwoRoundTrips(t *testing.T) {
-	t.Parallel()
-	type round struct {
-		asked atomic.Int32
-		all   chan struct{}
-	}
-	var current atomic.Pointer[round]
-	c := coreClient(t, highread.Config{
-		Alpha: []string{"a1,a2"}, Beta: []string{"b1,b2"},
-		Dial: coreStub(t, "1.6.18", func(conn net.Conn, line string) {
-			r := current.Load()
-			if n := r.asked.Add(1); n == 4 {
-				close(r.all)
-			} else if n > 1 {
-				select {
-				case <-r.all:
-				case <-t.Context().Done():
-				}
-			}
-			reply := "EN\r\n"
-			if strings.HasPrefix(line, "get") {
-				reply = "END\r\n"
-			}
-			_, _ = io.WriteString(conn, reply) // the client may have closed
-		}),
-	})
-	hedges := func() (total uint64) {
-		for _, h := range c.Health() {
-			total += h.Hedges
+	virtually(t, func(t *testing.T) {
+		type round struct {
+			asked atomic.Int32
+			all   chan struct{}
 		}
-		return total
-	}
-	for _, read := range []string{"Get", "GetMulti"} {
-		coreEventually(t, read+" misses with no hedge", func() bool {
-			r, before := &round{all: make(chan struct{})}, hedges()
-			current.Store(r)
-			err := coreCalls(t.Context(), c, "k")[read]()
-			require.True(t, err == nil || errors.Is(err, highread.ErrMiss), "%v", err)
-			<-r.all
-			return hedges() == before
+		var current atomic.Pointer[round]
+		c := coreClient(t, highread.Config{
+			Alpha: []string{"a1,a2"}, Beta: []string{"b1,b2"},
+			Dial: coreStub(t, "1.6.18", func(conn net.Conn, line string) {
+				r := current.Load()
+				if n := r.asked.Add(1); n == 4 {
+					close(r.all)
+				} else if n > 1 {
+					select {
+					case <-r.all:
+					case <-t.Context().Done():
+					}
+				}
+				reply := "EN\r\n"
+				if strings.HasPrefix(line, "get") {
+					reply = "END\r\n"
+				}
+				_, _ = io.WriteString(conn, reply) // the client may have closed
+			}),
 		})
-	}
+		hedges := func() (total uint64) {
+			for _, h := range c.Health() {
+				total += h.Hedges
+			}
+			return total
+		}
+		for _, read := range []string{"Get", "GetMulti"} {
+			coreEventually(t, read+" misses with no hedge", func() bool {
+				r, before := &round{all: make(chan struct{})}, hedges()
+				current.Store(r)
+				err := coreCalls(t.Context(), c, "k")[read]()
+				require.True(t, err == nil || errors.Is(err, highread.ErrMiss), "%v", err)
+				<-r.all
+				return hedges() == before
+			})
+		}
+	})
 }
 
 // The servers must be other processes, or their allocations would count.
@@ -129,7 +123,7 @@ func TestReadsAllocateOnlyWhatTheyReturn(t *testing.T) {
 	if race.Enabled {
 		t.Skip("the race detector makes sync.Pool drop items")
 	}
-	fleet, _ := coreFleet(t, highreadtest.Real(), coreNamespace("app:"))
+	fleet, _ := socketFleet(t, highreadtest.Real(), withNamespace("app:"))
 	c, ctx := coreClient(t, fleet.Config()), t.Context()
 	keys, _ := coreValues(100)
 	for _, key := range keys {

@@ -5,9 +5,7 @@ package highread_test
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"strings"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -18,23 +16,6 @@ import (
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
 )
-
-type strayLog struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (l *strayLog) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
-}
-
-func (l *strayLog) warnings() int {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return strings.Count(l.text.String(), "a fallback cluster holds keys")
-}
 
 func TestAFallbackClusterThatAnotherClientFilledIsReported(t *testing.T) {
 	t.Parallel()
@@ -50,9 +31,9 @@ func TestAFallbackClusterThatAnotherClientFilledIsReported(t *testing.T) {
 		for _, foreign := range []bool{false, true} {
 			t.Run(fmt.Sprint(name, foreign), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
-					var log strayLog
+					var log coreLog
 					fleet, client := highreadtest.New(t, highreadtest.InMemory(), highreadtest.Servers(8, 2), highreadtest.Configure(func(c *highread.Config) {
-						c.Namespace, c.Logger = "app:", slog.New(slog.NewTextHandler(&log, nil))
+						c.Namespace, c.Logger = "app:", log.logger()
 					}))
 					require.NoError(t, client.SetClusterType(highread.Alpha, highread.ClusterFallback))
 					require.NoError(t, client.Set(t.Context(), "ours", []byte("x"), 0))
@@ -67,7 +48,7 @@ func TestAFallbackClusterThatAnotherClientFilledIsReported(t *testing.T) {
 						read(client.Client, fmt.Sprint("k", i))
 						time.Sleep(time.Second)
 					}
-					assert.Equal(t, map[bool]int{true: 1}[foreign], log.warnings())
+					assert.Equal(t, map[bool]int{true: 1}[foreign], strings.Count(log.String(), "a fallback cluster holds keys"))
 					// A search dials six servers. Checking the servers' names takes about one dial a second.
 					assert.Less(t, client.Dials()-dials, 3*20, "the searches must end")
 				})

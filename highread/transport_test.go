@@ -32,13 +32,13 @@ import (
 func TestCommandsWorkOverEveryTransport(t *testing.T) {
 	t.Parallel()
 	fromFleet := func(t *testing.T, options ...highreadtest.Option) highread.Config {
-		fleet, _ := coreFleet(t, options...)
+		fleet, _ := socketFleet(t, options...)
 		return fleet.Config()
 	}
 	for name, start := range map[string]func(*testing.T) highread.Config{
 		"TCP": func(t *testing.T) highread.Config { return fromFleet(t) },
 		"in-process": func(t *testing.T) highread.Config {
-			fleet, _ := highreadtest.New(t, coreNamespace("in-process:"))
+			fleet, _ := highreadtest.New(t, withNamespace("in-process:"))
 			return fleet.Config()
 		},
 		"password": func(t *testing.T) highread.Config {
@@ -83,7 +83,7 @@ func TestCommandsWorkOverEveryTransport(t *testing.T) {
 func TestAMismatchInTLSIsExplained(t *testing.T) {
 	t.Parallel()
 	secured := coreTLSFleet(t, true)
-	plain, _ := coreFleet(t, highreadtest.Servers(1, 0))
+	plain, _ := socketFleet(t, highreadtest.Servers(1, 0))
 	for want, config := range map[string]highread.Config{
 		"may want TLS":       {Alpha: secured.Alpha},
 		"unknown authority":  {Alpha: secured.Alpha, TLS: &tls.Config{RootCAs: x509.NewCertPool()}},
@@ -123,7 +123,7 @@ func TestEachServersCertificateIsCheckedAgainstItsOwnHost(t *testing.T) {
 
 func TestAMissingOrWrongPasswordIsExplainedButNotShown(t *testing.T) {
 	t.Parallel()
-	fleet, anonymous := coreFleet(t, highreadtest.Servers(1, 0), corePasswordArgs(t))
+	fleet, anonymous := socketFleet(t, highreadtest.Servers(1, 0), corePasswordArgs(t))
 	assert.ErrorContains(t, coreGetErr(t, anonymous.Client, "k"), "set a username and password")
 	var log coreLog
 	c := fleet.NewClient(func(c *highread.Config) {
@@ -136,12 +136,13 @@ func TestAMissingOrWrongPasswordIsExplainedButNotShown(t *testing.T) {
 }
 
 func TestThePasswordIsNotSentToAServerThatDoesNotAsk(t *testing.T) {
-	t.Parallel()
-	var tap coreTap
-	server, c := coreOneServer(t, tap.install, func(c *highread.Config) { c.Username, c.Password = "user", "hunter2" })
-	coreSet(t, c.Client, "k", "v")
-	_, sent := tap.take("hunter2", []*highreadtest.Server{server})
-	assert.Zero(t, sent)
+	virtually(t, func(t *testing.T) {
+		var tap coreTap
+		server, c := coreOneServer(t, tap.install, func(c *highread.Config) { c.Username, c.Password = "user", "hunter2" })
+		coreSet(t, c.Client, "k", "v")
+		_, sent := tap.take("hunter2", []*highreadtest.Server{server})
+		assert.Zero(t, sent)
+	})
 }
 
 // coreRelay joins conn to the server at addr until either closes.

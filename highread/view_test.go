@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
 type viewUser struct {
@@ -37,13 +38,14 @@ func checkViewStores[T any](t *testing.T, client *highread.Client, codec highrea
 }
 
 func TestViewCodecsStoreTheirDocumentedBytesAndFlags(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	checkViewStores(t, client.Client, highread.Bytes(), []byte{0, 255}, "\x00\xff", 0)
-	checkViewStores(t, client.Client, highread.String(), "héllo", "héllo", 0)
-	checkViewStores(t, client.Client, highread.String(), "", "", 0)
-	checkViewStores(t, client.Client, highread.JSON[viewUser](), viewAda, `{"Name":"Ada","Age":36}`, 0)
-	checkViewStores(t, client.Client, highread.Gob[string](), "hi", "\x05\x0c\x00\x02hi", 0x100)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		checkViewStores(t, client.Client, highread.Bytes(), []byte{0, 255}, "\x00\xff", 0)
+		checkViewStores(t, client.Client, highread.String(), "héllo", "héllo", 0)
+		checkViewStores(t, client.Client, highread.String(), "", "", 0)
+		checkViewStores(t, client.Client, highread.JSON[viewUser](), viewAda, `{"Name":"Ada","Age":36}`, 0)
+		checkViewStores(t, client.Client, highread.Gob[string](), "hi", "\x05\x0c\x00\x02hi", 0x100)
+	})
 }
 
 func TestGobCodecReadsAStructStoredEarlier(t *testing.T) {
@@ -56,32 +58,31 @@ func TestGobCodecReadsAStructStoredEarlier(t *testing.T) {
 }
 
 func TestViewWritesAndReadsLikeTheClient(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	ctx, users := t.Context(), highread.NewView(client.Client, highread.Gob[viewUser]())
-	_, err := users.Get(ctx, "a")
-	assert.ErrorIs(t, err, highread.ErrMiss)
-	assert.ErrorIs(t, users.Replace(ctx, "a", viewAda, 0), highread.ErrNotStored)
-	require.NoError(t, users.Add(ctx, "a", viewUser{Name: "first"}, 0))
-	assert.ErrorIs(t, users.Add(ctx, "a", viewAda, 0), highread.ErrNotStored)
-	require.NoError(t, users.Replace(ctx, "a", viewAda, 0))
-	for _, key := range []string{"a", "b"} {
-		require.NoError(t, users.Update(ctx, key, 0, func(u viewUser, found bool) (viewUser, error) {
-			assert.Equal(t, key == "a", found)
-			u.Age++
-			return u, nil
-		}))
-	}
-	assert.Same(t, errSourceDown, users.Update(ctx, "a", 0, func(viewUser, bool) (viewUser, error) { return viewUser{}, errSourceDown }))
-	got, err := users.GetMulti(ctx, []string{"a", "b", "c"})
-	require.NoError(t, err)
-	assert.Equal(t, map[string]viewUser{"a": {"Ada", 37}, "b": {Age: 1}}, got)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		ctx, users := t.Context(), highread.NewView(client.Client, highread.Gob[viewUser]())
+		_, err := users.Get(ctx, "a")
+		assert.ErrorIs(t, err, highread.ErrMiss)
+		assert.ErrorIs(t, users.Replace(ctx, "a", viewAda, 0), highread.ErrNotStored)
+		require.NoError(t, users.Add(ctx, "a", viewUser{Name: "first"}, 0))
+		assert.ErrorIs(t, users.Add(ctx, "a", viewAda, 0), highread.ErrNotStored)
+		require.NoError(t, users.Replace(ctx, "a", viewAda, 0))
+		for _, key := range []string{"a", "b"} {
+			require.NoError(t, users.Update(ctx, key, 0, func(u viewUser, found bool) (viewUser, error) {
+				assert.Equal(t, key == "a", found)
+				u.Age++
+				return u, nil
+			}))
+		}
+		assert.Same(t, errSourceDown, users.Update(ctx, "a", 0, func(viewUser, bool) (viewUser, error) { return viewUser{}, errSourceDown }))
+		got, err := users.GetMulti(ctx, []string{"a", "b", "c"})
+		require.NoError(t, err)
+		assert.Equal(t, map[string]viewUser{"a": {"Ada", 37}, "b": {Age: 1}}, got)
+	})
 }
 
 func TestViewRefusesAWrongOrCorruptValueAndFetchReloadsIt(t *testing.T) {
 	t.Parallel()
-	hidden, hook := hiddenErrorFeed()
-	_, client := patternFleet(t, hook)
 	asJSON, asGob := highread.JSON[viewUser](), highread.Gob[viewUser]()
 	order, _, err := highread.Gob[viewOrder]().Encode(viewOrder{1})
 	require.NoError(t, err)
@@ -100,7 +101,9 @@ func TestViewRefusesAWrongOrCorruptValueAndFetchReloadsIt(t *testing.T) {
 		"gob cut short":          {asGob, string(order[:9]), 0x100},
 		"JSON read as gob":       {asGob, `{"Name":"A"}`, 0},
 	} {
-		t.Run(name, func(t *testing.T) {
+		virtualCase(t, name, func(t *testing.T) {
+			hidden, hook := hiddenErrorFeed()
+			_, client := memoryFleet(t, highreadtest.Configure(hook))
 			ctx, users := t.Context(), highread.NewView(client.Client, c.codec)
 			require.NoError(t, client.Set(ctx, name, []byte(c.stored), 0, highread.WithFlags(c.flags)))
 			got, err := users.Get(ctx, name)
@@ -121,41 +124,43 @@ func TestViewRefusesAWrongOrCorruptValueAndFetchReloadsIt(t *testing.T) {
 }
 
 func TestViewBatchesSingleOutTheCorruptKey(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	ctx, users := t.Context(), highread.NewView(client.Client, highread.JSON[viewUser]())
-	require.NoError(t, users.Set(ctx, "good", viewAda, 0))
-	require.NoError(t, client.Set(ctx, "bad", []byte("{"), 0))
-	keys := []string{"good", "bad", "absent"}
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		ctx, users := t.Context(), highread.NewView(client.Client, highread.JSON[viewUser]())
+		require.NoError(t, users.Set(ctx, "good", viewAda, 0))
+		require.NoError(t, client.Set(ctx, "bad", []byte("{"), 0))
+		keys := []string{"good", "bad", "absent"}
 
-	got, err := users.GetMulti(ctx, keys)
-	assert.Equal(t, map[string]viewUser{"good": viewAda}, got)
-	var failed highread.KeyErrors
-	require.ErrorAs(t, err, &failed)
-	assert.Len(t, failed, 1)
-	assert.ErrorIs(t, failed["bad"], highread.ErrDecode)
+		got, err := users.GetMulti(ctx, keys)
+		assert.Equal(t, map[string]viewUser{"good": viewAda}, got)
+		var failed highread.KeyErrors
+		require.ErrorAs(t, err, &failed)
+		assert.Len(t, failed, 1)
+		assert.ErrorIs(t, failed["bad"], highread.ErrDecode)
 
-	want := map[string]viewUser{"good": viewAda, "bad": {Name: "b"}, "absent": {Name: "a"}}
-	got, err = users.FetchMulti(ctx, keys, 0, func(_ context.Context, missing []string) (map[string]viewUser, error) {
-		assert.Equal(t, []string{"absent", "bad"}, missing)
-		return want, nil
+		want := map[string]viewUser{"good": viewAda, "bad": {Name: "b"}, "absent": {Name: "a"}}
+		got, err = users.FetchMulti(ctx, keys, 0, func(_ context.Context, missing []string) (map[string]viewUser, error) {
+			assert.Equal(t, []string{"absent", "bad"}, missing)
+			return want, nil
+		})
+		require.NoError(t, err)
+		assert.Equal(t, want, got)
+		got, err = users.GetMulti(ctx, keys)
+		require.NoError(t, err)
+		assert.Equal(t, want, got)
 	})
-	require.NoError(t, err)
-	assert.Equal(t, want, got)
-	got, err = users.GetMulti(ctx, keys)
-	require.NoError(t, err)
-	assert.Equal(t, want, got)
 }
 
 func TestViewServesAStaleValueWithItsOwnFlags(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	users := highread.NewView(client.Client, highread.Gob[viewUser]())
-	require.NoError(t, users.Set(t.Context(), "key", viewUser{Name: "old"}, 0))
-	require.NoError(t, client.Invalidate(t.Context(), "key"))
-	got, err := users.Fetch(t.Context(), "key", 0, loadViewAda, highread.ServeStale())
-	require.NoError(t, err)
-	assert.Equal(t, "old", got.Name)
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		users := highread.NewView(client.Client, highread.Gob[viewUser]())
+		require.NoError(t, users.Set(t.Context(), "key", viewUser{Name: "old"}, 0))
+		require.NoError(t, client.Invalidate(t.Context(), "key"))
+		got, err := users.Fetch(t.Context(), "key", 0, loadViewAda, highread.ServeStale())
+		require.NoError(t, err)
+		assert.Equal(t, "old", got.Name)
+	})
 }
 
 type markerFlagsCodec struct{ highread.Codec[string] }
@@ -177,9 +182,10 @@ func checkViewCannotEncode[T any](t *testing.T, client *highread.Client, codec h
 }
 
 func TestViewStoresNothingThatItCannotEncode(t *testing.T) {
-	t.Parallel()
-	_, client := patternFleet(t)
-	checkViewCannotEncode(t, client.Client, highread.JSON[chan time.Time](), nil)
-	checkViewCannotEncode(t, client.Client, highread.Gob[*viewUser](), nil)
-	checkViewCannotEncode[string](t, client.Client, markerFlagsCodec{highread.String()}, "value")
+	virtually(t, func(t *testing.T) {
+		_, client := memoryFleet(t)
+		checkViewCannotEncode(t, client.Client, highread.JSON[chan time.Time](), nil)
+		checkViewCannotEncode(t, client.Client, highread.Gob[*viewUser](), nil)
+		checkViewCannotEncode[string](t, client.Client, markerFlagsCodec{highread.String()}, "value")
+	})
 }

@@ -1,3 +1,5 @@
+//go:build go1.25
+
 package gomemcache_test
 
 import (
@@ -8,6 +10,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 
 	"github.com/bradfitz/gomemcache/memcache"
 	"github.com/stretchr/testify/assert"
@@ -29,9 +32,10 @@ func (s spy) Write(p []byte) (int, error) {
 	return s.Conn.Write(p)
 }
 
-func spyOn(see func(request string)) func(context.Context, string, string) (net.Conn, error) {
-	return func(ctx context.Context, network, addr string) (net.Conn, error) {
-		conn, err := new(net.Dialer).DialContext(ctx, network, addr)
+func spyOn(c *highread.Config, see func(request string)) {
+	dial := c.Dial
+	c.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
+		conn, err := dial(ctx, network, addr)
 		if err != nil {
 			return nil, err
 		}
@@ -41,77 +45,85 @@ func spyOn(see func(request string)) func(context.Context, string, string) (net.
 
 func TestAHitIsOneRequest(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	set(t, r.adapter(), "watched", "x")
-	var requests atomic.Int32
-	c := gomemcache.New(r.fleet.NewClient(func(c *highread.Config) {
-		c.Dial = spyOn(func(request string) { requests.Add(int32(strings.Count(request, " watched"))) })
-	}).Client)
-	const rounds = 200
-	for range rounds {
-		assert.Equal(t, "x", get(t, c, "watched"))
-		items, err := c.GetMulti([]string{"watched"})
-		require.NoError(t, err)
-		require.Len(t, items, 1)
-	}
-	// The client's own comparisons and hedges add a few.
-	assert.InDelta(t, 2*rounds, requests.Load(), rounds/2)
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		set(t, r.adapter(), "watched", "x")
+		var requests atomic.Int32
+		c := gomemcache.New(r.fleet.NewClient(func(c *highread.Config) {
+			spyOn(c, func(request string) { requests.Add(int32(strings.Count(request, " watched"))) })
+		}).Client)
+		const rounds = 200
+		for range rounds {
+			assert.Equal(t, "x", get(t, c, "watched"))
+			items, err := c.GetMulti([]string{"watched"})
+			require.NoError(t, err)
+			require.Len(t, items, 1)
+		}
+		// The client's own comparisons add a few.
+		assert.InDelta(t, 2*rounds, requests.Load(), rounds/10)
+	})
 }
 
 func TestASwapLosesOnlyIfTheCopyThatWasReadHasDied(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	c := r.adapter()
-	var items []*memcache.Item
-	for i := range 40 { // reads take turns over the copies
-		set(t, c, fmt.Sprint(i), "one")
-		it, err := c.Get(fmt.Sprint(i))
-		require.NoError(t, err)
-		items = append(items, it)
-	}
-	r.fleet.Alpha()[0].Kill()
-	other, won := r.adapter(), 0
-	for _, it := range items {
-		err := other.CompareAndSwap(it)
-		if err == nil {
-			won++
-			continue
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		c := r.adapter()
+		var items []*memcache.Item
+		for i := range 40 { // reads take turns over the copies
+			set(t, c, fmt.Sprint(i), "one")
+			it, err := c.Get(fmt.Sprint(i))
+			require.NoError(t, err)
+			items = append(items, it)
 		}
-		is(t, memcache.ErrCASConflict, err)
-		it, err = other.Get(it.Key)
-		require.NoError(t, err)
-		require.NoError(t, other.CompareAndSwap(it))
-	}
-	assert.Positive(t, won)
+		r.fleet.Alpha()[0].Kill()
+		other, won := r.adapter(), 0
+		for _, it := range items {
+			err := other.CompareAndSwap(it)
+			if err == nil {
+				won++
+				continue
+			}
+			is(t, memcache.ErrCASConflict, err)
+			it, err = other.Get(it.Key)
+			require.NoError(t, err)
+			require.NoError(t, other.CompareAndSwap(it))
+		}
+		assert.Positive(t, won)
+	})
 }
 
 // TestWhatDiffers pins the list in docs/migrating.md.
 func TestWhatDiffers(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	c := gomemcache.New(r.new.Client)
-	set(t, c, "k", "a")
-	require.ErrorContains(t, c.Set(&memcache.Item{Key: "k", Flags: 0x68724d00}), "reserved")
-	require.ErrorContains(t, c.Set(nil), "nil")
-	is(t, memcache.ErrMalformedKey, c.Set(item("", "x")))
-	items, err := c.GetMulti([]string{"", "k"})
-	require.NoError(t, err)
-	assert.Len(t, items, 1)
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		c := gomemcache.New(r.new.Client)
+		set(t, c, "k", "a")
+		require.ErrorContains(t, c.Set(&memcache.Item{Key: "k", Flags: 0x68724d00}), "reserved")
+		require.ErrorContains(t, c.Set(nil), "nil")
+		is(t, memcache.ErrMalformedKey, c.Set(item("", "x")))
+		items, err := c.GetMulti([]string{"", "k"})
+		require.NoError(t, err)
+		assert.Len(t, items, 1)
 
-	r.new.Cut()
-	_, err = c.Get("k")
-	require.ErrorIs(t, err, highread.ErrUnavailable)
+		r.new.Cut()
+		_, err = c.Get("k")
+		require.ErrorIs(t, err, highread.ErrUnavailable)
+	})
 }
 
 func TestFlushAllKeepsToTheNamespace(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	ours := gomemcache.New(r.fleet.NewClient(func(c *highread.Config) { c.Namespace = "ours:" }).Client)
-	set(t, ours, "k", "x")
-	set(t, r.adapter(), "k", "theirs")
-	require.NoError(t, ours.DeleteAll())
-	assert.Equal(t, missing, get(t, ours, "k"))
-	assert.Equal(t, "theirs", get(t, r.adapter(), "k"))
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		ours := gomemcache.New(r.fleet.NewClient(func(c *highread.Config) { c.Namespace = "ours:" }).Client)
+		set(t, ours, "k", "x")
+		set(t, r.adapter(), "k", "theirs")
+		require.NoError(t, ours.DeleteAll())
+		assert.Equal(t, missing, get(t, ours, "k"))
+		assert.Equal(t, "theirs", get(t, r.adapter(), "k"))
+	})
 }
 
 func TestNoServers(t *testing.T) {

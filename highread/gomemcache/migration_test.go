@@ -1,3 +1,5 @@
+//go:build go1.25
+
 package gomemcache_test
 
 import (
@@ -9,6 +11,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
@@ -22,20 +25,22 @@ import (
 
 func TestAReadThatCannotAskFillsNewForABoundedTime(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	m := r.migration(gomemcache.ReadNew, guessing, func(c *gomemcache.MigrationConfig) { c.FillTTL = time.Hour })
-	for name, read := range reads(m) {
-		require.NoError(t, r.plain().Set(&memcache.Item{Key: name, Value: []byte("x"), Flags: 7}))
-		it, err := read(name)
-		require.NoError(t, err)
-		assert.Equal(t, uint32(7), it.Flags)
-		filled, err := r.new.GetItem(t.Context(), name)
-		require.NoError(t, err)
-		assert.Equal(t, "x", string(filled.Value))
-		assert.Equal(t, uint32(7), filled.Flags)
-		assert.Greater(t, filled.TTL, 15*time.Minute)
-		assert.LessOrEqual(t, filled.TTL, time.Hour+time.Second)
-	}
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		m := r.migration(gomemcache.ReadNew, guessing, func(c *gomemcache.MigrationConfig) { c.FillTTL = time.Hour })
+		for name, read := range reads(m) {
+			require.NoError(t, r.plain().Set(&memcache.Item{Key: name, Value: []byte("x"), Flags: 7}))
+			it, err := read(name)
+			require.NoError(t, err)
+			assert.Equal(t, uint32(7), it.Flags)
+			filled, err := r.new.GetItem(t.Context(), name)
+			require.NoError(t, err)
+			assert.Equal(t, "x", string(filled.Value))
+			assert.Equal(t, uint32(7), filled.Flags)
+			assert.Greater(t, filled.TTL, 15*time.Minute)
+			assert.LessOrEqual(t, filled.TTL, time.Hour+time.Second)
+		}
+	})
 }
 
 // intruder runs a function once old has answered some request, before the client hears.
@@ -89,9 +94,7 @@ func TestNothingBringsBackWhatAWriteReplaced(t *testing.T) {
 		"Expire":  func(c gomemcache.Cache, key string) string { _ = c.Touch(key, -1); return missing },
 	}
 	for _, stage := range stages[1:] {
-		t.Run(string(stage), func(t *testing.T) {
-			t.Parallel()
-			r := newRig(t, highreadtest.InMemory())
+		virtually(t, string(stage), func(t *testing.T, r *rig) {
 			slow, arm := r.interrupted(gomemcache.ReadNew)
 			writer, reader, old := r.migration(stage), r.migration(gomemcache.ReadNew), r.plain()
 			for callName, call := range calls {
@@ -122,87 +125,97 @@ func TestNothingBringsBackWhatAWriteReplaced(t *testing.T) {
 
 func TestRacingWritesLeaveBothSidesAlike(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	clients := []gomemcache.Cache{r.migration(gomemcache.WriteBoth), r.migration(gomemcache.ReadNew), r.migration(gomemcache.ReadNew)}
-	old := r.plain()
-	for round := range 24 {
-		together(clients, 2, func(c gomemcache.Cache, worker int) {
-			if worker == round%12 {
-				_ = c.Delete("k")
-			} else {
-				assert.NoError(t, c.Set(item("k", fmt.Sprint(round, "-", worker))))
-			}
-		})
-		require.Equal(t, get(t, old, "k"), get(t, clients[1], "k"))
-	}
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		clients := []gomemcache.Cache{r.migration(gomemcache.WriteBoth), r.migration(gomemcache.ReadNew), r.migration(gomemcache.ReadNew)}
+		old := r.plain()
+		for round := range 24 {
+			together(clients, 2, func(c gomemcache.Cache, worker int) {
+				if worker == round%12 {
+					_ = c.Delete("k")
+				} else {
+					assert.NoError(t, c.Set(item("k", fmt.Sprint(round, "-", worker))))
+				}
+			})
+			require.Equal(t, get(t, old, "k"), get(t, clients[1], "k"))
+		}
+	})
 }
 
 func TestAKeyThatOnlyNewHasIsDecidedByNew(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	ahead, behind := r.migration(gomemcache.NewOnly), r.migration(gomemcache.ReadNew)
-	require.NoError(t, behind.Set(&memcache.Item{Key: "n", Value: []byte("0"), Flags: 5, Expiration: 1000}))
-	_, err := ahead.Increment("n", 1)
-	require.NoError(t, err)
-	assert.Equal(t, missing, get(t, r.plain(), "n"))
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		ahead, behind := r.migration(gomemcache.NewOnly), r.migration(gomemcache.ReadNew)
+		require.NoError(t, behind.Set(&memcache.Item{Key: "n", Value: []byte("0"), Flags: 5, Expiration: 1000}))
+		_, err := ahead.Increment("n", 1)
+		require.NoError(t, err)
+		assert.Equal(t, missing, get(t, r.plain(), "n"))
 
-	together([]gomemcache.Cache{ahead, behind}, 2, func(c gomemcache.Cache, _ int) {
-		for range 10 {
-			_, err := c.Increment("n", 1)
-			assert.NoError(t, err)
-		}
+		together([]gomemcache.Cache{ahead, behind}, 2, func(c gomemcache.Cache, _ int) {
+			for range 10 {
+				_, err := c.Increment("n", 1)
+				assert.NoError(t, err)
+			}
+		})
+		is(t, memcache.ErrNotStored, behind.Add(item("n", "0")))
+		require.NoError(t, behind.Append(item("n", "!")))
+		it, err := ahead.Get("n")
+		require.NoError(t, err)
+		assert.Equal(t, "41!", string(it.Value))
+		assert.Equal(t, uint32(5), it.Flags)
+		assert.InDelta(t, 1000, r.ttls("n")[0], 60)
+
+		it.Value = []byte("swapped")
+		require.NoError(t, behind.CompareAndSwap(it))
+		is(t, memcache.ErrCASConflict, behind.CompareAndSwap(it))
+		assert.Equal(t, "swapped", get(t, ahead, "n"))
+		require.NoError(t, behind.Delete("n"))
+		assert.Equal(t, missing, get(t, ahead, "n"))
 	})
-	is(t, memcache.ErrNotStored, behind.Add(item("n", "0")))
-	require.NoError(t, behind.Append(item("n", "!")))
-	it, err := ahead.Get("n")
-	require.NoError(t, err)
-	assert.Equal(t, "41!", string(it.Value))
-	assert.Equal(t, uint32(5), it.Flags)
-	assert.InDelta(t, 1000, r.ttls("n")[0], 60)
-
-	it.Value = []byte("swapped")
-	require.NoError(t, behind.CompareAndSwap(it))
-	is(t, memcache.ErrCASConflict, behind.CompareAndSwap(it))
-	assert.Equal(t, "swapped", get(t, ahead, "n"))
-	require.NoError(t, behind.Delete("n"))
-	assert.Equal(t, missing, get(t, ahead, "n"))
 }
 
 func TestAWriteThatFindsNothingLeavesNothingInNew(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	reader := r.migration(gomemcache.ReadNew)
-	set(t, reader, "k", "outdated")
-	require.NoError(t, r.plain().Delete("k")) // as if evicted
-	is(t, memcache.ErrNotStored, r.migration(gomemcache.WriteBoth).Replace(item("k", "current")))
-	assert.Equal(t, missing, get(t, reader, "k"))
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		reader := r.migration(gomemcache.ReadNew)
+		set(t, reader, "k", "outdated")
+		require.NoError(t, r.plain().Delete("k")) // as if evicted
+		is(t, memcache.ErrNotStored, r.migration(gomemcache.WriteBoth).Replace(item("k", "current")))
+		assert.Equal(t, missing, get(t, reader, "k"))
+	})
 }
 
 func TestASwapGetsPastAWriterThatDiedBetweenTheSides(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	m := r.migration(gomemcache.ReadNew)
-	set(t, m, "k", "one")
-	set(t, r.plain(), "k", "two")
-	for _, want := range []error{memcache.ErrCASConflict, nil} {
-		it, err := m.Get("k")
-		require.NoError(t, err)
-		is(t, want, m.CompareAndSwap(it))
-	}
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		m := r.migration(gomemcache.ReadNew)
+		set(t, m, "k", "one")
+		set(t, r.plain(), "k", "two")
+		for _, want := range []error{memcache.ErrCASConflict, nil} {
+			it, err := m.Get("k")
+			require.NoError(t, err)
+			is(t, want, m.CompareAndSwap(it))
+		}
+	})
 }
 
 func TestAnItemCanBeSwappedInAnotherStage(t *testing.T) {
 	t.Parallel()
-	m := newRig(t).migration(gomemcache.OldOnly)
-	for _, next := range stages[1:] {
-		set(t, m, "k", "one")
-		it, err := m.Get("k")
-		require.NoError(t, err)
-		require.NoError(t, m.SetStage(next))
-		it.Value = []byte(next)
-		require.NoError(t, m.CompareAndSwap(it))
-		assert.Equal(t, string(next), get(t, m, "k"))
-	}
+	synctest.Test(t, func(t *testing.T) {
+		m := newRig(t, highreadtest.InMemory()).migration(gomemcache.OldOnly)
+		for _, next := range stages[1:] {
+			set(t, m, "k", "one")
+			it, err := m.Get("k")
+			require.NoError(t, err)
+			require.NoError(t, m.SetStage(next))
+			it.Value = []byte(next)
+			require.NoError(t, m.CompareAndSwap(it))
+			assert.Equal(t, string(next), get(t, m, "k"))
+		}
+	})
 }
 
 func TestASideThatIsDown(t *testing.T) {
@@ -217,9 +230,7 @@ func TestASideThatIsDown(t *testing.T) {
 		{gomemcache.ReadNew, true, false},
 		{gomemcache.NewOnly, true, true},
 	} {
-		t.Run(fmt.Sprint(c.stage, c.oldDown), func(t *testing.T) {
-			t.Parallel()
-			r := newRig(t)
+		virtually(t, fmt.Sprint(c.stage, c.oldDown), func(t *testing.T, r *rig) {
 			var log bytes.Buffer
 			m := r.migration(c.stage, func(c *gomemcache.MigrationConfig) {
 				c.New, c.Logger = r.new.Client, slog.New(slog.NewTextHandler(&log, nil))
@@ -245,36 +256,40 @@ func TestASideThatIsDown(t *testing.T) {
 
 func TestSharedServersNeedANamespace(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	r.old = append(r.old, r.fleet.Beta()[0])
-	_, err := gomemcache.NewMigration(gomemcache.MigrationConfig{Old: r.plain(), New: r.new.Client, Stage: gomemcache.OldOnly})
-	require.ErrorContains(t, err, "would undo gomemcache's deletes")
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		r.old = append(r.old, r.fleet.Beta()[0])
+		_, err := gomemcache.NewMigration(gomemcache.MigrationConfig{Old: r.plain(), New: r.new.Client, Stage: gomemcache.OldOnly})
+		require.ErrorContains(t, err, "would undo gomemcache's deletes")
 
-	r.old = r.fleet.Beta()
-	m := r.migration(gomemcache.ReadNew, func(c *gomemcache.MigrationConfig) {
-		c.New = r.fleet.NewClient(func(c *highread.Config) { c.Namespace = "new:" }).Client
+		r.old = r.fleet.Beta()
+		m := r.migration(gomemcache.ReadNew, func(c *gomemcache.MigrationConfig) {
+			c.New = r.fleet.NewClient(func(c *highread.Config) { c.Namespace = "new:" }).Client
+		})
+		set(t, r.plain(), "k", "x")
+		assert.Equal(t, "x", get(t, m, "k"))
+		require.NoError(t, m.Delete("k"))
+		assert.Equal(t, missing, get(t, m, "k"))
 	})
-	set(t, r.plain(), "k", "x")
-	assert.Equal(t, "x", get(t, m, "k"))
-	require.NoError(t, m.Delete("k"))
-	assert.Equal(t, missing, get(t, m, "k"))
 }
 
 func TestMistakesInAMigration(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	for want, config := range map[string]gomemcache.MigrationConfig{
-		"needs both":          {Old: r.plain(), Stage: gomemcache.OldOnly},
-		"OldCache is a nil":   {OldCache: (*memcache.Client)(nil), New: r.new.Client, Stage: gomemcache.OldOnly},
-		"OldServers is a nil": {Old: r.plain(), OldServers: (*memcache.ServerList)(nil), New: r.new.Client, Stage: gomemcache.OldOnly},
-		"must be one of":      {Old: r.plain(), New: r.new.Client},
-		"at least a second":   {Old: r.plain(), New: r.new.Client, Stage: gomemcache.OldOnly, FillTTL: 600},
-	} {
-		_, err := gomemcache.NewMigration(config)
-		require.ErrorContains(t, err, want)
-	}
-	m := r.migration(gomemcache.OldOnly)
-	require.ErrorContains(t, m.SetStage("read_new"), `got "read_new"`)
-	require.ErrorContains(t, m.SetStage(gomemcache.ReadNew), "one stage at a time")
-	assert.Equal(t, gomemcache.OldOnly, m.Stage())
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, highreadtest.InMemory())
+		for want, config := range map[string]gomemcache.MigrationConfig{
+			"needs both":          {Old: r.plain(), Stage: gomemcache.OldOnly},
+			"OldCache is a nil":   {OldCache: (*memcache.Client)(nil), New: r.new.Client, Stage: gomemcache.OldOnly},
+			"OldServers is a nil": {Old: r.plain(), OldServers: (*memcache.ServerList)(nil), New: r.new.Client, Stage: gomemcache.OldOnly},
+			"must be one of":      {Old: r.plain(), New: r.new.Client},
+			"at least a second":   {Old: r.plain(), New: r.new.Client, Stage: gomemcache.OldOnly, FillTTL: 600},
+		} {
+			_, err := gomemcache.NewMigration(config)
+			require.ErrorContains(t, err, want)
+		}
+		m := r.migration(gomemcache.OldOnly)
+		require.ErrorContains(t, m.SetStage("read_new"), `got "read_new"`)
+		require.ErrorContains(t, m.SetStage(gomemcache.ReadNew), "one stage at a time")
+		assert.Equal(t, gomemcache.OldOnly, m.Stage())
+	})
 }

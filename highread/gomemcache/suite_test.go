@@ -1,3 +1,5 @@
+//go:build go1.25
+
 package gomemcache_test
 
 import (
@@ -9,6 +11,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
@@ -48,12 +51,18 @@ func TestSuite(t *testing.T) {
 	for name, pair := range pairs {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			servers := highreadtest.InMemory()
-			if name == "gomemcache" || name == "read-new" { // the reference, and the stage that uses everything
-				servers = highreadtest.RealIfInstalled()
+			start := func(r *rig) subject {
+				a, b := pair(r)
+				return subject{a, b, r}
 			}
-			s := subject{rig: newRig(t, servers)}
-			s.Cache, s.other = pair(s.rig)
+			if name != "gomemcache" && name != "read-new" {
+				for name, test := range suite {
+					virtually(t, name, func(t *testing.T, r *rig) { test(t, start(r)) })
+				}
+				return
+			}
+			// The reference, and the stage that uses everything, meet memcached itself.
+			s := start(newRig(t, highreadtest.RealIfInstalled()))
 			for name, test := range suite {
 				t.Run(name, func(t *testing.T) { test(t, s) })
 			}
@@ -346,17 +355,19 @@ func housekeeping(t *testing.T, s subject) {
 
 func TestFlushAll(t *testing.T) {
 	t.Parallel()
-	for name, client := range map[string]func(*rig) gomemcache.Cache{
-		"gomemcache": func(r *rig) gomemcache.Cache { return r.plain() },
-		"adapter":    func(r *rig) gomemcache.Cache { return r.adapter() },
-		"migration":  func(r *rig) gomemcache.Cache { return r.migration(gomemcache.ReadNew) },
-	} {
-		c := client(newRig(t))
-		set(t, c, "k", "x")
-		require.NoError(t, c.FlushAll(), name)
-		assert.Equal(t, missing, get(t, c, "k"), name)
-		require.NoError(t, c.DeleteAll(), name)
-	}
+	synctest.Test(t, func(t *testing.T) {
+		for name, client := range map[string]func(*rig) gomemcache.Cache{
+			"gomemcache": func(r *rig) gomemcache.Cache { return r.plain() },
+			"adapter":    func(r *rig) gomemcache.Cache { return r.adapter() },
+			"migration":  func(r *rig) gomemcache.Cache { return r.migration(gomemcache.ReadNew) },
+		} {
+			c := client(newRig(t, highreadtest.InMemory()))
+			set(t, c, "k", "x")
+			require.NoError(t, c.FlushAll(), name)
+			assert.Equal(t, missing, get(t, c, "k"), name)
+			require.NoError(t, c.DeleteAll(), name)
+		}
+	})
 }
 
 func TestCacheHasEveryMethodOfGomemcache(t *testing.T) {

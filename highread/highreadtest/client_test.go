@@ -1,3 +1,5 @@
+//go:build go1.25
+
 package highreadtest_test
 
 import (
@@ -5,6 +7,7 @@ import (
 	"net"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -20,51 +23,58 @@ func TestALinkFaultAffectsOneClientUntilHealed(t *testing.T) {
 		"black hole": (*highreadtest.Client).BlackHole,
 	} {
 		t.Run(name, func(t *testing.T) {
-			fleet, other := highreadtest.New(t)
-			client := fleet.NewClient(func(c *highread.Config) { c.Timeout = 50 * time.Millisecond })
-			require.NoError(t, other.Set(t.Context(), "key", []byte("value"), 0))
+			synctest.Test(t, func(t *testing.T) {
+				fleet, other := highreadtest.New(t, highreadtest.InMemory())
+				client := fleet.NewClient(func(c *highread.Config) { c.Timeout = 50 * time.Millisecond })
+				require.NoError(t, other.Set(t.Context(), "key", []byte("value"), 0))
 
-			fault(client)
-			_, err := client.Get(t.Context(), "key")
-			assert.ErrorIs(t, err, highread.ErrUnavailable)
-			_, err = other.Get(t.Context(), "key")
-			assert.NoError(t, err)
-
-			client.Heal()
-			assert.Eventually(t, func() bool {
+				fault(client)
 				_, err := client.Get(t.Context(), "key")
-				return err == nil
-			}, 10*time.Second, 5*time.Millisecond)
+				assert.ErrorIs(t, err, highread.ErrUnavailable)
+				_, err = other.Get(t.Context(), "key")
+				assert.NoError(t, err)
+
+				client.Heal()
+				assert.Eventually(t, func() bool {
+					_, err := client.Get(t.Context(), "key")
+					return err == nil
+				}, 10*time.Second, 5*time.Millisecond)
+			})
 		})
 	}
 }
 
 func TestCutSparesTheServersNotNamed(t *testing.T) {
-	fleet, client := highreadtest.New(t)
-	client.Cut(fleet.Alpha()...)
-	require.NoError(t, client.Set(t.Context(), "key", []byte("value"), 0))
-	for i := range 2 {
-		assert.False(t, holds(fleet.Alpha()[i], "key"))
-		assert.True(t, holds(fleet.Beta()[i], "key"))
-	}
-	assert.GreaterOrEqual(t, client.Dials(fleet.Alpha()...), 2, "refused dials count")
-	assert.Zero(t, client.Dials(fleet.AddServer()))
+	synctest.Test(t, func(t *testing.T) {
+		fleet, client := highreadtest.New(t, highreadtest.InMemory())
+		client.Cut(fleet.Alpha()...)
+		require.NoError(t, client.Set(t.Context(), "key", []byte("value"), 0))
+		for i := range 2 {
+			assert.False(t, holds(fleet.Alpha()[i], "key"))
+			assert.True(t, holds(fleet.Beta()[i], "key"))
+		}
+		assert.GreaterOrEqual(t, client.Dials(fleet.Alpha()...), 2, "refused dials count")
+		assert.Zero(t, client.Dials(fleet.AddServer()))
+	})
 }
 
 func TestDelaySlowsARoundTrip(t *testing.T) {
-	const delay = 20 * time.Millisecond
-	_, client := highreadtest.New(t)
-	require.NoError(t, client.Set(t.Context(), "key", []byte("value"), 0))
-	client.Delay(delay)
-	start := time.Now()
-	_, err := client.Get(t.Context(), "key")
-	require.NoError(t, err)
-	assert.GreaterOrEqual(t, time.Since(start), delay)
+	synctest.Test(t, func(t *testing.T) {
+		const delay = 20 * time.Millisecond
+		_, client := highreadtest.New(t, highreadtest.InMemory())
+		require.NoError(t, client.Set(t.Context(), "key", []byte("value"), 0))
+		client.Delay(delay)
+		start := time.Now()
+		_, err := client.Get(t.Context(), "key")
+		require.NoError(t, err)
+		assert.Equal(t, delay, time.Since(start))
+	})
 }
 
 func TestLinksWrapAConfiguredDial(t *testing.T) {
 	var dials atomic.Int64
 	_, client := highreadtest.New(t, highreadtest.Configure(func(c *highread.Config) {
+		c.Timeout = patience
 		c.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
 			dials.Add(1)
 			return new(net.Dialer).DialContext(ctx, network, addr)
@@ -79,11 +89,13 @@ func TestLinksWrapAConfiguredDial(t *testing.T) {
 }
 
 func TestThrottleSlowsATransfer(t *testing.T) {
-	_, client := highreadtest.New(t, highreadtest.Configure(func(c *highread.Config) { c.Timeout = time.Minute }))
-	require.NoError(t, client.Set(t.Context(), "key", make([]byte, 100_000), 0))
-	client.Throttle(1_000_000)
-	start := time.Now()
-	_, err := client.Get(t.Context(), "key")
-	require.NoError(t, err)
-	assert.Greater(t, time.Since(start), 95*time.Millisecond)
+	synctest.Test(t, func(t *testing.T) {
+		_, client := highreadtest.New(t, highreadtest.InMemory())
+		require.NoError(t, client.Set(t.Context(), "key", make([]byte, 100_000), 0))
+		client.Throttle(1_000_000)
+		start := time.Now()
+		_, err := client.Get(t.Context(), "key")
+		require.NoError(t, err)
+		assert.Greater(t, time.Since(start), 95*time.Millisecond)
+	})
 }

@@ -1,3 +1,5 @@
+//go:build go1.25
+
 package highreadtest_test
 
 import (
@@ -5,6 +7,8 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -16,17 +20,23 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
+// patience only has to turn a hang into a failure.
+const patience = 20 * time.Second
+
 // onEveryKind runs a test against in-process servers, on loopback and in memory, and against memcached.
 func onEveryKind(t *testing.T, test func(*testing.T, *highreadtest.Fleet, *highreadtest.Client), opts ...highreadtest.Option) {
+	opts = append(opts, highreadtest.Configure(func(c *highread.Config) { c.Timeout = patience }))
 	t.Run("in-process", func(t *testing.T) {
 		fleet, client := highreadtest.New(t, opts...)
 		require.False(t, fleet.Real())
 		test(t, fleet, client)
 	})
 	t.Run("in memory", func(t *testing.T) {
-		fleet, client := highreadtest.New(t, append(opts, highreadtest.InMemory())...)
-		require.False(t, fleet.Real())
-		test(t, fleet, client)
+		synctest.Test(t, func(t *testing.T) {
+			fleet, client := highreadtest.New(t, append(opts, highreadtest.InMemory())...)
+			require.False(t, fleet.Real())
+			test(t, fleet, client)
+		})
 	})
 	t.Run("memcached", func(t *testing.T) {
 		fleet, client := highreadtest.New(t, append(opts, highreadtest.Real())...)

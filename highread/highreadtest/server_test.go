@@ -78,7 +78,7 @@ func TestAFrozenServerKeepsItsItemsAndRunsRequestsLate(t *testing.T) {
 
 		server.Thaw()
 		assert.True(t, holds(server, "early"))
-		assert.Eventually(t, func() bool { return holds(server, "late") }, 5*time.Second, time.Millisecond)
+		assert.Eventually(t, func() bool { return holds(server, "late") }, patience, time.Millisecond)
 	})
 }
 
