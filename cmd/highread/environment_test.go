@@ -82,6 +82,7 @@ func inUTF16(order binary.AppendByteOrder, text string) (encoded []byte) {
 }
 
 func TestPasswordFileIsReadHoweverItWasSaved(t *testing.T) {
+	t.Parallel()
 	const password = "s3crét"
 	fleet, _ := highreadtest.New(t, highreadtest.Servers(1, 0), highreadtest.Args("-Y", writeFile(t, []byte("ada:"+password+"\n"))))
 	sh := shell{flags: []string{"--alpha", fleet.Alpha()[0].Addr(), "--beta-type=off", "--username=ada", "--timeout=10s", "status"}}
@@ -109,6 +110,7 @@ func TestPasswordFileIsReadHoweverItWasSaved(t *testing.T) {
 }
 
 func TestTLSFilesAreReadHoweverTheyWereSaved(t *testing.T) {
+	t.Parallel()
 	fleet, _ := highreadtest.New(t, highreadtest.Servers(1, 0))
 	addr, certFile, keyFile := startTLSFront(t, fleet.Alpha()[0].Addr())
 	cert, err := os.ReadFile(certFile)

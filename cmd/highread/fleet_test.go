@@ -107,6 +107,7 @@ func startTLSFront(t *testing.T, backend string) (addr, certFile, keyFile string
 }
 
 func TestTLSFilesSecureTheConnection(t *testing.T) {
+	t.Parallel()
 	fleet, _ := highreadtest.New(t, highreadtest.Servers(1, 0))
 	addr, cert, key := startTLSFront(t, fleet.Alpha()[0].Addr())
 	sh := shell{flags: []string{"--alpha", addr, "--timeout=10s", "status"}}

@@ -11,7 +11,8 @@ import (
 )
 
 func TestFlushRemovesNothingWithoutAYes(t *testing.T) {
-	fleet, _, sh := startFleet(t)
+	t.Parallel()
+	fleet, _, sh := startFleet(t, highreadtest.RealIfInstalled())
 	ctx, server, tty := t.Context(), fleet.Alpha()[0], sh.onTerminal()
 	for _, c := range []struct {
 		name         string
@@ -41,6 +42,7 @@ func TestFlushRemovesNothingWithoutAYes(t *testing.T) {
 }
 
 func TestAfterFlushingWholeServersNoServerNeedsCleaning(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		args   []string
 		missed bool
@@ -50,7 +52,7 @@ func TestAfterFlushingWholeServersNoServerNeedsCleaning(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			fleet, client, sh := startFleet(t, highreadtest.Args(c.args...))
+			fleet, client, sh := startFleet(t, highreadtest.RealIfInstalled(), highreadtest.Args(c.args...))
 			ctx := t.Context()
 			require.NoError(t, client.Set(ctx, "k", []byte("v"), 0))
 			if c.missed {

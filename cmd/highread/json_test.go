@@ -6,12 +6,14 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
 
 func TestEveryResultCanBeJSON(t *testing.T) {
-	fleet, _, sh := startFleet(t)
+	t.Parallel()
+	fleet, _, sh := startFleet(t, highreadtest.RealIfInstalled())
 	expect := func(code exitCode, want string, args ...string) {
 		t.Helper()
 		got := sh.run(t.Context(), append(args, "--json")...)

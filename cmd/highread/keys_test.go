@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -12,7 +13,8 @@ import (
 const awkward = "a\x1b[2J\xff\u009b\u202e\\\"é\x00\n"
 
 func TestBytesAreRawInAPipeAndEscapedOnATerminal(t *testing.T) {
-	_, client, sh := startFleet(t)
+	t.Parallel()
+	_, client, sh := startFleet(t, highreadtest.RealIfInstalled())
 	ctx := t.Context()
 	require.Equal(t, outcome{}, sh.typing(awkward).run(ctx, "set", "piped"))
 	require.Equal(t, outcome{}, sh.run(ctx, "set", "k\xff y", awkward))
@@ -26,6 +28,7 @@ func TestBytesAreRawInAPipeAndEscapedOnATerminal(t *testing.T) {
 }
 
 func TestSetStoresFlagsAndTTL(t *testing.T) {
+	t.Parallel()
 	_, client, sh := startFleet(t)
 	require.Equal(t, outcome{}, sh.run(t.Context(), "set", "--ttl=1h", "--flags=42", "--", "k", "-1"))
 	item, err := client.GetItem(t.Context(), "k")
@@ -36,12 +39,14 @@ func TestSetStoresFlagsAndTTL(t *testing.T) {
 }
 
 func TestEmptyArgumentIsAValueAndAnEmptyValueIsAHit(t *testing.T) {
+	t.Parallel()
 	_, _, sh := startFleet(t)
 	require.Equal(t, outcome{}, sh.typing("not this").run(t.Context(), "set", "k", ""))
 	assert.Equal(t, outcome{}, sh.run(t.Context(), "get", "k"))
 }
 
 func TestValueThatIsTooLargeIsAFailure(t *testing.T) {
+	t.Parallel()
 	_, _, sh := startFleet(t)
 	got := sh.typing(strings.Repeat("x", 2<<20)).run(t.Context(), "set", "k")
 	assert.Equal(t, exitFailure, got.code)
@@ -49,6 +54,7 @@ func TestValueThatIsTooLargeIsAFailure(t *testing.T) {
 }
 
 func TestGetAndDeleteExitWithOneForAnAbsentKey(t *testing.T) {
+	t.Parallel()
 	_, _, sh := startFleet(t)
 	require.Equal(t, outcome{}, sh.run(t.Context(), "set", "k", "v"))
 	assert.Equal(t, outcome{}, sh.run(t.Context(), "delete", "k"))
@@ -58,6 +64,7 @@ func TestGetAndDeleteExitWithOneForAnAbsentKey(t *testing.T) {
 }
 
 func TestWriteThatMissesAServerSucceedsAndSaysSo(t *testing.T) {
+	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	dead := fleet.Beta()[0]
 	dead.Kill()
@@ -72,6 +79,7 @@ func TestWriteThatMissesAServerSucceedsAndSaysSo(t *testing.T) {
 }
 
 func TestLocateListsCopiesLeaderFirstAndSaysWhetherTheyAgree(t *testing.T) {
+	t.Parallel()
 	fleet, client, sh := startFleet(t)
 	ctx, copies := t.Context(), fleet.Copies("k")
 	got := sh.run(ctx, "locate", "k")
@@ -100,6 +108,7 @@ func TestLocateListsCopiesLeaderFirstAndSaysWhetherTheyAgree(t *testing.T) {
 }
 
 func TestCopyKeepsFlagsAndTTLAndStoresNothingForAnAbsentKey(t *testing.T) {
+	t.Parallel()
 	_, client, sh := startFleet(t)
 	ctx := t.Context()
 	for _, value := range []string{"", awkward} {
@@ -119,6 +128,7 @@ func TestCopyKeepsFlagsAndTTLAndStoresNothingForAnAbsentKey(t *testing.T) {
 }
 
 func TestEmptyInputIsStoredWithAWarningUnlessRefused(t *testing.T) {
+	t.Parallel()
 	_, _, sh := startFleet(t)
 	ctx := t.Context()
 	require.Equal(t, outcome{}, sh.typing("v").run(ctx, "set", "k", "--not-empty"))

@@ -27,6 +27,7 @@ func itemsEverStored(fleet *highreadtest.Fleet) (n uint64) {
 }
 
 func TestNoCommandWritesWithAListThatNoServiceUses(t *testing.T) {
+	t.Parallel()
 	fleet, service, right := startFleet(t)
 	ctx, wrong := t.Context(), right.withoutABetaServer(fleet)
 	require.NoError(t, service.Set(ctx, "k", []byte("v"), 0))
@@ -62,12 +63,14 @@ func TestSlowServersDoNotLetAWrongListThrough(t *testing.T) {
 }
 
 func TestAListThatOnlyToolsHaveUsedRefusesNothing(t *testing.T) {
+	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	assert.Equal(t, exitOK, sh.run(t.Context(), "set", "k", "v").code)
 	assert.Equal(t, exitOK, sh.withoutABetaServer(fleet).run(t.Context(), "set", "k", "v").code)
 }
 
 func TestDuringARolloutEitherListMayWrite(t *testing.T) {
+	t.Parallel()
 	fleet, old, sh := startFleet(t)
 	ctx, next := t.Context(), fleet.NewClient()
 	require.NoError(t, next.RemoveServers(fleet.Beta()[1].Addr()))
@@ -78,6 +81,7 @@ func TestDuringARolloutEitherListMayWrite(t *testing.T) {
 }
 
 func TestStatusShowsTheListsAndHowTheyDiffer(t *testing.T) {
+	t.Parallel()
 	fleet, service, right := startFleet(t)
 	ctx, wrong, lacking := t.Context(), right.withoutABetaServer(fleet), fleet.Beta()[1].Addr()
 	assert.Contains(t, right.run(ctx, "status", "--json").out, `"lists":[],"wrong_list":false`)

@@ -20,7 +20,7 @@ import (
 
 func TestMain(m *testing.M) {
 	// Many tests mostly wait, so more can run at once than there are cores.
-	_ = flag.Set("test.parallel", "4")
+	_ = flag.Set("test.parallel", "8")
 	// A developer's own settings must not aim these tests at a live fleet.
 	for _, entry := range os.Environ() {
 		if name, _, _ := strings.Cut(entry, "="); strings.HasPrefix(name, "HIGHREAD_") && name != "HIGHREAD_REQUIRE_MEMCACHED" {
@@ -73,9 +73,10 @@ func (s shell) typing(input string) shell {
 }
 
 // startFleet returns servers, a client as a service would have, and a shell for them.
+// They run in this process, which is quicker, unless a test asks for memcached.
 func startFleet(t *testing.T, options ...highreadtest.Option) (*highreadtest.Fleet, *highreadtest.Client, shell) {
 	t.Helper()
-	fleet, client := highreadtest.New(t, append(options, highreadtest.RealIfInstalled(),
+	fleet, client := highreadtest.New(t, append(options,
 		highreadtest.Configure(func(c *highread.Config) { c.Namespace, c.Timeout = "app:", 10*time.Second }))...)
 	config := fleet.Config()
 	return fleet, client, shell{flags: []string{
@@ -91,6 +92,7 @@ func TestHelpNeedsNoServersAndListsTheExitCodes(t *testing.T) {
 }
 
 func TestBadUsageExitsWithTwoAndContactsNoServer(t *testing.T) {
+	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	server := fleet.Alpha()[0]
 	before := server.Stat("total_connections")
@@ -117,6 +119,7 @@ func TestThereAreNoDefaultServers(t *testing.T) {
 }
 
 func TestUnreachableFleetIsAFailureAndNotAMiss(t *testing.T) {
+	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	for _, s := range fleet.Servers() {
 		s.Kill()
@@ -131,6 +134,7 @@ func TestUnreachableFleetIsAFailureAndNotAMiss(t *testing.T) {
 }
 
 func TestOutputThatCannotBeWrittenIsAFailure(t *testing.T) {
+	t.Parallel()
 	_, client, sh := startFleet(t)
 	require.NoError(t, client.Set(t.Context(), "k", []byte("v"), 0))
 	full := &stream{to: writerFunc(func([]byte) (int, error) { return 0, io.ErrShortWrite })}
@@ -138,6 +142,7 @@ func TestOutputThatCannotBeWrittenIsAFailure(t *testing.T) {
 }
 
 func TestCommandsThatOnlyLookRepairNothing(t *testing.T) {
+	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	fleet.Beta()[0].Command("set app:k 0 0 1\r\nv")
 	for _, args := range [][]string{{"status"}, {"locate", "k"}, {"get", "k"}, {"get", "k"}, {"check"}} {
@@ -151,6 +156,7 @@ func TestCommandsThatOnlyLookRepairNothing(t *testing.T) {
 }
 
 func TestInterruptEndsAWaitForInputOrForLongWork(t *testing.T) {
+	t.Parallel()
 	_, client, sh := startFleet(t)
 	for _, key := range []string{"a", "b", "c", "d"} {
 		require.NoError(t, client.Set(t.Context(), key, nil, 0))
@@ -176,6 +182,7 @@ func TestInterruptEndsAWaitForInputOrForLongWork(t *testing.T) {
 }
 
 func TestMistakesThatWorkAreShownAndChangeNoExitCode(t *testing.T) {
+	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	list := `["` + strings.Join(fleet.Config().Alpha, `", "`) + `"]`
 	alone := shell{flags: []string{"--alpha", list, "--timeout=10s"}}
@@ -190,6 +197,7 @@ highread: warning: a cluster is empty, so keys have fewer copies (alpha: 2, beta
 }
 
 func TestADurationWithNoUnitIsBadUsage(t *testing.T) {
+	t.Parallel()
 	_, _, sh := startFleet(t)
 	for flag, args := range map[string][]string{
 		"--timeout": {"get", "k", "--timeout=500"}, "--ttl": {"set", "k", "v", "--ttl=3600"},

@@ -5,11 +5,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
 
 func TestSweepThatFindsNoKeySaysWhichPrefixesTheServersHold(t *testing.T) {
+	t.Parallel()
 	fleet, client, sh := startFleet(t)
 	ctx := t.Context()
 	assert.Contains(t, sh.run(ctx, "check").err, "the servers listed no key")
@@ -27,7 +29,8 @@ func TestSweepThatFindsNoKeySaysWhichPrefixesTheServersHold(t *testing.T) {
 }
 
 func TestPrefixesComeFromABoundedSample(t *testing.T) {
-	fleet, _, sh := startFleet(t)
+	t.Parallel()
+	fleet, _, sh := startFleet(t, highreadtest.RealIfInstalled())
 	var sets strings.Builder
 	for i := range 3 * sampleItems {
 		fmt.Fprintf(&sets, "set p%d:%d 0 0 0 noreply\r\n\r\n", i%100, i)

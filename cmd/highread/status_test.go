@@ -11,10 +11,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
 func TestStatusExitsWithOneWhileAServerInUseIsDown(t *testing.T) {
-	fleet, _, sh := startFleet(t)
+	t.Parallel()
+	fleet, _, sh := startFleet(t, highreadtest.RealIfInstalled())
 	got := sh.run(t.Context(), "status")
 	assert.Equal(t, exitOK, got.code)
 	for _, s := range fleet.Servers() {
@@ -32,7 +34,8 @@ func TestStatusExitsWithOneWhileAServerInUseIsDown(t *testing.T) {
 }
 
 func TestStatusAsJSONShowsTheHintsThatOtherClientsLeft(t *testing.T) {
-	fleet, client, sh := startFleet(t)
+	t.Parallel()
+	fleet, client, sh := startFleet(t, highreadtest.RealIfInstalled())
 	client.Cut(fleet.Alpha()[1])
 	require.NoError(t, client.Set(t.Context(), "k", []byte("v"), 0))
 
@@ -54,6 +57,7 @@ func TestStatusAsJSONShowsTheHintsThatOtherClientsLeft(t *testing.T) {
 }
 
 func TestStatusAndCheckExitWithOneWhileAServerNeedsCleaning(t *testing.T) {
+	t.Parallel()
 	fleet, client, sh := startFleet(t)
 	client.Cut(fleet.Alpha()[1])
 	require.NoError(t, client.Flush(t.Context(), highread.WholeServers()))
@@ -65,6 +69,7 @@ func TestStatusAndCheckExitWithOneWhileAServerNeedsCleaning(t *testing.T) {
 }
 
 func TestWatchFollowsTheFleetUntilInterrupted(t *testing.T) {
+	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	ctx, interrupt := context.WithTimeout(t.Context(), time.Minute)
 	defer interrupt()

@@ -10,6 +10,7 @@ import (
 )
 
 func TestCheckListsWrongKeysAndExitsWithOneUntilTheyAreRepaired(t *testing.T) {
+	t.Parallel()
 	const key = "k\u009b"
 	fleet, _, sh := startFleet(t)
 	ctx, copies := t.Context(), fleet.Copies(key)
@@ -28,9 +29,12 @@ func TestCheckListsWrongKeysAndExitsWithOneUntilTheyAreRepaired(t *testing.T) {
 }
 
 func TestWarmFillsAWriteOnlyCluster(t *testing.T) {
+	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	ctx := t.Context()
-	sh.run(ctx, "--beta-type=off", "set", "k", "v")
+	for _, s := range fleet.Alpha() {
+		s.Command("set app:k 0 0 1\r\nv")
+	}
 	assert.Equal(t, outcome{err: "1 keys: 1 missing a copy, 1 copied\n"}, sh.run(ctx, "--beta-type=write-only", "warm", "--from=alpha"))
 	for _, s := range fleet.Beta() {
 		value, _ := s.Peek("app:k")
@@ -39,6 +43,7 @@ func TestWarmFillsAWriteOnlyCluster(t *testing.T) {
 }
 
 func TestCheckAndWarmSayHowManyItemsTheySkipped(t *testing.T) {
+	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	longer := fleet.NewClient(func(c *highread.Config) { c.Namespace = "app:2:" })
 	require.NoError(t, longer.Set(t.Context(), "k", []byte("v"), 0))

@@ -1,22 +1,40 @@
+//go:build go1.25
+
 package main
 
 import (
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
+// The program itself takes real time, so only .ci/run runs it whole.
 func TestAServerReturnsWithOldDataAndNoReadIsStale(t *testing.T) {
-	for name, secure := range map[string]bool{"plain": false, "TLS": true} {
-		t.Run(name, func(t *testing.T) {
-			var out strings.Builder
-			require.NoError(t, run(&out, 200*time.Millisecond, secure))
-			assert.Equal(t, secure, strings.Contains(out.String(), "over TLS"))
-			assert.Regexp(t, `alpha 2 frozen too +down +down +down +up +[1-9]`, out.String())
-			assert.Regexp(t, `old values for [1-9]\d* keys. Stale reads in all phases: 0\.`, out.String())
-		})
-	}
+	synctest.Test(t, func(t *testing.T) {
+		fleet, client := highreadtest.New(t, highreadtest.InMemory())
+		client.Delay(10*time.Millisecond, fleet.Servers()...) // which paces the callers
+		traffic, err := startTraffic(client.Client)
+		require.NoError(t, err)
+		defer traffic.stop()
+
+		all := phases(fleet, client)
+		for i, p := range all {
+			if i == len(all)-1 {
+				assert.Positive(t, traffic.oldValues(fleet.Beta()[1]))
+			}
+			p.event()
+			time.Sleep(time.Second)
+			require.Eventually(t, func() bool { return strings.Join(states(client.Client), " ") == p.states }, time.Minute, 20*time.Millisecond, p.name)
+			seen := traffic.take()
+			assert.Positive(t, seen.hits, p.name)
+			assert.Zero(t, seen.stale, p.name)
+			assert.Zero(t, seen.errors, p.name)
+		}
+	})
 }
