@@ -276,6 +276,25 @@ func TestARareCallCostsLittleOnALargeFleet(t *testing.T) {
 	}
 }
 
+// This is a row of the table "What they cost" in docs/promises.md.
+func TestADoubtedLeaderCostsAConditionalWriteLittleMore(t *testing.T) {
+	withOneKey(t, "1", func(c, _ *client, copies []*server) {
+		w := c.world
+		increment := func() (requests, trips int) {
+			used, began := w.meter(c), w.now()
+			_, err := c.Increment(ctx, nthKey(0), 1)
+			w.must(err)
+			return used().requests, int((w.now() - began) / (380 * us))
+		}
+		requests, trips := increment()
+		w.doubtEveryKey(copies[0])
+		increment() // which learns of the hint
+		time.Sleep(10 * ms)
+		doubtedRequests, doubtedTrips := increment()
+		assert.Equal(t, [2]int{3, 2}, [2]int{doubtedRequests - requests, doubtedTrips - trips})
+	})
+}
+
 func TestANewListGetsAServerListedOnlyAFewTimes(t *testing.T) {
 	simulate(t, setup{alpha: 3, beta: 3}, func(w *world) {
 		busy := newCrowd()

@@ -81,7 +81,7 @@ func TestAConditionalWriteThatLosesItsLeaderDoesNotEmptyTheKey(t *testing.T) {
 		c := w.client("c")
 		w.must(c.Set(ctx, "n", []byte("7"), 0))
 		copies := c.copies("n")
-		copies[1].evict("n")
+		time.AfterFunc(300*us, func() { copies[1].evict("n") })                             // once it has been surveyed
 		time.AfterFunc(900*us, func() { time.AfterFunc(second, c.links(copies[0]).cut()) }) // once it has answered
 		_, err := c.Increment(ctx, "n", 1)
 		require.ErrorIs(w.t, err, highread.ErrUnknownOutcome)

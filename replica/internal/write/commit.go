@@ -28,7 +28,7 @@ func (w *write) commit(edit *model.Edit, found *lead) (model.Item, error) {
 		done, err = w.rewrite(base, edit, found.item.Token)
 	}
 	if errors.Is(err, errBaseLost) {
-		return found.item, w.unlessFollowed(edit, &s, w.abandon(base, &found.views))
+		return found.item, w.unlessFollowed(edit, &s, &found.views, w.abandon(base, &found.views))
 	} else if err != nil {
 		return found.item, err
 	}
@@ -40,11 +40,11 @@ func (w *write) commit(edit *model.Edit, found *lead) (model.Item, error) {
 	if !found.views[base].trusted {
 		w.believed |= 1 << base // it had the last word on a key that counted as absent
 	}
-	err = w.spread(base, found.views, done.copied, done.expiry)
+	s.took, err = w.spread(base, found.views, done.copied, done.expiry)
 	if errors.Is(err, errKeyLost) {
 		return done.result, fmt.Errorf("%w: %w", errs.ErrUnknownOutcome, w.At[base].Blame(err))
 	} else if err != nil {
-		return done.result, w.unlessFollowed(edit, &s, w.startOver(base, &found.views))
+		return done.result, w.unlessFollowed(edit, &s, &found.views, w.startOver(base, &found.views))
 	}
 	if edit.Flags == model.Tombstone {
 		w.claims[base] = done.result.Token
@@ -53,15 +53,19 @@ func (w *write) commit(edit *model.Edit, found *lead) (model.Item, error) {
 	return done.result, nil
 }
 
-// unlessFollowed takes back the unknown outcome of a delete, if a later write has built on it.
-func (w *write) unlessFollowed(edit *model.Edit, s *sending, unknown error) error {
-	if !edit.Deletes() || w.live == 0 {
+// unlessFollowed takes back the unknown outcome of a delete, if the next base has
+// had its tombstone, or a later write that was built on that.
+func (w *write) unlessFollowed(edit *model.Edit, s *sending, vs *views, unknown error) error {
+	base := vs.base(&w.roll)
+	if !edit.Deletes() || base < 0 {
 		return unknown
 	}
-	if copied, _ := w.copiedSince(s, w.live.First()); copied != copiedLater {
-		return unknown
+	if !s.took.Has(base) {
+		if copied, _ := w.copiedSince(s, base); copied != copiedLater {
+			return unknown
+		}
 	}
-	if w.complete(&store{edit: edit, took: w.live}) != nil { // that write may not have reached every copy
+	if w.complete(&store{edit: edit, sending: sending{took: w.live}}) != nil { // the other copies may lack it
 		return unknown
 	}
 	return nil

@@ -14,7 +14,7 @@ import (
 func (w *write) install(set layout.Mask, vs *views, it *model.Item, expiry meta.Expiry) (lost layout.Mask, err error) {
 	var calls, notes layout.Calls
 	var marked layout.Mask
-	noted := false
+	noted := w.noteHolder(set, vs, it)
 	for i, m := range w.each(set) {
 		req := meta.Request{
 			Op: meta.Set, Key: w.key.Name, Value: it.Value, Flags: it.Flags, Expiry: expiry,
@@ -28,8 +28,8 @@ func (w *write) install(set layout.Mask, vs *views, it *model.Item, expiry meta.
 		case model.IsTransient(it.Flags):
 			req = meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: req.CAS}
 		}
-		if !noted && w.Named(it.Token.Server) < i && (vs[i].Flags != model.Claim || it.Flags == model.Tombstone) {
-			notes[i], noted = m.Link.Send(w.group, w.note(it)), true
+		if i == noted {
+			notes[i] = m.Link.Send(w.group, w.note(it))
 		}
 		calls[i] = m.LinkFor(len(req.Value)).SendTo(vs[i].Token.Boot, w.group, &req)
 	}

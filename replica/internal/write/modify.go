@@ -159,8 +159,8 @@ func (w *write) attempt(change *model.Change, vs *views) (model.Item, error) {
 		return current, errAgain // only the base's CAS could show that the survey still holds
 	case refused:
 		return current, err
-	case current.Token.CAS == 0:
-		return current, errAgain // the base is not claimed
+	case vs.unclaimed(&w.roll) != 0:
+		return current, errAgain // the next survey claims them
 	case edit.Deletes():
 		edit = w.tombstone()
 	}

@@ -45,11 +45,11 @@ type store struct {
 	sending
 	edit  *model.Edit
 	began time.Duration
-	// took are the copies that have had the item, and have taken part ever since.
-	// Those in kept still had it when they were last asked, with these tokens.
-	took, kept layout.Mask
-	tokens     [layout.MaxCopies]model.Token
-	last       bool // it is not repeated for what became of it on the base
+	// The copies in took have also taken part ever since. Those in kept still
+	// had the item when they were last asked, with these tokens.
+	kept   layout.Mask
+	tokens [layout.MaxCopies]model.Token
+	last   bool // it is not repeated for what became of it on the base
 }
 
 // set leaves an item, or a later one, on every copy that is left.
@@ -177,7 +177,7 @@ func (w *write) settleRace(s *store) error {
 	base := vs.survivor(&w.roll)
 	if lost, err := w.lostOnBase(s, base, &vs); err != nil {
 		return err
-	} else if lost && !s.last {
+	} else if lost {
 		return errNoEffect
 	} else if w.live.Count() == 1 {
 		return nil
@@ -202,16 +202,22 @@ func (w *write) settleRace(s *store) error {
 			return cmp.Or(err, errAgain)
 		}
 	}
-	return w.spread(base, vs, it, it.Expiry())
+	_, err = w.spread(base, vs, it, it.Expiry())
+	return err
 }
 
-// lostOnBase reports whether what the base has is no later than a store. A later
-// write would have reached the other copies too, unless it is still under way.
+// lostOnBase reports whether what the base has is no later than a store. It may have
+// been overwritten from a copy before it, which had yet to get the store. Or it may have
+// been emptied, and not by a delete: that leaves a note, and no copy that keeps the item.
 func (w *write) lostOnBase(s *store, base int, vs *views) (bool, error) {
-	passedOver := s.sent() &^ s.took & layout.Before(base)
-	if s.kept.Has(base) || passedOver == 0 && vs[base].Flags != model.Claim {
+	if !s.took.Has(base) { // it has had a second chance, and may never have had the item
+		copied, err := w.copiedSince(&s.sending, base)
+		return copied != copiedLater, err
+	}
+	emptied := vs[base].Flags == model.Claim
+	if s.last || s.kept.Has(base) || s.sent()&layout.Before(base) == 0 && !emptied {
 		return false, nil
 	}
 	copied, err := w.copiedSince(&s.sending, base)
-	return copied == copiedEarlier || copied == copiedNothing && s.kept != 0, err
+	return copied == copiedEarlier || copied == copiedNothing && emptied && s.kept != 0, err
 }

@@ -28,6 +28,7 @@ const (
 	wait          // its other copies cannot be asked
 	matchSource   // it stays if it equals a trusted copy
 	matchEveryOne // it stays if all the copies, which are all doubted, are equal
+	removeIfStill // it goes unless a write is under way, which would soon change some copy
 )
 
 // A suspect is one doubted key on one server, and its other copies.
@@ -54,8 +55,10 @@ func (s *suspect) rule(impatient bool) {
 	}
 	s.source = s.views.source(&s.roll, others)
 	switch {
-	case s.views[s.at].trusted || s.views[s.at].Reserves(): // whose writer puts it right
+	case s.views[s.at].trusted:
 		s.ruling = keep
+	case s.views[s.at].Reserves(): // its writer may have stalled, with a result that is old by now
+		s.ruling = removeIfStill
 	case !trusted && s.live != s.Every() && !impatient:
 		s.ruling = wait
 	case s.own.Token.CAS == 0:
@@ -181,7 +184,6 @@ func (wr *Writer) examine(ctx context.Context, subject *server.Server, doubted [
 }
 
 // compareValues turns each ruling that depends on values into one that does not.
-// Where all the copies are doubted and differ, it stays matchEveryOne.
 func (wr *Writer) compareValues(ctx context.Context, suspects []*suspect) error {
 	for len(suspects) > 0 {
 		n := 0
@@ -222,6 +224,8 @@ func (wr *Writer) compareSome(ctx context.Context, suspects []*suspect) error {
 			s.ruling = wait
 		case s.ruling == matchEveryOne && s.Unanimous(&calls[n]):
 			s.ruling = keep
+		case s.ruling == matchEveryOne: // no copy is known to be right
+			s.ruling = removeIfStill
 		case s.ruling == matchSource:
 			own, source := s.Item(s.at, calls[n][s.at]), s.Item(s.source, calls[n][s.source])
 			if s.ruling = remove; model.Alike(&own, &source) {
@@ -232,10 +236,9 @@ func (wr *Writer) compareSome(ctx context.Context, suspects []*suspect) error {
 	return nil
 }
 
-// spareWhatIsBeingWritten looks again at keys whose copies are all doubted and
-// differ. If they have held still, no copy is known to be right.
+// spareWhatIsBeingWritten decides each removeIfStill, by looking at the copies again.
 func (wr *Writer) spareWhatIsBeingWritten(ctx context.Context, suspects []*suspect) error {
-	suspects = slices.DeleteFunc(slices.Clone(suspects), func(s *suspect) bool { return s.ruling != matchEveryOne })
+	suspects = slices.DeleteFunc(slices.Clone(suspects), func(s *suspect) bool { return s.ruling != removeIfStill })
 	if len(suspects) == 0 {
 		return nil
 	}
@@ -257,6 +260,10 @@ func (wr *Writer) spareWhatIsBeingWritten(ctx context.Context, suspects []*suspe
 			if call := calls[n][i]; call.Err != nil || call.CAS != s.views[i].Token.CAS {
 				s.ruling = wait
 			}
+		}
+		// A writer that has moved on puts its reserved copy right. Waiting would let a busy key keep the server doubted.
+		if own := calls[n][s.at]; s.views[s.at].Reserves() && own.Err == nil && own.CAS != s.own.Token.CAS {
+			s.ruling = keep
 		}
 	}
 	return nil

@@ -14,18 +14,19 @@ import (
 var errKeyLost = fmt.Errorf("%w", errBaseLost)
 
 // spread brings the other copies up to an item that was on the base at or after
-// this write. Its only error is errBaseLost.
+// this write, and returns those that it knows to have had one. Its only error is errBaseLost.
 //
 // The first try uses the tokens in vs, from before the item was read. A copy
 // that has changed since is tried again with a new token and the base's latest
 // item. After two such tries have lost, the winner of the second read its token,
 // and so the base, after this write: the copy has this result or a later
-// one. Copies are thus never emptied, however hard writers race.
+// one. Copies are thus never emptied, however hard writers race. But a try can also
+// lose to a claim that comes or goes, so a copy that is still empty gets more.
 //
 // If another copy has become the base, the write stands only if that one took it.
-func (w *write) spread(base int, vs views, it model.Item, expiry meta.Expiry) error {
-	const retries = 2
-	took := layout.Mask(1 << base)
+func (w *write) spread(base int, vs views, it model.Item, expiry meta.Expiry) (took layout.Mask, _ error) {
+	const retries, retriesIfEmpty = 2, 32
+	took = 1 << base
 	behind := ^took
 	for lost := 0; ; {
 		var err error
@@ -35,35 +36,39 @@ func (w *write) spread(base int, vs views, it model.Item, expiry meta.Expiry) er
 			took, lost = took|tried&^behind, lost+1
 		}
 		if err == nil && behind&w.live == 0 {
-			return nil
+			return took, nil
 		}
 		before, wasEmpty := vs, it.Flags == model.Claim
 		var regrouped bool
 		if vs, regrouped = w.resurvey(base); !w.live.Has(base) {
-			return errBaseLost
+			return took, errBaseLost
 		} else if next := vs.base(&w.roll); next >= 0 {
 			base = next
 		}
 		boot := before[base].Token.Boot
 		if !took.Has(base) || vs[base].Token.Boot != boot || !vs[base].trusted {
-			return errBaseLost
+			return took, errBaseLost
 		}
 		if err != nil || regrouped { // rule 3: there are new hints, so every copy must change again
 			behind, lost = ^layout.Mask(1<<base), 0
 		}
 		// Whoever took a reservation from this write puts that copy right.
-		if behind &^= w.ahead(base); behind&w.live == 0 || lost > retries {
-			return nil
+		behind &= w.live &^ w.ahead(base)
+		if lost > retries {
+			behind &^= vs.holding()
+		}
+		if behind == 0 || lost > retries && !vs[base].stored() || lost > retriesIfEmpty {
+			return took, nil
 		}
 		// A delete keeps its tombstone on the base until the others have one. So if a copy
 		// has kept its item while the base was empty, the base has lost ours some other way.
 		for i := range w.each(behind & vs.holding()) {
 			if wasEmpty && vs[i].Token == before[i].Token {
-				return errKeyLost
+				return took, errKeyLost
 			}
 		}
 		if it, err = w.fetch(base, boot); err != nil {
-			return errBaseLost
+			return took, errBaseLost
 		}
 		if expiry = it.Expiry(); it.Flags == model.Claim {
 			behind &= vs.holding()

@@ -76,15 +76,25 @@ func (vs *views) source(r *roll, set layout.Mask) int {
 	return -1
 }
 
-// blank reports whether every live copy is empty, and every other has been hinted.
-func (vs *views) blank(r *roll) bool {
+// heir returns the copy that would be the base without this one, or -1.
+func (vs *views) heir(r *roll, base int) int {
+	rest := *r
+	rest.live &^= 1 << base
+	return vs.base(&rest)
+}
+
+// unclaimed returns the live copies that are empty, and so have no CAS to write against.
+func (vs *views) unclaimed(r *roll) (set layout.Mask) {
 	for i := range r.each(r.live) {
-		if vs[i].Token.CAS != 0 {
-			return false
+		if vs[i].Token.CAS == 0 {
+			set |= 1 << i
 		}
 	}
-	return r.unhinted() == 0
+	return set
 }
+
+// blank reports whether every live copy is empty, and every other has been hinted.
+func (vs *views) blank(r *roll) bool { return vs.unclaimed(r) == r.live && r.unhinted() == 0 }
 
 // holding returns the copies that have more than a transient marker.
 func (vs *views) holding() (held layout.Mask) {
