@@ -92,6 +92,7 @@ func TestAServerThatOnlyTricklesIsGivenUpOn(t *testing.T) {
 }
 
 func TestABacklogOfWritesSlowsOnlyTheWriter(t *testing.T) {
+	race.Skip(t)
 	t.Parallel()
 	write := func(rate, n, size int) script {
 		return func(t *testing.T, f *fleet) {

@@ -95,19 +95,12 @@ func TestEvictedJournalsBringNoOldValueBack(t *testing.T) {
 
 func TestAJobsDeletesOutlastChurnOfTheJournalsSlabClass(t *testing.T) {
 	t.Parallel()
-	for _, c := range []struct {
-		name      string
-		venue     venue
-		bystander bool
-	}{
-		{"alone", virtualUnlessCI, false},
-		{"with a bystander", virtualUnlessFull, true},
-	} {
-		drillCase(t, c.name, c.venue, func(t *testing.T, f *fleet) {
+	for name, watched := range map[string]bool{"alone": false, "with a bystander": true} {
+		drillCase(t, name, virtualUnlessFull, func(t *testing.T, f *fleet) {
 			const journalSize = 27_000 // for these keys
 			s := f.Alpha()[0]
 			var readers []*client
-			if c.bystander {
+			if watched {
 				readers = append(readers, bystander(t, f))
 			}
 			deleted := named("key", 1000)
@@ -129,7 +122,7 @@ func TestAJobsDeletesOutlastChurnOfTheJournalsSlabClass(t *testing.T) {
 				stop()
 				turnOver()
 				reader := f.NewClient()
-				if c.bystander {
+				if watched {
 					time.Sleep(othersLearnWithin)
 				}
 				neverOld(t, deleted, append(readers, reader)...)

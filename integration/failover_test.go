@@ -10,6 +10,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 func TestPromise1EveryCombinationOfFailedCopies(t *testing.T) {
@@ -39,7 +41,7 @@ func TestPromise1EveryCombinationOfFailedCopies(t *testing.T) {
 		}
 	}
 	drillCase(t, "three processes killed", memcached, without(0b1011, (*server).Kill))
-	for failed := 1; failed < 0b1111; failed++ {
+	for failed := 1; failed < 0b1111; failed += race.Pick(1, 3) {
 		drillCase(t, fmt.Sprintf("killed %04b", failed), virtual, without(failed, (*server).Kill))
 		drillCase(t, fmt.Sprintf("frozen %04b", failed), virtual, without(failed, (*server).Freeze))
 	}

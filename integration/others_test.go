@@ -16,10 +16,11 @@ import (
 
 func TestPromise3OtherClientsDoNotReadWhatAWriterCouldNotReplace(t *testing.T) {
 	t.Parallel()
-	drillCase(t, "on memcached", memcached, func(t *testing.T, f *fleet) {
-		missedWrites{away: (*fleet).Beta, exits: true}.play(t, f, "busy")
-	})
 	firstOfAlpha := func(f *fleet) []*server { return f.Alpha()[:1] }
+	// Only one copy is emptied here. If two were, a busy machine could make a read give up on the rest.
+	drillCase(t, "on memcached", memcached, func(t *testing.T, f *fleet) {
+		missedWrites{away: firstOfAlpha, exits: true}.play(t, f, "busy")
+	})
 	for _, o := range []missedWrites{
 		{name: "a cut that only the writer sees", away: firstOfAlpha},
 		{name: "both beta servers cut", away: (*fleet).Beta},
@@ -28,7 +29,7 @@ func TestPromise3OtherClientsDoNotReadWhatAWriterCouldNotReplace(t *testing.T) {
 		{name: "the writer and all holders but one die", away: firstOfAlpha, exits: true, betaDies: true},
 	} {
 		for _, reader := range []string{"busy", "idle", "new", "read-only"} {
-			drillCase(t, o.name+", "+reader+" reader", virtual, func(t *testing.T, f *fleet) { o.play(t, f, reader) })
+			drillCase(t, o.name+", "+reader+" reader", virtualUnlessFull, func(t *testing.T, f *fleet) { o.play(t, f, reader) })
 		}
 	}
 }

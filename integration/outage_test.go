@@ -110,7 +110,7 @@ func TestPromise2And3ALongOutageOfAServerThatCannotBeWalked(t *testing.T) {
 }
 
 func TestPromise3AShortOutageHealsWithoutAWalk(t *testing.T) {
-	drill(t, virtual, func(t *testing.T, f *fleet) {
+	drill(t, virtualUnlessFull, func(t *testing.T, f *fleet) {
 		writer := f.NewClient()
 		keys, away := named("key", 1000), f.Servers()[0]
 		setAll(t, writer, keys, "old")

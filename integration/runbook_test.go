@@ -132,7 +132,7 @@ func TestRunbookRollingAListOutByRestartsServesNothingStale(t *testing.T) {
 }
 
 func TestRunbookRollingAListOutWhileItsClusterIsWriteOnlyServesNothingStale(t *testing.T) {
-	drill(t, virtualUnlessCI, func(t *testing.T, f *fleet) {
+	drill(t, virtualUnlessFull, func(t *testing.T, f *fleet) {
 		r, beta := startRunbook(t, f), f.Beta()
 		r.setType(highread.Beta, highread.ClusterWriteOnly)
 		next := addresses(beta[1], beta[2], r.addUsedServer(f))

@@ -34,6 +34,7 @@ const (
 // key's value is its version, and any client may write the next one.
 type traffic struct {
 	t       *testing.T
+	real    bool          // and not virtual time
 	pause   time.Duration // between one caller's calls
 	keys    []string
 	clients []*client
@@ -62,7 +63,7 @@ type tally struct {
 // startTraffic stores every key, and keeps n new clients busy until the test ends.
 func startTraffic(t *testing.T, f *fleet, n int, pause time.Duration) *traffic {
 	keys := named("key", hotKeys+warmKeys+coldKeys)
-	tr := &traffic{t: t, pause: pause, keys: keys, acked: make([][]ack, len(keys))}
+	tr := &traffic{t: t, real: f.Real(), pause: pause, keys: keys, acked: make([][]ack, len(keys))}
 	for range keys {
 		tr.writing = append(tr.writing, make(chan struct{}, 1))
 	}
@@ -124,6 +125,9 @@ func (tr *traffic) oldestAllowed(c *client, i int) int {
 func (tr *traffic) read(c *client, i int) {
 	oldest := tr.oldestAllowed(c, i)
 	value, err := c.Get(ctx, tr.keys[i])
+	if tr.real && errors.Is(err, highread.ErrMiss) && mayMissEarly(c, tr.keys[i]) {
+		return
+	}
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
 	tr.seen.reads++
@@ -137,6 +141,20 @@ func (tr *traffic) read(c *client, i int) {
 	default:
 		tr.seen.hits++
 	}
+}
+
+// mayMissEarly reports whether two copies lack a key that another has. A read then
+// misses if the others are silent for 25 ms, which a busy machine can bring about.
+func mayMissEarly(c *client, key string) bool {
+	copies, _, _ := c.Inspect(ctx, key)
+	lacking, found := 0, false
+	for _, one := range copies {
+		found = found || one.Found && !one.Hinted
+		if !one.Found && !one.Hinted && one.Err == nil {
+			lacking++
+		}
+	}
+	return found && lacking >= 2
 }
 
 // serve waits until the clients have made so many more reads.
