@@ -98,8 +98,7 @@ func TestPromise7CloseUnderLoadReleasesEveryone(t *testing.T) {
 
 func TestPromise7OneClientsBadNetworkCostsOthersOnlyItsKeys(t *testing.T) {
 	drill(t, virtual, func(t *testing.T, f *fleet) {
-		unlucky := f.NewClient()
-		other, far := f.NewClient(), f.Servers()[3]
+		unlucky, other, far := f.NewClient(), f.NewClient(), f.Servers()[3]
 		quiet := named("quiet", 100)
 		setAll(t, other, quiet, "value")
 		unlucky.Cut(far)

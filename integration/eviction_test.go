@@ -124,6 +124,9 @@ func TestAJobsDeletesOutlastChurnOfTheJournalsSlabClass(t *testing.T) {
 				reader := f.NewClient()
 				if watched {
 					time.Sleep(othersLearnWithin)
+				} else {
+					_, found := f.Beta()[0].Peek(namespace + keys.Journal)
+					require.False(t, found, "the churn should have evicted the journals")
 				}
 				neverOld(t, deleted, append(readers, reader)...)
 				require.NoError(t, reader.Close())

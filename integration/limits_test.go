@@ -25,21 +25,17 @@ import (
 
 // useEverySize has several callers write and read small and large values in every way.
 func useEverySize(t *testing.T, c *highread.Client) {
-	var callers sync.WaitGroup
-	for caller := range 4 {
-		callers.Go(func() {
-			key, value := fmt.Sprint("key", caller), bytes.Repeat([]byte{byte('a' + caller)}, []int{10, 40_000}[caller%2])
+	together(4, func(caller int) {
+		key, value := fmt.Sprint("key", caller), bytes.Repeat([]byte{byte('a' + caller)}, []int{10, 40_000}[caller%2])
+		for range 2 {
+			assert.NoError(t, errors.Join(c.Set(ctx, key, value, 0), c.Replace(ctx, key, value, 0), c.Append(ctx, key, value)))
 			for range 2 {
-				assert.NoError(t, errors.Join(c.Set(ctx, key, value, 0), c.Replace(ctx, key, value, 0), c.Append(ctx, key, value)))
-				for range 2 {
-					got, err := c.Get(ctx, key)
-					assert.NoError(t, err)
-					assert.True(t, bytes.Equal(bytes.Repeat(value, 2), got))
-				}
+				got, err := c.Get(ctx, key)
+				assert.NoError(t, err)
+				assert.True(t, bytes.Equal(bytes.Repeat(value, 2), got))
 			}
-		})
-	}
-	callers.Wait()
+		}
+	})
 }
 
 // A quota lets a client have only so many connections to each server.

@@ -5,7 +5,6 @@ package integration_test
 import (
 	"fmt"
 	"strconv"
-	"sync"
 	"testing"
 	"time"
 
@@ -31,16 +30,14 @@ func takeTurns(t *testing.T, stage string, keys []string, clients ...*client) {
 	for i, writer := range clients {
 		value := fmt.Sprint(stage, ", from client ", i)
 		setAll(t, writer, keys, value)
-		requireValue(t, keys, value, clients...)
+		requireByAll(t, keys, value, clients...)
 	}
 }
 
-func requireValue(t *testing.T, keys []string, value string, readers ...*client) {
+func requireByAll(t *testing.T, keys []string, value string, readers ...*client) {
 	t.Helper()
-	for i, reader := range readers {
-		for range 4 {
-			require.Equal(t, len(keys), count(t, reader, keys, value), "keys for which client %d reads %q", i, value)
-		}
+	for _, reader := range readers {
+		requireAll(t, reader, keys, value)
 	}
 }
 
@@ -50,17 +47,13 @@ func incrementTogether(t *testing.T, clients ...*client) {
 	const increments = 200
 	counters := named("counter", 10)
 	setAll(t, clients[0], counters, "0")
-	var workers sync.WaitGroup
-	for _, c := range clients {
-		workers.Go(func() {
-			for i := range increments / len(clients) {
-				if _, err := c.Increment(ctx, counters[i%len(counters)], 1); !assert.NoError(t, err) {
-					return
-				}
+	together(len(clients), func(worker int) {
+		for i := range increments / len(clients) {
+			if _, err := clients[worker].Increment(ctx, counters[i%len(counters)], 1); !assert.NoError(t, err) {
+				return
 			}
-		})
-	}
-	workers.Wait()
+		}
+	})
 	for _, c := range clients {
 		found, err := c.GetMulti(ctx, counters)
 		require.NoError(t, err)
@@ -96,7 +89,7 @@ func TestClientsStayRightWhileTheirListsDiffer(t *testing.T) {
 			after := bystander(t, f, newList)
 			setAll(t, after, written, "first")
 			time.Sleep(othersLearnWithin)
-			requireValue(t, written, "first", before, after)
+			requireByAll(t, written, "first", before, after)
 			takeTurns(t, "while they differ", written, before, after)
 
 			eventually(t, "both report the other's list", func() bool {
@@ -110,10 +103,10 @@ func TestClientsStayRightWhileTheirListsDiffer(t *testing.T) {
 			require.NoError(t, before.Close())
 			restarted := f.NewClient(newList)
 			eventually(t, "the old list is forgotten", func() bool {
-				requireValue(t, written, "last", after, restarted)
+				requireByAll(t, written, "last", after, restarted)
 				return settled(after) && settled(restarted) && !seesOtherLists(after) && !seesOtherLists(restarted)
 			})
-			requireValue(t, written, "last", after, restarted)
+			requireByAll(t, written, "last", after, restarted)
 		}, namespaced, highreadtest.Servers(3, 3))
 	}
 }
@@ -151,7 +144,7 @@ func TestANamedServerMovesToANewAddressClientByClient(t *testing.T) {
 					value := fmt.Sprintf("from client %d, when %d had moved", j, i+1)
 					setAll(t, writer, written, value)
 					time.Sleep(othersLearnWithin)
-					requireValue(t, written, value, clients...)
+					requireByAll(t, written, value, clients...)
 				}
 			}
 			eventually(t, "the new server is believed", func() bool { return settled(clients[0]) })

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -98,23 +97,19 @@ func TestOneProcessUnderTwoNamesIsOneCopy(t *testing.T) {
 		c := f.NewClient(log.install, resolving("one", "uno,two", func(host string) *server {
 			return f.Servers()[strings.Count(host, "t")]
 		}))
-		var callers sync.WaitGroup
-		for i := range 20 {
-			callers.Go(func() {
-				key := fmt.Sprint("key", i)
-				assert.NoError(t, c.Set(ctx, key, []byte("1"), 0))
-				assert.NoError(t, c.Append(ctx, key, []byte("0")))
-				n, err := c.Increment(ctx, key, 1)
-				assert.NoError(t, err)
-				assert.EqualValues(t, 11, n)
-				for range 4 {
-					assert.Equal(t, "11", get(t, c, key))
-				}
-				existed, err := c.Delete(ctx, key)
-				assert.True(t, existed && err == nil, err)
-			})
-		}
-		callers.Wait()
+		together(20, func(i int) {
+			key := fmt.Sprint("key", i)
+			assert.NoError(t, c.Set(ctx, key, []byte("1"), 0))
+			assert.NoError(t, c.Append(ctx, key, []byte("0")))
+			n, err := c.Increment(ctx, key, 1)
+			assert.NoError(t, err)
+			assert.EqualValues(t, 11, n)
+			for range 4 {
+				assert.Equal(t, "11", get(t, c, key))
+			}
+			existed, err := c.Delete(ctx, key)
+			assert.True(t, existed && err == nil, err)
+		})
 		health := c.Health()
 		assert.Equal(t, []highread.ServerID{{}, health[0].Server, {}}, []highread.ServerID{health[0].SameAs, health[1].SameAs, health[2].SameAs})
 		eventually(t, "it is logged", func() bool { return log.count("one process") == 1 })
