@@ -8,5 +8,6 @@
 //   - scenario scripts a world by hand.
 //   - run, kinds and workload drive one from a seed, and fill a history.
 //   - check_* judge the history, allowing what limits allows, and timeline explains a failure.
+//   - story_* play every short sequence of faults, and keep the shortest that do harm.
 //   - seeds has the flags, and mutation proves that the checks can fail.
 package sim

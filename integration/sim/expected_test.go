@@ -13,6 +13,7 @@ var expectedFailures = map[string]string{
 	// Seeds.
 
 	// Short stories.
+	storyListFile: "a lost journal or status has sound copies doubted, cleaning deletes what only they hold, and nothing refills a key that is not read",
 
 	// Faults that last.
 	"records lost long after a flush: no read is stale":     "a rise in cmd_flush is taken to mean that the server is empty now",

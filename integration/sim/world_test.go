@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	syncatomic "sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -27,6 +28,9 @@ const (
 	namespace = "app:"
 	// neighbourHost runs another program, whose traffic is not watched.
 	neighbourHost = "neighbour"
+
+	// noServers is the size of a cluster that is left out, since zero means two.
+	noServers = -1
 )
 
 var ctx = context.Background()
@@ -39,6 +43,8 @@ type setup struct {
 	// healthy gives the link between a machine and a server, the same both ways.
 	// The default is about 200 µs.
 	healthy func(machine string, s *server) memnet.Link
+	// unwatched saves the cost of the wire: meter and record then see nothing.
+	unwatched bool
 }
 
 // A world is servers, clients and the network between them. Its methods are safe
@@ -51,6 +57,7 @@ type world struct {
 	wire    wire
 	a, b    []*server // the clusters
 	servers []*server // both
+	hearer  syncatomic.Pointer[func(*server, memserver.Exchange)]
 
 	mu      sync.Mutex // never held while calling a client or waiting
 	clients []*client  // all that there have been
@@ -138,9 +145,25 @@ func (s *server) start(resume *memserver.Server) {
 	s.runs++
 	s.run, err = memserver.Options{
 		PID: s.runs, Phase: random.N(second), Resume: resume, Evicted: s.noteEviction,
-		Trace: func(e memserver.Exchange) { w.wire.note(w.now(), s, e) },
+		Trace: s.trace,
 	}.Serve(listener, w.args...)
 	w.must(err)
+}
+
+func (s *server) trace(e memserver.Exchange) {
+	w := s.world
+	if !w.unwatched {
+		w.wire.note(w.now(), s, e)
+	}
+	if hear := w.hearer.Load(); hear != nil {
+		(*hear)(s, e)
+	}
+}
+
+// overhear shows hear each request as a server runs it, until stop. It must not block or call the server.
+func (w *world) overhear(hear func(*server, memserver.Exchange)) (stop func()) {
+	w.hearer.Store(&hear)
+	return func() { w.hearer.Store(nil) }
 }
 
 // process returns the server's latest run.

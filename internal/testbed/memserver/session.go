@@ -9,6 +9,7 @@ import (
 	"net"
 	"strconv"
 	"strings"
+	"sync"
 )
 
 const (
@@ -38,9 +39,13 @@ type session struct {
 	exchange   Exchange // its Request is empty once traced, or if nobody traces
 }
 
+// readers saves clearing a buffer for each connection, of which a simulation makes millions.
+var readers = sync.Pool{New: func() any { return bufio.NewReaderSize(nil, readBuffer) }}
+
 func newSession(s *Server, conn net.Conn, number int) *session {
 	c := &session{Server: s, conn: conn, authenticated: s.settings.logins == nil}
-	c.in = bufio.NewReaderSize(flushingReader{c}, readBuffer)
+	c.in = readers.Get().(*bufio.Reader)
+	c.in.Reset(flushingReader{c})
 	if s.trace != nil {
 		c.exchange = Exchange{Conn: number, Peer: fmt.Sprint(conn.RemoteAddr())}
 	}
@@ -67,7 +72,11 @@ func (c *session) flush() {
 }
 
 func (c *session) serve() {
-	defer c.flush()
+	defer func() {
+		c.flush()
+		c.in.Reset(nil)
+		readers.Put(c.in)
+	}()
 	for !c.finished {
 		line, err := c.readLine()
 		if err != nil {
@@ -92,13 +101,10 @@ func (c *session) serve() {
 // part of a key.
 func (c *session) split(line string) []string {
 	c.words = c.words[:0]
-	start := 0
-	for i := 0; i <= len(line); i++ {
-		if i == len(line) || line[i] == ' ' {
-			if i > start {
-				c.words = append(c.words, line[start:i])
-			}
-			start = i + 1
+	for line != "" {
+		var word string
+		if word, line, _ = strings.Cut(line, " "); word != "" {
+			c.words = append(c.words, word)
 		}
 	}
 	return c.words

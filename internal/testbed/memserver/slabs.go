@@ -30,7 +30,8 @@ type classCounts struct {
 }
 
 func newClasses(l layout) []class {
-	var classes []class
+	const usual = 39 // with memcached's defaults
+	classes := make([]class, 0, usual)
 	add := func(size int) {
 		classes = append(classes, class{id: len(classes) + 1, chunkSize: size, perPage: max(l.pageSize/size, 2)})
 	}
