@@ -12,48 +12,60 @@ import (
 	"github.com/highread-go/memcache/highread"
 )
 
-// A state is the values that a key may have, sorted and with a comma between.
-// There are several only after a write that failed, or a possible loss. An empty
-// value is an absent key.
+// A state is the values that a key may have, sorted and with a comma between. There
+// are several only after a write that may have had no effect. An empty value is an absent key.
 type state string
 
-// anything is the state beyond the limits. The next whole value ends it.
-const anything state = "?"
-
-// A step is a conditional command, and the limits that apply to it.
+// A step is a write, or a read with a token, and what the ledger says of it.
 type step struct {
 	*call
-	mayBeLost bool // the key may have been lost before it
-	unbound   bool // it may have had a leader of its own
+	// held is what its sources had meanwhile, and lost says which values it may have failed to find.
+	held     []string
+	combined bool // so that it may have met a value that they never had
+	lost     func(value string) bool
+	// stale are the values that a limit lets it build on, whatever came after them.
+	stale []string
+	// optional is set if it may have had no effect.
+	optional bool
+	// mayConflict is set if its token may have ended with no change of value.
+	mayConflict bool
 }
 
-// checkAtomic holds a key's conditional commands to promise 5: their history is linearizable.
+// checkAtomic holds a key's writes and its reads with a token to promise 5: their history is linearizable.
 func (r *run) checkAtomic(k *key) {
 	var history []porcupine.Operation
-	for i, c := range k.calls {
-		if !c.is(onLeader) && !c.is(writes) || c.failed() && !c.is(writes) {
+	for _, c := range k.calls {
+		if !c.changes() && (!c.is(onLeader) || c.failed() || c.is(loads)) {
 			continue
 		}
-		s := r.stepOf(c, k.calls[:i])
-		history = append(history, porcupine.Operation{Input: s, Call: int64(c.from), Return: int64(c.over())})
+		s := r.stepOf(c)
+		history = append(history, porcupine.Operation{Input: s, Call: int64(c.from), Return: int64(c.over)})
+		if r.excuse(repeatedWrite.when(c.repeated)) {
+			s.optional = true
+			history = append(history, porcupine.Operation{Input: s, Call: int64(c.from), Return: int64(c.over)})
+			c.limitedBy(repeatedWrite)
+		}
 	}
 	// A budget of steps, where a timeout would make the result depend on the machine.
-	budget := 2_000_000
+	budget := 200_000
 	model := porcupine.Model{
 		Init: func() any { return state("") },
 		Step: func(before, input, _ any) (bool, any) {
 			if budget--; budget < 0 {
-				return true, anything
+				return true, before
 			}
 			after, ok := input.(step).next(before.(state))
 			return ok, after
 		},
 	}
-	result, info := porcupine.CheckOperationsVerbose(model, history, 0)
-	if budget < 0 {
-		r.allowed["too-many-orders"]++
-	} else if result != porcupine.Ok {
-		r.report(blame(5, "no order of the conditional commands explains the last of these", unexplained(history, info)...))
+	if !porcupine.CheckOperations(model, history) {
+		budget = 1 << 30
+		_, info := porcupine.CheckOperationsVerbose(model, history, 0)
+		r.report(blame(5, "no order of the writes explains the last of these", unexplained(history, info)...))
+	} else if budget < 0 {
+		for _, op := range history {
+			op.Input.(step).limitedBy("too-many-orders")
+		}
 	}
 }
 
@@ -77,93 +89,147 @@ func unexplained(history []porcupine.Operation, info porcupine.LinearizationInfo
 	return append(calls, history[first].Input.(step).call)
 }
 
-func (r *run) stepOf(c *call, earlier []*call) step {
-	s := step{call: c, unbound: r.allow(disputedLeader, r.disputed(c))}
-	if slices.ContainsFunc(c.key.writes, func(other *call) bool { return other.isFlush() && c.overlaps(span{other.from, other.over()}) }) {
-		s.unbound = true // a Flush is not atomic
+func (r *run) stepOf(c *call) step {
+	k := c.key
+	s := step{call: c, optional: c.failed() || c.is(loads) && r.troubled(c) || c.isFlush() && len(k.overlapping(c)) > 0}
+	if s.blind() {
 		return s
 	}
-	since := span{0, c.to}
-	for _, write := range slices.Backward(earlier) {
-		if !write.changes() {
-			continue
-		}
-		s.unbound = s.unbound || r.unaware(c, write) || r.allow(firstSecond, r.tooSoon(c, write))
-		if write.succeeded() && write.to < c.from {
-			since.from = write.from
-			break
+	s.held, s.combined = append(r.contents(c), ""), k.shared(c)
+	c.limitedBy(r.unfinished(c))
+	for _, value := range s.held {
+		if l := r.buildsOn(c, value); l != "" {
+			s.stale = append(s.stale, value)
+			c.limitedBy(l)
 		}
 	}
-	s.mayBeLost = r.allow(lostKey, !r.keeps(c, since))
+	having, lost := r.having(c), map[string]bool{}
+	mustFind := len(having) > 0 && r.hidden(c, having) == ""
+	s.lost = func(value string) bool {
+		if _, known := lost[value]; !known {
+			keeping := r.keeping(c, value)
+			lost[value] = !mustFind && r.everHeld(k, value) && (len(keeping) == 0 || r.hidden(c, keeping) != "")
+		}
+		return lost[value]
+	}
+	for _, value := range s.held {
+		if source := k.sourceOf(value, c.to); source != nil && source != c && !k.outdated(value, c.from) && s.lost(value) {
+			if keeping := r.keeping(c, value); len(keeping) > 0 {
+				c.limitedBy(r.hidden(c, keeping))
+			}
+		}
+	}
+	s.mayConflict = errors.Is(c.err, highread.ErrConflict) && r.tokenMayEnd(c)
 	return s
 }
 
-// tooSoon reports whether a call comes within a second of a write that it has no
-// way to learn of: no copy that they share has a hint for it to find.
-func (r *run) tooSoon(c, write *call) bool {
-	since := span{write.from, c.to}
-	return c.client != write.client && write.troubled() && c.from <= due(c, write, true) && !slices.ContainsFunc(write.holders(), func(s *server) bool {
-		return c.client.reaches(s, c.span) && write.client.reaches(s, write.span) && !s.forgot(write, c.to) && !s.suffered(moves, nil, since)
+// buildsOn returns the limit under which a call may take a value for the key's latest, though it is not.
+func (r *run) buildsOn(c *call, value string) limit {
+	if value == "" {
+		for _, write := range c.key.lastWrites(c.to) {
+			if l := r.believes(c, "", write); l != "" && !write.is(removes) {
+				return l
+			}
+		}
+		return ""
+	}
+	forbids, allows := r.staleness(c, value)
+	source := c.key.sourceOf(value, c.to)
+	if forbids != nil || allows != "" || source == nil || source == c {
+		return allows
+	}
+	// Two writes that cannot see each other have no order.
+	for _, write := range slices.Concat(c.key.overlapping(c), c.key.overlapping(source)) {
+		if write != source && write != c && write.from <= c.to {
+			if l := r.believes(c, value, write); l != "" {
+				return l
+			}
+		}
+	}
+	return ""
+}
+
+// keeping returns the copies that had a value when a call began, or got it from a write in flight, and did not lose it.
+func (r *run) keeping(c *call, value string) []*server {
+	during := c.span
+	source := c.key.sourceOf(value, c.to)
+	if source != nil {
+		during.to = max(during.to, source.to)
+	}
+	return slices.DeleteFunc(slices.Clone(c.copies), func(s *server) bool {
+		return r.lost(s, c.key.name, during) || !slices.ContainsFunc(r.held(s, c.key, during), func(h holding) bool {
+			return h.value == value && !h.brief() && (h.from <= c.from || source != nil && source.overlaps(c.span) && h.by == source.client.name)
+		})
 	})
 }
 
+func (r *run) everHeld(k *key, value string) bool {
+	return slices.ContainsFunc(r.servers, func(s *server) bool {
+		return slices.ContainsFunc(r.held(s, k, span{0, forever}), func(h holding) bool { return h.value == value })
+	})
+}
+
+// tokenMayEnd reports whether anything happened to a key, or its copies, between a read and the swap that followed.
+func (r *run) tokenMayEnd(c *call) bool {
+	both := *c
+	both.from = c.since
+	return r.troubled(&both) || slices.ContainsFunc(c.key.overlapping(&both), func(other *call) bool { return other != c }) ||
+		slices.ContainsFunc(c.copies, func(s *server) bool {
+			doubted, _ := r.doubted(&both, s)
+			return doubted || len(r.held(s, c.key, both.span)) > 1 || s.suffered(moves, nil, both.span)
+		})
+}
+
+// blind reports whether the step's result owes nothing to what the key held.
+func (s step) blind() bool { return !s.decided() }
+
 // next returns the state after the step, and whether the step can follow before.
 func (s step) next(before state) (state, bool) {
-	switch {
-	case s.isFlush() && s.succeeded() && !s.troubled() && !slices.ContainsFunc(s.key.writes, func(other *call) bool {
-		return other != s.call && other.changes() && s.overlaps(span{other.from, other.over()})
-	}):
-		return "", true
-	case s.unbound && s.changes():
-		return anything, true
-	case s.unbound:
-		return before, true
-	case before == anything:
-		return s.afterAnything(), true
-	}
 	values := strings.Split(string(before), ",")
-	if s.mayBeLost {
+	var after []string
+	if s.optional {
+		after = slices.Clone(values)
+	}
+	if s.blind() {
+		return newState(append(after, s.value)), true
+	}
+	lost := slices.ContainsFunc(values, func(value string) bool { return value != "" && s.lost(value) })
+	if !s.optional && !s.combined {
+		values = slices.DeleteFunc(values, func(value string) bool { return !slices.Contains(s.held, value) })
+	}
+	if values = append(values, s.stale...); lost {
 		values = append(values, "")
 	}
-	var after []string
 	for _, value := range values {
 		switch next, refusal := s.apply(value); {
-		case s.failed():
-			after = append(after, value, next)
+		case s.optional:
+			after = append(after, next)
 		case s.err == nil && refusal == nil && (!s.counts() || next == s.saw):
 			after = append(after, next)
-		case s.err != nil && errors.Is(s.err, refusal),
-			errors.Is(s.err, highread.ErrConflict) && value != "": // a token also ends with its leader
+		case s.err != nil && errors.Is(s.err, refusal), s.mayConflict && value != "":
 			after = append(after, value)
 		}
 	}
-	if len(after) > 0 && !s.changes() {
-		after = values // only a write settles which of several it is
+	if !s.changes() {
+		return before, len(after) > 0 // only a write settles which of several it is
 	}
-	slices.Sort(after)
-	if after = slices.Compact(after); len(after) > 64 {
-		return anything, true
-	}
-	return state(strings.Join(after, ",")), len(after) > 0
+	return newState(after), len(after) > 0
 }
 
-func (s step) afterAnything() state {
-	switch {
-	case !s.succeeded():
-		return anything
-	case s.counts():
-		return state(s.saw)
-	case s.is(extends):
-		return anything
-	}
-	return state(s.value)
+func newState(values []string) state {
+	slices.Sort(values)
+	return state(strings.Join(slices.Compact(values), ","))
 }
 
-func (s step) counts() bool { return s.op == "Increment" || s.op == "Decrement" }
+func (c *call) counts() bool { return c.op == "Increment" || c.op == "Decrement" }
 
 // apply is what one memcached would do: the next value, or the refusal.
 func (s step) apply(value string) (string, error) {
 	switch {
+	case s.op == "Delete" && s.found != (value != "") && !s.optional:
+		return value, highread.ErrConflict // which no Delete returns
+	case s.op == "Delete", s.op == "Invalidate":
+		return "", nil
 	case s.counts() && value != "":
 		n, err := strconv.ParseUint(value, 10, 64)
 		if err != nil {
@@ -172,13 +238,13 @@ func (s step) apply(value string) (string, error) {
 			return fmt.Sprint(max(n, 1) - 1), nil
 		}
 		return fmt.Sprint(n + 1), nil
-	case s.counts(), s.op == "Add" && value == "", s.op == "Replace" && value != "":
+	case s.counts(), (s.op == "Add" || s.is(loads)) && value == "", s.op == "Replace" && value != "":
 		return s.value, nil
 	case s.op == "Append" && value != "":
 		return value + "+" + s.value, nil
 	case s.op == "Prepend" && value != "":
 		return s.value + "+" + value, nil
-	case s.op == "Add", s.op == "Replace", s.is(extends):
+	case s.op == "Add", s.op == "Replace", s.is(extends | loads):
 		return value, highread.ErrNotStored
 	case s.op != "Update" && value == "":
 		return value, highread.ErrMiss

@@ -23,62 +23,9 @@ func valuesOf(k *key, copies []*server) []string {
 	return values
 }
 
-// snapshot keeps a key's copies for checkConverged, if they differ.
-func (r *run) snapshot(k *key, copies []*server) {
-	if values := valuesOf(k, copies); differ(values) {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		k.snapshots = append(k.snapshots, snapshot{span{r.now(), r.now()}, copies, values})
-	}
-}
-
 // differ reports whether there are two values. A copy that has none differs from no other.
 func differ(values []string) bool {
 	return slices.ContainsFunc(values, func(value string) bool { return value != "" && value != slices.Max(values) })
-}
-
-// checkConverged holds the copies to promise 4. When no write is in flight, those
-// on steady servers have the same value or none.
-func (r *run) checkConverged(k *key) {
-	for _, snap := range k.snapshots {
-		values := slices.Clone(snap.values)
-		for i, s := range snap.copies {
-			if !r.steady(s, snap.span) {
-				values[i] = ""
-			}
-		}
-		if !differ(values) {
-			continue
-		}
-		if last := lastWrites(k, snap.from); !r.mayDiffer(last, snap) {
-			p := blame(4, fmt.Sprintf("%v hold %q at %s", snap.copies, snap.values, stamp(snap.from)), last...)
-			p.to = snap.to
-			r.report(p)
-			return
-		}
-	}
-}
-
-// lastWrites returns the writes that no later one had replaced by some time.
-func lastWrites(k *key, at time.Duration) (last []*call) {
-	var replaced time.Duration
-	for _, c := range slices.Backward(k.writes) {
-		if c.from <= at && c.changes() && c.over() >= replaced {
-			if last = append(last, c); c.succeeded() && !c.isFlush() {
-				replaced = max(replaced, c.from)
-			}
-		}
-	}
-	slices.Reverse(last)
-	return last
-}
-
-func (r *run) mayDiffer(last []*call, snap snapshot) bool {
-	return slices.ContainsFunc(last, func(c *call) bool {
-		return r.allow(failedWrite, c.failed() || c.is(loads) && c.troubled()) || r.allow(disputedLeader, r.disputed(c)) ||
-			r.listForgotten(c, snap.copies, snap.to) ||
-			c.troubled() && !slices.ContainsFunc(c.holders(), func(s *server) bool { return !s.forgot(c, snap.to) }) && r.unrecorded(c, snap.to)
-	})
 }
 
 // checkHealing holds a fleet that has recovered to promise 6. Once a key has
@@ -90,9 +37,6 @@ func (r *run) checkHealing() {
 	r.replace(m)
 	c, d := m.client, newDice(r.seed)
 	defer c.exit()
-	for _, k := range r.keys {
-		r.snapshot(k, r.copiesOf(c, k))
-	}
 	for _, k := range r.keys {
 		copies := r.copiesOf(c, k)
 		for range copies {

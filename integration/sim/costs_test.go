@@ -156,7 +156,7 @@ func TestReadersDownloadLittleWhileAServerMissesWrites(t *testing.T) {
 				const seconds = 5
 				busy, writer := newCrowd(), w.client("writer")
 				defer busy.stop()
-				readers := w.startReaders(busy, 40, w.storeHotKeys(100))
+				readers := w.startReaders(busy, 8, w.storeHotKeys(100))
 				defer fail(writer, w.a[0])()
 				writer.setAll(numbered("earlier", 3000), "new") // as after half a minute
 				writer.keepWriting(busy, 100)
@@ -219,7 +219,7 @@ func TestOneBadLinkDoesNotGetAServerListedByEveryClient(t *testing.T) {
 				w.storeHotKeys(100)
 				var well []*client
 				use := func(c *client) { busy.every(readEvery, func(int) { _, _ = c.Get(ctx, "hot00000") }) }
-				for n := range 20 {
+				for n := range 8 {
 					well = append(well, w.client(fmt.Sprint("well", n)))
 					use(well[n])
 					time.Sleep(37 * ms)

@@ -3,8 +3,11 @@ package sim_test
 import (
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
+	"sort"
 	"strings"
+	"time"
 
 	"github.com/highread-go/memcache/highread"
 )
@@ -16,11 +19,14 @@ type key struct {
 	padding int
 
 	// These need world.mu.
-	calls     []*call // in the order in which they began
-	writes    []*call // those of them that may change it
-	touches   []*call // those that change only its expiry
-	writing   int     // calls in flight that may change it
-	snapshots []snapshot
+	calls   []*call // in the order in which they began
+	writes  []*call // those of them that may change it
+	touches []*call // those that change only its expiry
+
+	// These are for judging.
+	final   []string           // what each server had at the end
+	changes []*call            // the writes that may have taken effect
+	writers map[string][]*call // the writes that may have stored each value, or part of one
 }
 
 // use says which commands a key gets.
@@ -56,10 +62,18 @@ type call struct {
 	lastCopies []*server
 	op         string
 	effect     effect
-	value      string // what it wrote; no other call writes the same
-	saw        string // what it read, or empty for a miss
+	value      string        // what it wrote; no other call writes the same
+	saw        string        // what it read, or empty for a miss
+	found      bool          // a Delete was told that the key was there
+	since      time.Duration // when it began, or the read that gave its token
 	err        error
-	missed     []*server // that the client said had missed it
+
+	// These are for judging.
+	over     time.Duration // when it could no longer take effect
+	unseen   bool          // it is a write that no server has had
+	repeated bool          // it may have been made twice
+	sources  []*server     // see run.sources
+	limit    limit         // that kept it from being judged in full
 }
 
 func (c *call) is(e effect) bool { return c.effect&e != 0 }
@@ -76,10 +90,21 @@ func (c *call) failed() bool {
 }
 
 // changes reports whether the call may have changed the key.
-func (c *call) changes() bool { return c.is(writes) && (c.err == nil || c.failed()) }
+func (c *call) changes() bool { return c.is(writes) && !c.unseen && (c.err == nil || c.failed()) }
 
 // succeeded reports whether it is a write that returned nil.
 func (c *call) succeeded() bool { return c.is(writes) && !c.is(loads) && c.err == nil && !c.failed() }
+
+// decided reports whether the call's answer comes from the base. Such a call reads the journals first.
+func (c *call) decided() bool { return c.is(onLeader) || c.op == "Delete" }
+
+// needsTrust reports whether the call cannot work on doubted copies alone. The end of an async Set is known by a read.
+func (c *call) needsTrust() bool { return !c.is(writes) || c.is(onLeader) || c.op == "Set Async" }
+
+// hit reports whether a read found the key.
+func (c *call) hit() bool { return c.saw != "" || c.op == "Touch" && c.err == nil }
+
+func (c *call) isFlush() bool { return strings.HasPrefix(c.op, "Flush") }
 
 func (c *call) String() string {
 	text := fmt.Sprint(c.client, " ", c.op)
@@ -93,22 +118,101 @@ func (c *call) String() string {
 		text += fmt.Sprintf(": %.90s", strings.TrimPrefix(c.err.Error(), "highread: "))
 	case c.saw != "":
 		text += ": saw " + c.saw
-	case c.is(reads):
+	case c.is(reads) && !c.hit(), c.op == "Delete" && !c.found:
 		text += ": miss"
 	default:
 		text += ": ok"
 	}
-	if len(c.missed) > 0 {
-		text += fmt.Sprint(", missed ", c.missed)
-	}
 	return text
 }
 
-// A snapshot is a key's copies at a moment when no write was in flight.
-type snapshot struct {
-	span
-	copies []*server
-	values []string // empty for none, or a marker
+// sourceOf returns the last of the writes that had made up a value by some time, or nil if one is unknown.
+func (k *key) sourceOf(value string, by time.Duration) (last *call) {
+	for part := range strings.SplitSeq(value, "+") {
+		known := false
+		for _, c := range k.writers[part] {
+			if known = known || c.from <= by; c.from <= by && (last == nil || c.over > last.over) {
+				last = c
+			}
+		}
+		if !known {
+			return nil
+		}
+	}
+	return last
+}
+
+// replacing yields the writes that began after a value's own was over, and returned nil before some time.
+func (k *key) replacing(value string, during span) iter.Seq[*call] {
+	return func(yield func(*call) bool) {
+		source := k.sourceOf(value, during.to)
+		if source == nil {
+			return
+		}
+		over := source.over
+		if source.is(loads) && !source.failed() {
+			over = source.from // a write during a load wins
+		}
+		first := sort.Search(len(k.changes), func(i int) bool { return k.changes[i].from > over })
+		for _, c := range k.changes[first:] {
+			if c.from > during.from || c.succeeded() && c.to < during.from && !yield(c) {
+				return
+			}
+		}
+	}
+}
+
+// outdated reports whether a write had replaced a value by some time.
+func (k *key) outdated(value string, at time.Duration) bool {
+	for range k.replacing(value, span{at, at}) {
+		return true
+	}
+	return false
+}
+
+// lastWrites returns the writes that no later one had replaced by some time.
+func (k *key) lastWrites(at time.Duration) (last []*call) {
+	var replaced time.Duration
+	for _, c := range slices.Backward(k.changes) {
+		if c.from <= at && c.over >= replaced {
+			if last = append(last, c); c.succeeded() && c.to <= at && !c.isFlush() {
+				replaced = max(replaced, c.from)
+			}
+		}
+	}
+	slices.Reverse(last)
+	return last
+}
+
+// standing returns a write that had stored the key before some time, if none has removed it since or is doing so.
+func (k *key) standing(during span) (stored *call) {
+	for _, c := range k.changes {
+		if c.over < during.from && !c.is(removes) {
+			stored = c
+		}
+	}
+	if stored == nil || slices.ContainsFunc(k.changes, func(c *call) bool {
+		return c.is(removes) && c.from <= during.to && (c.over >= during.from || c.succeeded() && c.to >= stored.from)
+	}) {
+		return nil
+	}
+	return stored
+}
+
+// shared reports whether a call overlapped a write of its own client's. A client
+// combines such calls, so no server need have had the values that came between.
+func (k *key) shared(c *call) bool {
+	return slices.ContainsFunc(k.overlapping(c), func(other *call) bool { return other.client == c.client })
+}
+
+// overlapping returns the other writes that were in flight during a call.
+func (k *key) overlapping(c *call) (others []*call) {
+	for _, other := range k.changes {
+		if other != c && other.from <= c.over && c.from <= other.over {
+			others = append(others, other)
+		}
+	}
+	return others
 }
 
 // A problem is a broken promise.

@@ -44,6 +44,7 @@ var allKinds = []*kind{
 	{name: "zone-split", weight: 1, rarity: 5, strike: splitZones},
 	{name: "lose-copy", weight: 3, strike: loseCopy},
 	{name: "repair-race", weight: 4, strike: raceRepairs},
+	{name: "hint-race", weight: 1, strike: raceHints, alone: true},
 	{name: "idle", weight: 2, strike: idle},
 	{name: "exit", weight: 2, strike: func(r *run, d dice) { r.replace(pick(d, r.machines...)).exit() }},
 	{name: "crash", weight: 2, strike: crash},
@@ -232,6 +233,28 @@ func raceRepairs(r *run, d dice) {
 	}
 }
 
+// raceHints has a writer that is cut off from one server hint some keys, and hint
+// them again one by one while another client settles the first hints. That client
+// has rewritten them, so it finds each copy right just as it is about to be wrong.
+func raceHints(r *run, d dice) {
+	const keys, spread = 24, 700 * ms
+	first := d.IntN(2)
+	writer, settler, s := r.machines[first], r.machines[1-first], pick(d, r.victims...)
+	set := func(t *turn) { t.set("Set", stores, 0) }
+	for _, k := range some(d, r.byUse["cold"], keys) {
+		r.startCommand(d, writer, k, set, d.between(ms, 20*ms))
+		r.startCommand(d, settler, k, set, d.between(100*ms, second))
+		r.startCommand(d, writer, k, set, second+d.between(0, spread))
+		for range 4 {
+			r.startCommand(d, settler, k, (*turn).get, 2*second+spread+d.between(0, 100*ms))
+		}
+	}
+	defer links{r.world, []string{writer.name}, []*server{s}}.cut()()
+	time.Sleep(second)
+	defer links{r.world, names(r.machines), r.servers}.delay(9 * ms)()
+	time.Sleep(spread + 100*ms)
+}
+
 // idle leaves one client unused for a while, or all.
 func idle(r *run, d dice) {
 	r.rest(some(d, r.machines, pick(d, 1, 1, 1, 1, len(r.machines))), d.between(second, 6*second))
@@ -333,7 +356,7 @@ func liveBriefly(r *run, d dice) (stop func()) {
 
 // flood has a job delete more keys without one cluster than a journal can list.
 func flood(r *run, d dice) {
-	job := fmt.Sprint("job", d.IntN(1e6))
+	job := fmt.Sprint(jobPrefix, d.IntN(1e6))
 	defer links{r.world, []string{job}, pick(d, r.a, r.b)}.cut()()
 	c := r.client(job)
 	defer c.exit()
@@ -342,6 +365,12 @@ func flood(r *run, d dice) {
 		keys[n] = fmt.Sprint(job, ":", n)
 	}
 	_ = c.DeleteMulti(ctx, keys) // other faults may fail it
+}
+
+const jobPrefix = "job"
+
+func (f *fault) floods() bool {
+	return f.machines != nil && strings.HasPrefix(f.machines[0], jobPrefix)
 }
 
 // changeList takes a server out of beta or puts it back, on one client after
@@ -359,8 +388,8 @@ func changeList(r *run, d dice) {
 			defer func() { s.absences[len(s.absences)-1].to = r.now() + grace }()
 		}
 	}
-	r.lists[1] = list
 	r.mu.Unlock()
+	next := r.roll(r.a, list)
 	defer r.begin(&fault{name: fmt.Sprint("change to ", list, " of"), harm: moves, servers: r.b})()
 	for _, m := range r.machines {
 		time.Sleep(d.around(3 * second / time.Duration(len(r.machines))))
@@ -368,7 +397,7 @@ func changeList(r *run, d dice) {
 			r.tasks.Go(r.replace(m).exit)
 		} else if c.SetServers(highread.Beta, addrs(list)...) == nil {
 			r.mu.Lock()
-			delete(r.located, c)
+			r.listed[c] = append(r.listed[c], adoption{r.now(), next})
 			r.mu.Unlock()
 		}
 	}

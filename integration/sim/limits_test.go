@@ -5,223 +5,128 @@ import (
 	"strings"
 	"time"
 
-	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/keys"
 )
 
-// This file is "Where they end" in docs/promises.md. It judges by the faults
-// that were made, and knows nothing of how the client keeps its promises.
+// This file is "Where they end" in docs/promises.md. It goes by the faults that
+// were made and by the ledger, and never by what a client says of a server.
 
-// The limits that can excuse a call. -deny takes them away.
-const (
-	holdersLost       = "holders-lost"         // every holder of a hint was lost, and the writer is gone or idle
-	holdersOutOfReach = "holders-out-of-reach" // the reader reaches none of the holders
-	recordsLost       = "records-lost"         // the stale server has lost its own status, as well as the holders theirs
-	disputedLeader    = "disputed-leader"      // simultaneous conditional writes, by clients that may disagree on the leader
-	failedWrite       = "failed-write"         // some copies may have it, and some not
-	lostKey           = "lost-key"             // every copy was evicted, emptied, hinted or out of reach
-	allDoubted        = "all-doubted"          // a conditional write reaches only doubted copies, and not all of them
-	spuriousUnknown   = "leader-emptied"       // another call empties the leader while a Set is still reaching the followers
-	firstSecond       = "first-second"         // a conditional write comes before it can know of one that missed its leader
-	blindRepair       = "blind-repair"         // a client that reaches none of the holders repairs other copies from the stale one
-)
-
-var allLimits = []string{holdersLost, holdersOutOfReach, recordsLost, disputedLeader, failedWrite, lostKey, allDoubted, spuriousUnknown, firstSecond, blindRepair}
-
-// allow reports whether a limit applies, and counts it if so.
-func (r *run) allow(limit string, applies bool) bool {
-	if applies = applies && !slices.Contains(strings.Split(*denyFlag, ","), limit); applies {
-		r.allowed[limit]++
-	}
-	return applies
-}
+// A limit is one of the promises' own. The empty one excuses nothing.
+type limit string
 
 const (
-	// grace is how long other clients may take to learn of a missed write. It is
-	// also the longest that the network holds a request.
-	grace = second
-	// watchEvery is how often the clients' Health is read.
-	watchEvery = 200*ms + 1
+	firstSecond       limit = "first-second"         // another client's write missed a copy, under a second ago
+	failedWrite       limit = "failed-write"         // some copies have it, and some not
+	repeatedWrite     limit = "repeated-write"       // a Set or Delete could not learn what became of it
+	holdersOutOfReach limit = "holders-out-of-reach" // the client reaches none of the copies that took a write
+	blindRepair       limit = "blind-repair"         // such a client has spread the old value
+	noRecord          limit = "no-record"            // nothing is left to show that a copy missed a write
+	holderRemoved     limit = "holder-removed"       // a new list lacks the only server that took a write
+	outOfReach        limit = "out-of-reach"         // no copy answers, or none that has the key
+	allDoubted        limit = "all-doubted"          // every copy in reach that has the key is doubted
+	unknownOutcome    limit = "unknown-outcome"      // a conditional write's leader failed, or was emptied or hinted
+	expiry            limit = "expiry"               // the value is in its last seconds
+	clientEnded       limit = "client-ended"         // the call's client exited or crashed under it
 )
 
-// watch notes which servers are shaky. A server is so from a fault that hinders
-// it until no client has it down or hinted. One that no fault has hindered never
-// is, whatever the clients think, unless the records that speak for it may be gone.
-func (r *run) watch(clients ...*client) {
-	doubted := map[string]bool{}
-	for _, c := range clients {
-		for _, h := range c.Health() {
-			if doubtful(h) {
-				doubted[h.Server.Addr] = true
-			}
+var allLimits = []limit{
+	firstSecond, failedWrite, repeatedWrite, holdersOutOfReach, blindRepair, noRecord, holderRemoved,
+	outOfReach, allDoubted, unknownOutcome, expiry, clientEnded,
+}
+
+// when returns the limit if it applies, and -deny has not taken it away.
+func (l limit) when(applies bool) limit {
+	if !applies || *denyFlag != "" && slices.Contains(strings.Split(*denyFlag, ","), string(l)) {
+		return ""
+	}
+	return l
+}
+
+// excuse reports whether a limit applies to something that would otherwise be a problem, and counts it.
+func (r *run) excuse(l limit) bool {
+	if l != "" {
+		r.excused[l]++
+	}
+	return l != ""
+}
+
+// grace is how long other clients may take to learn of a missed write.
+const grace = second
+
+// unaware returns the limit under which a call may not know that a write missed a copy.
+func (r *run) unaware(c, write *call, stale *server) limit {
+	if c.client == write.client || !r.missed(write, stale) {
+		return ""
+	}
+	if !slices.Contains(write.copies, stale) {
+		return r.unawareOfList(c, write)
+	}
+	var unreached, removed bool
+	since, holders := span{write.from, c.to}, r.holders(write, stale)
+	for _, s := range holders {
+		switch {
+		case !r.reaches(c.client, s, c.span):
+			unreached = true
+		case s.unlisted(since):
+			removed = true
+		case !r.lost(s, keys.Journal, since):
+			// A conditional command reads the journals first, so it needs no second.
+			return firstSecond.when(!c.decided() && c.from <= write.to+grace)
 		}
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	now := r.now()
-	for _, s := range r.servers {
-		if doubted[s.addr()] && (s.suffered(hinders|moves, nil, span{0, now}) || r.recordsMayBeLost(span{0, now})) {
-			if spans := r.shaky[s]; len(spans) > 0 && spans[len(spans)-1].to >= now-watchEvery {
-				spans[len(spans)-1].to = now + watchEvery
-			} else {
-				r.shaky[s] = append(spans, span{now - watchEvery, now + watchEvery})
-			}
-		}
-	}
-}
-
-// recordsMayBeLost reports whether a server has evicted, or some in both clusters have been emptied.
-func (r *run) recordsMayBeLost(during span) bool {
-	return r.flushedServers(during) || lostRecords(r.servers, evicts, during) || lostRecords(r.a, empties, during) && lostRecords(r.b, empties, during)
-}
-
-// flushedServers reports whether a flush has taken the records too. A client that is just connecting cannot tell that from eviction.
-func (r *run) flushedServers(during span) bool {
-	return slices.ContainsFunc(r.keys[0].writes, func(c *call) bool { return c.op == "Flush whole servers" && c.overlaps(during) })
-}
-
-// lostRecords reports whether a fault with this harm may have taken the records of any of the servers.
-func lostRecords(servers []*server, h harm, during span) bool {
-	return slices.ContainsFunc(servers, func(s *server) bool {
-		return slices.ContainsFunc(s.faults, func(f *fault) bool { return f.harm&h != 0 && during.overlaps(f.span) })
-	})
-}
-
-func doubtful(h highread.ServerHealth) bool { return !h.Up || h.PendingHints > 0 || h.NeedsCleaning }
-
-// shakyNow returns the servers that have been shaky within the last second.
-func (r *run) shakyNow() []*server {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(r.servers), func(s *server) bool { return r.steady(s, span{r.now() - grace, r.now()}) })
-}
-
-// suffered reports whether a fault with some of this harm struck the server, for
-// one client or, if that is nil, for any. It counts until its last request has landed.
-func (s *server) suffered(h harm, c *client, during span) bool {
-	return slices.ContainsFunc(s.faults, func(f *fault) bool {
-		return f.harm&h != 0 && during.overlaps(span{f.from, f.to + grace}) && (c == nil || f.strikes(c))
-	})
-}
-
-// lost reports whether the server may have lost its copy of a key.
-func (s *server) lost(k *key, during span) bool {
-	return slices.ContainsFunc(s.evictions[namespace+k.name], during.contains) || lostRecords([]*server{s}, empties|moves, during)
-}
-
-// unlisted reports whether some list of servers in use has left the server out.
-func (s *server) unlisted(during span) bool { return slices.ContainsFunc(s.absences, during.overlaps) }
-
-// steady reports whether every client could use the server, and believed it.
-func (r *run) steady(s *server, during span) bool {
-	return !s.suffered(hinders|moves, nil, during) && !slices.ContainsFunc(r.shaky[s], during.overlaps)
-}
-
-// reaches reports whether nothing came between the client and the server, and
-// the client was not still waiting out its backoff.
-func (c *client) reaches(s *server, during span) bool {
-	return !s.suffered(hinders, c, during) &&
-		!slices.ContainsFunc(c.outages, func(o outage) bool { return o.server == s && o.overlaps(during) })
-}
-
-// troubled reports whether a fault came between a call and a copy of its key.
-func (c *call) troubled() bool {
-	return len(c.missed) > 0 || slices.ContainsFunc(c.copies, func(s *server) bool {
-		return !c.client.reaches(s, c.span) || s.suffered(moves, nil, c.span)
-	})
-}
-
-// over returns when a write can no longer take effect. For one that failed, that
-// is when the last of its requests has landed.
-func (c *call) over() time.Duration {
-	if !c.failed() {
-		return c.to
-	}
-	over := c.to + 10*ms
-	for range 2 { // a request that has left a slow link may then wait in a frozen server
-		for _, s := range c.copies {
-			for _, f := range s.faults {
-				if f.harm&hinders != 0 && f.strikes(c.client) && f.overlaps(span{c.from, over}) {
-					over = max(over, f.to+grace)
-				}
-			}
-		}
-	}
-	return over
-}
-
-// holders returns the copies that took a write, which are those that must hold
-// its hints. A Flush does not say which copies each of its deletes missed.
-func (c *call) holders() []*server {
-	return slices.DeleteFunc(slices.Clone(c.copies), func(s *server) bool {
-		return slices.Contains(c.missed, s) || c.isFlush() && !c.client.reaches(s, c.span)
-	})
-}
-
-func (c *call) isFlush() bool { return strings.HasPrefix(c.op, "Flush") }
-
-// unaware reports whether a client may not know of a write that missed a copy,
-// although its second has passed.
-func (r *run) unaware(reader, write *call) bool {
 	switch {
-	case reader.client == write.client:
-		return false
-	case r.listForgotten(write, reader.copies, reader.to):
-		return true
-	case !write.troubled():
-		return false
+	case unreached:
+		return holdersOutOfReach.when(true)
+	case removed:
+		return holderRemoved.when(true)
+	case c.from <= write.to+grace:
+		return firstSecond.when(true)
 	}
-	unreached := func(s *server) bool {
-		return !reader.client.reaches(s, reader.span) || s.unlisted(reader.span) && !slices.Contains(reader.copies, s)
-	}
-	forgot := func(s *server) bool { return s.forgot(write, reader.to) }
-	holders := write.holders()
-	if slices.ContainsFunc(holders, func(s *server) bool { return !unreached(s) && !forgot(s) }) {
-		return false
-	}
-	return r.allow(holdersOutOfReach, slices.ContainsFunc(holders, unreached)) || r.unrecorded(write, reader.to)
+	return noRecord.when(len(holders) > 0 && r.unrecorded(write, stale, holders, c.to))
 }
 
-// forgot reports whether the server has lost the journal that had a write's hints, or has left the fleet with it.
-func (s *server) forgot(write *call, by time.Duration) bool {
-	since := span{write.from, by}
-	return s.dropped(keys.Journal, since) || lostRecords([]*server{s}, empties, since) || write.client.ended <= by && s.unlisted(since)
-}
-
-func (s *server) dropped(record string, during span) bool {
-	return slices.ContainsFunc(s.faults, func(f *fault) bool { return f.record == record && during.overlaps(f.span) })
-}
-
-// unrecorded reports whether no evidence may be left of a write whose journals are gone.
-func (r *run) unrecorded(write *call, by time.Duration) bool {
-	// The writer tells the status of every server that it reaches, just after the write.
-	holders, telling := write.holders(), span{write.from, write.to + grace}
-	untold := slices.DeleteFunc(slices.Clone(r.servers), func(s *server) bool {
-		return slices.Contains(holders, s) || !slices.Contains(write.missed, s) && write.client.ended > telling.to && write.client.reaches(s, telling) && !s.unlisted(telling)
-	})
-	allDied := !slices.ContainsFunc(r.servers, func(s *server) bool {
-		return !slices.Contains(untold, s) && !lostRecords([]*server{s}, empties, telling)
-	})
-	return r.allow(holdersLost, write.client.resting(by) && (len(untold) > 1 || allDied)) ||
-		r.allow(recordsLost, slices.ContainsFunc(write.missed, func(s *server) bool { return s.dropped(keys.Status, span{r.statusStored(s, write.from), by}) }))
-}
-
-// listForgotten reports whether a write's list left out one of these copies, and no status may know of that list any more.
-func (r *run) listForgotten(write *call, copies []*server, by time.Duration) bool {
-	passedBy := slices.ContainsFunc(copies, func(s *server) bool { return !slices.Contains(write.copies, s) })
-	return r.allow(recordsLost, passedBy && r.blank(copies, span{write.from, by}))
-}
-
-// blank reports whether some servers were all without a status at once.
-func (r *run) blank(servers []*server, during span) bool {
-	return slices.ContainsFunc(r.servers, func(last *server) bool {
-		return slices.ContainsFunc(last.faults, func(f *fault) bool {
-			return f.record == keys.Status && during.contains(f.from) && !slices.ContainsFunc(servers, func(s *server) bool {
-				since := span{r.statusStored(s, f.from), f.from + 1}
-				return !s.dropped(keys.Status, since) && !lostRecords([]*server{s}, empties, since)
-			})
+// holders returns the copies that must have had a write's hint: those that it
+// reached for sure, and any other whose journal took one.
+func (r *run) holders(write *call, stale *server) []*server {
+	return slices.DeleteFunc(slices.Clone(write.copies), func(s *server) bool {
+		return s == stale || r.missed(write, s) && !slices.ContainsFunc(r.hints[place{stale, write.key.name}], func(d *doubt) bool {
+			return d.holder == s && d.overlaps(write.span)
 		})
 	})
+}
+
+// unrecorded reports whether no status need know of a write whose journals are gone.
+func (r *run) unrecorded(write *call, stale *server, holders []*server, by time.Duration) bool {
+	if !r.hasStatus(stale, write.from) || slices.ContainsFunc(stale.faults, func(f *fault) bool {
+		return f.record == keys.Status && f.overlaps(span{write.from, by})
+	}) {
+		return true
+	}
+	// The writer tells the status of every server that it reaches, just after the write.
+	telling := span{write.from, write.to + grace}
+	untold, survivors := 0, 0
+	for _, s := range r.servers {
+		switch {
+		case !slices.Contains(holders, s) && (write.client.ended <= telling.to || !r.reaches(write.client, s, telling) || s.unlisted(telling)):
+			untold++
+		case !s.suffered(empties, nil, telling):
+			survivors++
+		}
+	}
+	return write.client.resting(by) && (untold > 1 || survivors == 0)
+}
+
+// unawareOfList is unaware for a write whose list does not put the key on the stale copy.
+func (r *run) unawareOfList(c, write *call) limit {
+	if !c.decided() && slices.ContainsFunc(r.rollouts, func(o *rollout) bool { return c.overlaps(span{o.began, o.written + grace}) }) {
+		return firstSecond.when(true)
+	}
+	blank := func(at time.Duration) bool {
+		return !slices.ContainsFunc(c.copies, func(s *server) bool { return r.hasStatus(s, at) })
+	}
+	return noRecord.when(slices.ContainsFunc(r.faults, func(f *fault) bool {
+		return f.record == keys.Status && f.overlaps(span{write.from, c.to}) && blank(f.from)
+	}))
 }
 
 // resting reports whether a client has ended, or calls too seldom to be polling every server.
@@ -231,75 +136,109 @@ func (c *client) resting(at time.Duration) bool {
 	return c.ended <= at || before(at)-before(at-2*second) < busy
 }
 
-// statusStored returns when a server's status was last stored before some time.
-func (r *run) statusStored(s *server, before time.Duration) (at time.Duration) {
-	for _, stored := range r.wire.statuses[s] {
-		if stored < before {
-			at = stored
+// overlooks returns the limit under which a call may believe what a copy holds, in spite of a write.
+func (r *run) overlooks(c, write *call, s *server, h holding) limit {
+	if l := r.unaware(c, write, s); l != "" {
+		return l
+	}
+	if h.from < write.from {
+		return ""
+	}
+	// It has come since: it was held up in the network, or has been copied.
+	if source := c.key.sourceOf(h.value, h.from); source != nil && source.client.name == h.by {
+		if l := r.unaware(c, source, s); l != "" {
+			return l
 		}
 	}
-	return at
+	return blindRepair.when(slices.ContainsFunc(r.servers, func(s *server) bool {
+		return slices.ContainsFunc(r.held(s, c.key, span{write.from, h.from}), func(copied holding) bool {
+			return copied.from > write.from && copied.value == h.value && copied.marker == h.marker && r.blind(copied, write)
+		})
+	}))
 }
 
-// keeps reports whether some copy must still have what a call's key was last given.
-func (r *run) keeps(c *call, during span) bool {
-	return r.covered(c, during) || !r.doubtsWholesale(during) && slices.ContainsFunc(c.copies, func(s *server) bool {
-		mayHint := func(w *call) bool {
-			return w.from <= during.to && (slices.Contains(w.missed, s) || !w.client.reaches(s, w.span))
+// blind reports whether the client that began a holding may not have known of a write.
+func (r *run) blind(h holding, write *call) bool {
+	if h.by == "" {
+		return false
+	}
+	repair := r.actOf(h, write.key)
+	return slices.ContainsFunc(r.servers, func(s *server) bool { return r.unaware(repair, write, s) != "" })
+}
+
+// actOf stands for the work in which a client began a holding.
+func (r *run) actOf(h holding, k *key) *call {
+	return &call{span: span{h.from - 5*shortDelay, h.from}, client: r.byHost[h.by], key: k, copies: r.everyCopy(k, h.from), effect: onLeader}
+}
+
+// hidden returns the limit under which a call may find no value, though the
+// copies in having hold one. If it returns none, the call must find it.
+func (r *run) hidden(c *call, having []*server) limit {
+	reached := r.reached(c, having)
+	if len(reached) == 0 {
+		return outOfReach.when(true)
+	}
+	void := false
+	for _, s := range reached {
+		doubted, isVoid := r.doubted(c, s)
+		if !doubted {
+			return ""
 		}
-		return !s.lost(c.key, during) && c.client.reaches(s, c.span) &&
-			!slices.ContainsFunc(c.key.writes, mayHint) && !slices.ContainsFunc(c.key.touches, mayHint)
-	})
+		void = void || isVoid
+	}
+	// A conditional command must refuse, unless it can compare every copy, or finds one empty.
+	if up := slices.DeleteFunc(slices.Clone(c.copies), func(s *server) bool { return r.cutOff(c, s) }); c.is(onLeader) && c.op != "" && len(up) < len(c.copies) &&
+		!slices.ContainsFunc(up, func(s *server) bool { return !slices.Contains(having, s) }) {
+		return ""
+	}
+	return allDoubted.when(void || len(reached) < len(c.copies) || !r.agree(c))
 }
 
-// covered reports whether some copy of a call's key was steady, and kept its items.
-func (r *run) covered(c *call, during span) bool {
-	return slices.ContainsFunc(c.copies, func(s *server) bool { return r.steady(s, during) && !s.lost(c.key, during) })
+// mayFail returns the limit under which a call may return an error.
+func (r *run) mayFail(c *call) limit {
+	reached := slices.DeleteFunc(r.reached(c, c.copies), func(s *server) bool { return s.unlisted(c.span) })
+	switch {
+	case c.to >= c.client.ended && c.failed():
+		return clientEnded.when(true)
+	case len(reached) == 0:
+		return outOfReach.when(true)
+	case c.isFlush(): // it needs every key
+		return outOfReach.when(len(r.reached(c, r.servers)) < len(r.servers))
+	case !c.needsTrust():
+		return ""
+	}
+	return allDoubted.when(len(reached) < len(c.copies) && !slices.ContainsFunc(reached, func(s *server) bool {
+		doubted, _ := r.doubted(c, s)
+		return !doubted
+	}))
 }
 
-// agreed reports whether all clients had the same leader for a call's key.
-func (r *run) agreed(c *call, during span) bool {
+// mayNotKnow returns the limit under which a conditional write's outcome may be unknown.
+func (r *run) mayNotKnow(c *call) limit {
+	during := span{c.since, c.to}
 	for _, s := range c.copies {
-		dead := slices.ContainsFunc(s.faults, func(f *fault) bool { return f.harm&stops != 0 && f.from < during.from-grace && during.to < f.to })
-		if !dead {
-			return r.steady(s, during)
+		if slices.ContainsFunc(s.faults, func(f *fault) bool { return f.harm&stops != 0 && f.from < during.from && during.to < f.to }) {
+			continue // it never led
 		}
+		doubted, _ := r.doubted(c, s)
+		emptied := slices.ContainsFunc(r.held(s, c.key, during), func(h holding) bool { return h.from > during.from && h.value == "" && h.expires == forever })
+		return unknownOutcome.when(doubted || emptied || !r.reaches(c.client, s, during) || s.suffered(moves, nil, during))
 	}
-	return false
+	return ""
 }
 
-// disputed reports whether a conditional write raced with another client's write
-// while the two may have had different leaders.
-func (r *run) disputed(c *call) bool {
-	return c.is(onLeader) && c.changes() && slices.ContainsFunc(c.key.writes, func(other *call) bool {
-		return other.client != c.client && other.overlaps(c.span) && other.changes() &&
-			!r.agreed(c, span{min(c.from, other.from), max(c.to, other.to)})
+// unfinished returns the limit under which a call has two right answers.
+func (r *run) unfinished(c *call) limit {
+	last := slices.DeleteFunc(c.key.lastWrites(c.from), func(write *call) bool { return !write.failed() || write.to >= c.from })
+	if len(last) == 0 {
+		return ""
+	}
+	values := slices.DeleteFunc(r.contents(c), func(value string) bool {
+		source := c.key.sourceOf(value, c.to)
+		return source == nil || source.to >= c.from || c.key.outdated(value, c.from)
 	})
-}
-
-// racedWithSet reports whether an unconditional write overlapped the call. A Touch is one, and removes markers.
-func (c *call) racedWithSet() bool {
-	raced := func(other *call) bool { return !other.is(onLeader) && other.overlaps(c.span) }
-	return slices.ContainsFunc(c.key.writes, raced) || slices.ContainsFunc(c.key.touches, raced)
-}
-
-// emptiedLeader reports whether the key was deleted from the call's leader meanwhile.
-func (r *run) emptiedLeader(c *call) bool {
-	return slices.ContainsFunc(r.messages, func(m message) bool {
-		return c.contains(m.at) && m.server == c.copies[0] && m.changed() && strings.HasPrefix(m.request, "md "+namespace+c.key.name+" ")
+	marked := slices.ContainsFunc(r.sources(c), func(s *server) bool {
+		return slices.ContainsFunc(r.held(s, c.key, c.span), func(h holding) bool { return h.marker && h.from < c.from })
 	})
-}
-
-// repairedBlindly reports whether a client that was unaware of a write copied an older value after it.
-func (r *run) repairedBlindly(read, write *call) bool {
-	return slices.ContainsFunc(r.messages, func(m message) bool {
-		if m.at < write.to || m.at > read.to || !strings.HasPrefix(m.request, "ms "+namespace+read.key.name+" ") || !m.changed() {
-			return false
-		}
-		line, padded, _ := strings.Cut(strings.TrimSuffix(m.request, "\r\n"), "\r\n")
-		value := unpad([]byte(padded))
-		repairer := r.clients[slices.IndexFunc(r.clients, func(c *client) bool { return c.name == m.client })]
-		return value != "" && strings.Contains(line, " C") && slices.Contains(strings.Split(read.saw, "+"), strings.Split(value, "+")[0]) &&
-			r.unaware(&call{client: repairer, span: span{m.at, m.at}}, write)
-	})
+	return failedWrite.when(len(values) > 1 || len(values) == 1 && marked)
 }

@@ -52,6 +52,11 @@ var mutations = []mutation{
 		symptoms: []string{"promise 5"},
 	},
 	{
+		name:     "trim", // of no hint that is newer than its round
+		edits:    []edit{{"r.Ordinal <= covered && done(r)", "covered > 0 && done(r)"}},
+		symptoms: []string{"stale read"},
+	},
+	{
 		name:     "evidence", // that no hint has been lost
 		edits:    []edit{{"if r.hintsMayBeLost(s) {", "if false {"}},
 		kinds:    "cut,lose-records,short-lived",

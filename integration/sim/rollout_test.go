@@ -49,20 +49,24 @@ func TestARolloutLosesNoUpdateWhileAnUnrelatedServerHoldsUpReviews(t *testing.T)
 }
 
 // countDuringRollout has three clients increment some counters, from before the
-// first changes beta's list until the old one has been dropped. The slow server, if any, holds no counter.
+// first changes beta's list until the old one has been dropped. That moves a copy of the first
+// counter, and the leader of the others. The slow server, if any, holds none.
 func countDuringRollout(w *world, from, to []string, slow *server, pause func(client int) time.Duration) {
-	const counters = 16
+	const counters = 4
 	var (
 		clients []*client
 		names   []string
 	)
+	before, after := w.client("before", func(c *highread.Config) { c.Beta = from }), w.client("after", func(c *highread.Config) { c.Beta = to })
+	for i := 0; len(names) < counters; i++ {
+		was, is := before.copies(nthKey(i)), after.copies(nthKey(i))
+		moves := was[0] != is[0] || len(names) == 0 && !slices.Equal(was, is)
+		if moves && !slices.Contains(was, slow) {
+			names = append(names, nthKey(i))
+		}
+	}
 	for n := range 3 {
 		c := w.client(fmt.Sprint("c", n), func(c *highread.Config) { c.Beta = from })
-		for i := 0; len(names) < counters; i++ {
-			if !slices.Contains(c.copies(nthKey(i)), slow) {
-				names = append(names, nthKey(i))
-			}
-		}
 		for _, name := range names {
 			w.must(c.Set(ctx, name, []byte("0"), 0))
 		}

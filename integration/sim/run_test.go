@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -71,10 +70,11 @@ type run struct {
 
 	// These need world.mu.
 	machines   []*machine
-	lists      [2][]*server // that a new client gets
-	located    map[*client]map[*key][]*server
+	lists      [2][]*server     // that a new client gets
 	engaged    map[*server]bool // by a fault of its process
-	shaky      map[*server][]span
+	rollouts   []*rollout       // the first is the list that the run begins with
+	born       map[*client]time.Duration
+	listed     map[*client][]adoption
 	striking   map[*kind]bool
 	strikes    int // one may make several faults, as a flap does
 	turns      int
@@ -82,7 +82,54 @@ type run struct {
 	problems   []problem
 
 	messages []message
-	allowed  map[string]int // how often each limit was needed
+	stormy   span // while faults and the full workload go on
+	endedAt  time.Duration
+
+	// These are for judging.
+	*ledger
+	byHost    map[string]*client
+	callsOf   map[*client][]*call
+	knownGaps map[route][]span
+	excused   map[limit]int // how often each limit was needed
+}
+
+// A rollout is a list of servers that comes into use.
+type rollout struct {
+	began   time.Duration
+	written time.Duration // when the first write with it returned
+	item    string        // that holds it on a server
+	copies  map[*key][]*server
+}
+
+// An adoption is a client's taking up of a list.
+type adoption struct {
+	at time.Duration
+	*rollout
+}
+
+// rolloutOf returns the list that a client had at some time.
+func (r *run) rolloutOf(c *client, at time.Duration) *rollout {
+	found := r.rollouts[0]
+	for i, a := range r.listed[c] {
+		if i == 0 || a.at <= at {
+			found = a.rollout
+		}
+	}
+	return found
+}
+
+// roll makes a list the one that new clients get.
+func (r *run) roll(alpha, beta []*server) *rollout {
+	c := r.client("locator", func(config *highread.Config) { config.Alpha, config.Beta = addrs(alpha), addrs(beta) })
+	defer c.exit()
+	o := &rollout{began: r.now(), written: forever, item: itemOf(alpha, beta), copies: map[*key][]*server{}}
+	for _, k := range r.keys {
+		o.copies[k] = c.copies(k.name)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.lists, r.rollouts = [2][]*server{alpha, beta}, append(r.rollouts, o)
+	return o
 }
 
 // A machine runs one client after another.
@@ -98,8 +145,10 @@ type machine struct {
 func runSeed(t *testing.T, seed uint64, kinds []*kind) *run {
 	d := newDice(seed)
 	r := &run{
-		byName: map[string]*key{}, byUse: map[string][]*key{}, located: map[*client]map[*key][]*server{},
-		engaged: map[*server]bool{}, striking: map[*kind]bool{}, shaky: map[*server][]span{}, allowed: map[string]int{},
+		byName: map[string]*key{}, byUse: map[string][]*key{}, born: map[*client]time.Duration{},
+		listed:  map[*client][]adoption{},
+		engaged: map[*server]bool{}, striking: map[*kind]bool{},
+		byHost: map[string]*client{}, callsOf: map[*client][]*call{}, knownGaps: map[route][]span{}, excused: map[limit]int{},
 		kinds: chooseKinds(d.fork(), kinds),
 	}
 	s := setup{seed: seed, alpha: pick(d, 2, 2, 2, 3, 3, 4), beta: pick(d, 2, 2, 2, 3, 3, 4), args: []string{"-m", "64"}}
@@ -111,27 +160,38 @@ func runSeed(t *testing.T, seed uint64, kinds []*kind) *run {
 		return memnet.Link{Delay: 30*us + distance, Jitter: 300 * us}
 	}
 	simulate(t, s, func(w *world) {
-		r.world = w
-		w.wire.skipsReads = *readersFlag > 0 && *seedFlag == 0
-		stop := w.record()
+		r.world, r.ledger = w, newLedger(r.byName)
+		w.wire.tap = r.overhear
 		r.play(d)
-		r.messages = stop()
+		r.endedAt = w.now()
+		for _, k := range r.keys {
+			k.final = valuesOf(k, w.servers)
+		}
 	})
 	r.judge()
 	return r
+}
+
+// overhear keeps the ledger, and the messages for a timeline. Only a replay needs the polls, which are most of them.
+func (r *run) overhear(now time.Duration, client string, s *server, e memserver.Exchange) {
+	const kept = 400
+	if changed, aboutKey := r.note(now, client, s, e); changed || *seedFlag != 0 || aboutKey && *readersFlag == 0 {
+		r.messages = append(r.messages, message{now, client, s, string(e.Request[:min(len(e.Request), kept)]), string(e.Reply[:min(len(e.Reply), kept)])})
+	}
 }
 
 func (r *run) play(d dice) {
 	r.populate(d.fork())
 	// Three victims leave every key a copy. More reach the limits of the promises.
 	r.victims = some(d, r.servers, pick(d, 1, 2, 2, 3, 3, 3, len(r.servers)))
-	stopWatching := r.repeat(watchEvery, func() { r.watch(r.running()...) })
+	r.stormy.from = r.now()
 	stopWork := r.work(d.fork())
 	stopHabits := r.habits(d.fork())
 	storm := d.fork()
 	stopReaders := r.readers(d.fork())
 	r.storm(storm)
 	time.Sleep(3 * second) // hints are delivered under traffic
+	r.stormy.to = r.now()
 	stopWork()
 	stopReaders()
 	r.wake(r.machines...)
@@ -142,7 +202,6 @@ func (r *run) play(d dice) {
 		r.checkHealing()
 		r.checkBackground()
 	}
-	stopWatching()
 	r.checkNeighbour()
 }
 
@@ -168,7 +227,7 @@ func (r *run) populate(d dice) {
 		count = pick(d, 20, 20, 20, 40, 40, 200)
 	}
 	count = cmp.Or(*clientsFlag, count)
-	r.lists = [2][]*server{r.a, r.b}
+	r.roll(r.a, r.b)
 	for n := range count {
 		m := &machine{name: fmt.Sprint("c", n+1), prefer: pick(d, "", "", "", "", highread.Alpha, highread.Beta), readOnly: n > 1 && d.oneIn(10)}
 		r.machines = append(r.machines, m)
@@ -190,17 +249,19 @@ func (r *run) populate(d dice) {
 // replace starts a new client on a machine, and returns the one before it.
 func (r *run) replace(m *machine) (old *client) {
 	var c *client
+	var list *rollout
 	c = r.client(m.name, func(config *highread.Config) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		config.Alpha, config.Beta = addrs(r.lists[0]), addrs(r.lists[1])
+		list = r.rollouts[len(r.rollouts)-1]
 		config.Prefer, config.ReadOnly = m.prefer, m.readOnly
-		config.Hooks.OnMissedWrite = func(missed highread.MissedWrite) { r.noteMissed(c, missed) }
 		config.Hooks.OnError = func(hidden highread.HiddenError) { r.noteHidden(c, hidden) }
 	})
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	old, m.client = m.client, c
+	r.born[c], r.listed[c] = r.now(), []adoption{{r.now(), list}}
 	return old
 }
 
@@ -211,52 +272,24 @@ func (r *run) clientOn(m *machine) (*client, bool) {
 	return m.client, r.now() >= m.idleUntil
 }
 
-// inFlight calls visit, with world.mu held, for a client's unfinished writes to
-// a key, or to all if the name is empty. A hook does not say which one it means.
-func (r *run) inFlight(c *client, name string, visit func(*call)) {
+// noteHidden gives an error that no caller sees to the client's unfinished writes to its key.
+func (r *run) noteHidden(c *client, hidden highread.HiddenError) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for _, k := range r.keys {
-		if name != "" && name != k.name {
-			continue
-		}
-		for _, one := range k.writes {
-			if one.client == c && one.to == forever {
-				visit(one)
+	if k := r.byName[hidden.Key]; k != nil {
+		for _, write := range k.writes {
+			if write.client == c && write.to == forever {
+				write.err = hidden.Err
 			}
 		}
 	}
 }
 
-func (r *run) noteMissed(c *client, missed highread.MissedWrite) {
-	r.inFlight(c, missed.Key, func(one *call) {
-		for _, id := range missed.Servers {
-			if s := r.serverOf(id); !slices.Contains(one.missed, s) {
-				one.missed = append(one.missed, s)
-			}
-		}
-	})
-}
-
-func (r *run) noteHidden(c *client, hidden highread.HiddenError) {
-	r.inFlight(c, hidden.Key, func(one *call) { one.err = hidden.Err })
-}
-
-// copiesOf is client.copies, remembered until the client's list changes.
+// copiesOf returns the servers on which a client's list now puts a key.
 func (r *run) copiesOf(c *client, k *key) []*server {
 	r.mu.Lock()
-	copies := r.located[c][k]
-	r.mu.Unlock()
-	if copies == nil {
-		copies = c.copies(k.name)
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		if r.located[c] == nil {
-			r.located[c] = map[*key][]*server{}
-		}
-		r.located[c][k] = copies
-	}
-	return copies
+	defer r.mu.Unlock()
+	return r.rolloutOf(c, r.now()).copies[k]
 }
 
 func (r *run) newTurn(d dice, c *client, k *key) *turn {
@@ -367,10 +400,10 @@ func (r *run) readers(d dice) (stop func()) {
 	return cancel
 }
 
-// awaitRecovery keeps every client in use until no server is shaky.
+// awaitRecovery keeps every client in use until none has anything against a server.
 func (r *run) awaitRecovery() bool {
 	const patience = time.Minute // twice the longest backoff
-	d := newDice(r.seed)
+	d, calm := newDice(r.seed), 0
 	for deadline := r.now() + patience; r.now() < deadline; {
 		for _, m := range r.machines {
 			r.start(d, m, pick(d, r.byUse["kept"]...), false, d.between(0, 400*ms))
@@ -379,46 +412,35 @@ func (r *run) awaitRecovery() bool {
 		if deadline-r.now() < patience/2 {
 			r.start(d, r.machines[0], r.byUse["hot"][0], true, 0)
 		}
-		if time.Sleep(500*ms + 1); len(r.shakyNow()) == 0 && !slices.ContainsFunc(r.running(), func(c *client) bool { return len(c.Lists()) > 1 }) {
+		time.Sleep(500*ms + 1)
+		if calm++; r.complaints() != "" {
+			calm = 0
+		}
+		if calm == 3 {
 			return true
 		}
 	}
-	r.report(problem{promise: 6, text: fmt.Sprintf("%v are still down or hinted, a minute after the last fault: %s", r.shakyNow(), r.doubts())})
+	r.report(problem{promise: 6, text: "the fleet has not recovered, a minute after the last fault: " + r.complaints()})
 	return false
 }
 
-// doubts says what a few clients have against the servers.
-func (r *run) doubts() string {
-	var doubts []string
+// complaints says what the first client that has anything against a server has. It can only fail a seed, and excuses nothing.
+func (r *run) complaints() string {
 	for _, c := range r.running() {
 		for _, h := range c.Health() {
-			if doubtful(h) && len(doubts) < 4 {
-				doubts = append(doubts, fmt.Sprintf("%v (read-only: %t) has %v with Up %t, PendingHints %d, NeedsCleaning %t, CleaningErr %v, lists %+v",
-					c, c.readOnly, r.serverOf(h.Server), h.Up, h.PendingHints, h.NeedsCleaning, h.CleaningErr, c.Lists()))
+			if doubtful(h) || len(c.Lists()) > 1 {
+				return fmt.Sprintf("%v (read-only: %t) has %v with Up %t, PendingHints %d, NeedsCleaning %t, CleaningErr %v, lists %+v",
+					c, c.readOnly, r.serverOf(h.Server), h.Up, h.PendingHints, h.NeedsCleaning, h.CleaningErr, c.Lists())
 			}
 		}
 	}
-	return strings.Join(doubts, "; ")
+	return ""
 }
+
+func doubtful(h highread.ServerHealth) bool { return !h.Up || h.PendingHints > 0 || h.NeedsCleaning }
 
 func (r *run) report(p problem) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.problems = append(r.problems, p)
-}
-
-// judge checks the history, once the world has ended.
-func (r *run) judge() {
-	for _, k := range r.keys {
-		r.checkAnswers(k)
-		r.checkConverged(k)
-		if k.use == atomic {
-			r.checkAtomic(k)
-		} else {
-			r.checkFresh(k)
-			r.checkMisses(k)
-		}
-	}
-	r.checkOutages()
-	slices.SortStableFunc(r.problems, func(a, b problem) int { return a.promise - b.promise })
 }

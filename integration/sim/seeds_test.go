@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"flag"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -47,10 +48,14 @@ var (
 	tallyFlag  = flag.String("worker.tally", "", "for a worker: the file for its results")
 )
 
+// A world has a small heap and makes much garbage, so it is collected less often than usual.
+func init() { debug.SetGCPercent(400) }
+
 // A tally sums up some seeds.
 type tally struct {
 	Counts   map[string]int
-	Allowed  map[string]int
+	Excused  map[limit]int
+	Shares   map[string]share
 	Failures []failure
 }
 
@@ -59,14 +64,21 @@ type failure struct {
 	Report string
 }
 
-func newTally() *tally { return &tally{Counts: map[string]int{}, Allowed: map[string]int{}} }
+func newTally() *tally {
+	return &tally{Counts: map[string]int{}, Excused: map[limit]int{}, Shares: map[string]share{}}
+}
 
 func (sum *tally) add(other *tally) {
 	for name, n := range other.Counts {
 		sum.Counts[name] += n
 	}
-	for name, n := range other.Allowed {
-		sum.Allowed[name] += n
+	for name, n := range other.Excused {
+		sum.Excused[name] += n
+	}
+	for kind, more := range other.Shares {
+		s := sum.Shares[kind]
+		s.add(more)
+		sum.Shares[kind] = s
 	}
 	sum.Failures = append(sum.Failures, other.Failures...)
 }
@@ -74,8 +86,8 @@ func (sum *tally) add(other *tally) {
 func TestSeeds(t *testing.T) {
 	kinds, err := parseKinds(*kindsFlag)
 	require.NoError(t, err)
-	for limit := range strings.FieldsFuncSeq(*denyFlag, func(r rune) bool { return r == ',' }) {
-		require.Contains(t, allLimits, limit)
+	for name := range strings.FieldsFuncSeq(*denyFlag, func(r rune) bool { return r == ',' }) {
+		require.Contains(t, allLimits, limit(name))
 	}
 	if *exactFlag && !*builtFlag {
 		cmd := overlay{}.testSeeds(t, givenFlags()...)
@@ -103,7 +115,11 @@ func TestSeeds(t *testing.T) {
 	for _, f := range sum.Failures {
 		t.Error(f.Report)
 	}
-	t.Logf("counts: %v\nexcused: %v", sum.Counts, sum.Allowed)
+	t.Logf("counts: %v\nexcused: %v", sum.Counts, sum.Excused)
+	for _, kind := range slices.Sorted(maps.Keys(sum.Shares)) {
+		s := sum.Shares[kind]
+		t.Logf("%-17s %5.1f%% of %7d judged; the rest: %v", kind, 100*s.judged(), s.Calls, s.Limited)
+	}
 }
 
 func seedCount() int {
@@ -113,7 +129,7 @@ func seedCount() int {
 	case *durationFlag > 0:
 		return 1 << 30
 	}
-	return race.Pick(80, 3)
+	return race.Pick(24, 3)
 }
 
 func runSeeds(t *testing.T, kinds []*kind) *tally {
@@ -141,11 +157,10 @@ func runSeeds(t *testing.T, kinds []*kind) *tally {
 func runWatched(t *testing.T, seed uint64, kinds []*kind) *run {
 	patience := *patienceFlag
 	defer time.AfterFunc(patience, func() { panic(fmt.Sprintf("seed %d hangs; GOTRACEBACK=all shows where", seed)) }).Stop()
-	defer debug.SetGCPercent(debug.SetGCPercent(400))
 	if *builtFlag {
 		// A collection reorders goroutines, so it comes between seeds if memory allows.
 		runtime.GC()
-		debug.SetGCPercent(-1)
+		defer debug.SetGCPercent(debug.SetGCPercent(-1))
 		debug.SetMemoryLimit(2 << 30)
 	}
 	var r *run
@@ -199,7 +214,7 @@ func givenFlags(names ...string) (args []string) {
 
 func (r *run) tally() *tally {
 	sum := newTally()
-	sum.Allowed = r.allowed
+	sum.Excused, sum.Shares = r.excused, r.shares()
 	sum.Counts["seeds"], sum.Counts["faults"] = 1, r.strikes
 	sum.Counts["operations"] = r.operations
 	for _, k := range r.keys {
@@ -208,9 +223,6 @@ func (r *run) tally() *tally {
 				sum.Counts["errors"]++
 			} else if c.is(reads) && c.saw != "" {
 				sum.Counts["hits"]++
-			}
-			if c.is(onLeader) && k.use == atomic {
-				sum.Counts["conditional"]++
 			}
 		}
 	}

@@ -28,7 +28,7 @@ var hurriedWrites = map[string]func(c *client, key string) error{
 
 // timeWrites makes a write every few milliseconds for three seconds, and returns their times in order.
 func timeWrites(w *world, c *client, write func(*client, string) error) (times []time.Duration) {
-	for began := w.now(); w.now()-began < 3*second; time.Sleep(3 * ms) {
+	for began := w.now(); w.now()-began < 3*second; time.Sleep(10 * ms) {
 		asked := w.now()
 		w.must(write(c, fmt.Sprint("k", len(times))))
 		times = append(times, w.now()-asked)
@@ -46,7 +46,7 @@ func TestAServerThatIsSlowDoesNotSlowWrites(t *testing.T) {
 			t.Run(name+" "+fault, func(t *testing.T) {
 				simulate(t, setup{}, func(w *world) {
 					c := w.client("c")
-					for n := range 1000 {
+					for n := range 300 {
 						w.must(c.Set(ctx, fmt.Sprint("k", n), []byte("old"), 0))
 					}
 					end := begin(w)

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/highread-go/memcache/internal/keys"
 )
 
 // A line is one event of a timeline.
@@ -32,11 +34,16 @@ func (r *run) timeline(p problem, full bool) string {
 	}
 	for _, f := range r.faults {
 		if p.overlaps(span{f.from, f.to + grace}) && slices.ContainsFunc(f.servers, isCopy) &&
-			(full || f.harm != 0 && slices.ContainsFunc(r.clients, func(c *client) bool { return involved(c) && f.strikes(c) })) {
+			(f.harm != evicts || f.record == keys.Journal || f.record == keys.Status) && (full || f.harm != 0 && slices.ContainsFunc(r.clients, func(c *client) bool { return involved(c) && f.strikes(c) })) {
 			lines = append(lines, line{f.from, fmt.Sprintf("! %v, until %s", f, stamp(f.to))})
 		}
 	}
 	for _, s := range copies {
+		for _, d := range slices.Concat(r.doubts[s], r.hints[place{s, p.key.name}]) {
+			if last := p.calls[len(p.calls)-1]; full || r.mayKnow(&call{span: span{p.to, p.to}, client: last.client}, d, nil) {
+				lines = append(lines, line{d.from, fmt.Sprintf("? %v %s, until %s", d.holder, d.says(s), stamp(min(d.to, r.endedAt)))})
+			}
+		}
 		for _, at := range s.evictions[namespace+p.key.name] {
 			add(at, "! %v evicts it", s)
 		}

@@ -1,6 +1,7 @@
 package sim_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,11 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/errs"
+)
+
+const (
+	briefSet, hurriedSet = "Set for 2s", "Set in a hurry"
+	touchTTL             = time.Hour
 )
 
 // A command is an entry in the workload's menu.
@@ -46,7 +52,7 @@ var (
 	}
 	plainCommands = []command{
 		{30, func(t *turn) { t.set("Set", stores, 0) }},
-		{1, func(t *turn) { t.set("Set for 2s", stores|removes, 2*second) }},
+		{1, func(t *turn) { t.set(briefSet, stores, 2*second) }},
 		{2, (*turn).setAndGiveUp},
 		{2, (*turn).setAsync},
 		{2, (*turn).setMulti},
@@ -56,10 +62,10 @@ var (
 			t.call("Invalidate", removes|onLeader, func(*call) error { return t.client.Invalidate(ctx, t.key.name) })
 		}},
 		{2, func(t *turn) {
-			t.call("Touch", 0, func(*call) error { return t.client.Touch(ctx, t.key.name, time.Hour) })
+			t.call("Touch", reads, func(*call) error { return t.client.Touch(ctx, t.key.name, touchTTL) })
 		}},
 		{2, func(t *turn) {
-			t.read("GetAndTouch", 0, func() ([]byte, error) { return t.client.GetAndTouch(ctx, t.key.name, time.Hour) })
+			t.read("GetAndTouch", 0, func() ([]byte, error) { return t.client.GetAndTouch(ctx, t.key.name, touchTTL) })
 		}},
 		{6, (*turn).fetch}, {1, (*turn).fetchMulti},
 		{3, (*turn).add}, {2, (*turn).replace}, {2, (*turn).update}, {1, (*turn).extend}, {3, (*turn).compareAndWrite},
@@ -72,7 +78,7 @@ var (
 
 // begin starts the record of a call.
 func (t *turn) begin(k *key, op string, e effect) *call {
-	c := &call{span: span{t.now(), forever}, client: t.client, key: k, copies: t.copiesOf(t.client, k), op: op, effect: e}
+	c := &call{span: span{t.now(), forever}, since: t.now(), client: t.client, key: k, copies: t.copiesOf(t.client, k), op: op, effect: e}
 	if c.is(stores | extends) {
 		c.value = strconv.Itoa(t.number)
 	}
@@ -84,34 +90,22 @@ func (t *turn) begin(k *key, op string, e effect) *call {
 	}
 	if c.is(writes) {
 		k.writes = append(k.writes, c)
-		k.writing++
 	} else if strings.HasSuffix(op, "Touch") {
 		k.touches = append(k.touches, c)
 	}
 	return c
 }
 
-// finish ends the record, and looks at the copies if no other write is in flight.
+// finish ends the record.
 func (t *turn) finish(c *call, err error) {
 	if errors.Is(err, highread.ErrUnavailable) {
 		c.lastCopies = t.copiesOf(t.client, c.key)
 	}
 	t.mu.Lock()
-	if c.to, c.err = t.now(), err; c.is(writes) {
-		c.key.writing--
-	}
-	still := c.is(writes) && c.key.writing == 0
-	last := len(c.key.writes) - 1
-	removed := last >= 0 && c.key.writes[last].is(removes) && c.key.writes[last].succeeded() && c.key.writes[last].to != forever && c.key.use == plain && errors.Is(err, highread.ErrMiss)
-	known := !slices.ContainsFunc(c.copies, func(s *server) bool {
-		return len(t.shaky[s]) == 0 || t.shaky[s][len(t.shaky[s])-1].to < c.to+watchEvery/2
-	})
-	t.mu.Unlock()
-	if (err != nil || c.is(reads) && c.saw == "") && !removed && !known {
-		t.watch(t.client) // it may not live until the next regular look
-	}
-	if still {
-		t.snapshot(c.key, c.copies)
+	defer t.mu.Unlock()
+	if c.to, c.err = t.now(), err; c.succeeded() {
+		o := t.rolloutOf(t.client, c.from)
+		o.written = min(o.written, c.to)
 	}
 }
 
@@ -126,11 +120,11 @@ func (c *call) bytes() []byte { return []byte(c.value + strings.Repeat(".", c.ke
 
 // unpad undoes bytes, and the spaces that memcached leaves after a number.
 func unpad(value []byte) string {
-	text := string(value)
-	if first := strings.IndexByte(text, '.'); first >= 0 {
-		text = text[:first] + text[strings.LastIndexByte(text, '.')+1:]
+	value = bytes.TrimRight(value, " ")
+	if first := bytes.IndexByte(value, '.'); first >= 0 {
+		return string(value[:first]) + string(value[bytes.LastIndexByte(value, '.')+1:])
 	}
-	return strings.TrimRight(text, " ")
+	return string(value)
 }
 
 func (t *turn) read(op string, e effect, get func() ([]byte, error)) *call {
@@ -179,7 +173,7 @@ func (t *turn) set(op string, e effect, ttl time.Duration, options ...highread.O
 }
 
 func (t *turn) setAndGiveUp() {
-	t.call("Set in a hurry", stores, func(c *call) error {
+	t.call(hurriedSet, stores, func(c *call) error {
 		hurried, cancel := context.WithTimeout(ctx, t.chance%(2*ms))
 		defer cancel()
 		err := t.client.Set(hurried, t.key.name, c.bytes(), 0)
@@ -221,8 +215,8 @@ func (t *turn) setMulti() {
 }
 
 func (t *turn) delete() {
-	t.call("Delete", removes, func(*call) error {
-		_, err := t.client.Delete(ctx, t.key.name)
+	t.call("Delete", removes, func(c *call) (err error) {
+		c.found, err = t.client.Delete(ctx, t.key.name)
 		return err
 	})
 }
@@ -260,7 +254,7 @@ func (t *turn) fetchMulti() {
 // fetchWith records a read of each key, and a write for each value that is
 // loaded. A read that gets its own loader's value has missed.
 func (t *turn) fetchWith(op string, fetch func(names []string, load func([]string) map[string][]byte) (map[string][]byte, error)) {
-	t.multi(op, reads|onLeader, func(names []string, calls []*call) error {
+	t.multi(op, reads, func(names []string, calls []*call) error {
 		loaded := make(chan *call, 4*len(names)) // a loader runs on another goroutine, and may outlast a closed client's call
 		values, err := fetch(names, func(missing []string) map[string][]byte {
 			found := map[string][]byte{}
@@ -320,12 +314,12 @@ func (t *turn) compareAndWrite() {
 	case read.err != nil:
 	case t.chance%2 == 0:
 		t.call("CompareAndSwap", stores|onLeader, func(c *call) error {
-			c.saw = read.saw
+			c.saw, c.since = read.saw, read.from
 			return t.client.CompareAndSwap(ctx, t.key.name, c.bytes(), 0, item.Token)
 		})
 	default:
 		t.call("CompareAndDelete", removes|onLeader, func(c *call) error {
-			c.saw = read.saw
+			c.saw, c.since = read.saw, read.from
 			return t.client.CompareAndDelete(ctx, t.key.name, item.Token)
 		})
 	}

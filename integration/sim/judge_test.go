@@ -1,0 +1,198 @@
+package sim_test
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+)
+
+// judge checks the history, once the world has ended.
+func (r *run) judge() {
+	r.ledger.close(r.servers)
+	for _, c := range r.clients {
+		r.byHost[c.name] = c
+	}
+	for _, k := range r.keys {
+		for _, c := range k.calls {
+			r.callsOf[c.client] = append(r.callsOf[c.client], c)
+		}
+	}
+	for _, k := range r.keys {
+		r.index(k)
+		r.checkLedger(k, r.endedAt, k.final)
+		for _, c := range k.calls {
+			if c.is(loads) {
+				continue // its Fetch answers for it
+			}
+			r.checkAnswer(c)
+			if c.is(reads) && !c.failed() {
+				c.limitedBy(r.unfinished(c))
+				r.checkFresh(c)
+				r.checkFound(c)
+			}
+		}
+		for _, c := range k.touches {
+			r.checkTouched(c)
+		}
+		r.checkAtomic(k)
+		r.checkConverged(k)
+		r.checkKept(k)
+	}
+	r.checkOutages()
+	slices.SortStableFunc(r.problems, func(a, b problem) int { return a.promise - b.promise })
+}
+
+// index adds to a key's history what the faults and the ledger say of its writes.
+func (r *run) index(k *key) {
+	k.writers = map[string][]*call{}
+	for _, c := range k.calls {
+		c.over = r.over(c)
+	}
+	for _, c := range k.writes {
+		stored := r.storedBy(c)
+		// A write whose caller cannot tell has had no effect if no server has had its value.
+		c.unseen = (c.failed() || c.is(loads)) && len(stored) == 0 && !c.accompanied()
+		c.repeated = r.repeated(c)
+		if c.counts() && c.failed() {
+			for _, h := range stored {
+				k.writers[h.value] = append(k.writers[h.value], c)
+			}
+		} else if c.counts() && c.err == nil {
+			k.writers[c.saw] = append(k.writers[c.saw], c)
+		} else if c.value != "" && !c.refused() {
+			k.writers[c.value] = append(k.writers[c.value], c)
+		}
+		if c.changes() {
+			k.changes = append(k.changes, c)
+		}
+	}
+}
+
+// over returns when a call can no longer take effect. For a write that failed, that
+// is when the last of its requests has landed.
+func (r *run) over(c *call) time.Duration {
+	if !c.failed() {
+		return c.to
+	}
+	over := c.to + 10*ms
+	for range 2 { // a request that has left a slow link may then wait in a frozen server
+		for _, s := range c.copies {
+			for _, f := range s.faults {
+				if f.harm&hinders != 0 && f.strikes(c.client) && (span{f.from, f.drained()}).overlaps(span{c.from, over}) {
+					over = max(over, f.drained())
+				}
+			}
+		}
+	}
+	return over
+}
+
+// storedBy returns the holdings that may be a write's own.
+func (r *run) storedBy(c *call) (stored []holding) {
+	for _, s := range r.servers {
+		for _, h := range r.held(s, c.key, span{c.from, c.over}) {
+			own := c.counts() || slices.Contains(strings.Split(h.value, "+"), c.value) // which for a removal is no value
+			if h.from >= c.from && h.by == c.client.name && own {
+				stored = append(stored, h)
+			}
+		}
+	}
+	return stored
+}
+
+// accompanied reports whether the client may have combined a write with another of its own.
+func (c *call) accompanied() bool {
+	return c.is(onLeader) && !c.is(loads) && slices.ContainsFunc(c.key.writes, func(other *call) bool {
+		return other != c && other.client == c.client && other.overlaps(c.span)
+	})
+}
+
+// repeated reports whether a Set or Delete may have been made twice in a way that
+// shows: its leader took it, was lost, and another write came between.
+func (r *run) repeated(c *call) bool {
+	if c.is(onLeader) || c.isFlush() || !c.changes() {
+		return false
+	}
+	raced := slices.ContainsFunc(c.key.writes, func(other *call) bool { return other != c && other.overlaps(c.span) })
+	if !raced && (c.op != "Delete" || c.found) {
+		return false
+	}
+	if c.is(stores) && !slices.ContainsFunc(c.key.writes, func(other *call) bool { return other.client != c.client && other.overlaps(c.span) && other.decided() }) {
+		return false // no other write can tell
+	}
+	for _, s := range c.copies {
+		if r.reaches(c.client, s, c.span) && !r.lost(s, c.key.name, c.span) {
+			return false
+		}
+		if slices.ContainsFunc(r.held(s, c.key, c.span), func(h holding) bool {
+			return h.from > c.from && h.by == c.client.name && h.value == c.value && (c.value != "" || h.marker)
+		}) {
+			return true
+		}
+	}
+	return false
+}
+
+// A share counts some calls, and those of them that each limit kept from being judged in full.
+type share struct {
+	Calls   int
+	Limited map[limit]int
+}
+
+func (s share) judged() float64 {
+	judged := s.Calls
+	for _, n := range s.Limited {
+		judged -= n
+	}
+	return float64(judged) / float64(s.Calls)
+}
+
+func (s *share) add(other share) {
+	if s.Calls += other.Calls; s.Limited == nil {
+		s.Limited = map[limit]int{}
+	}
+	for l, n := range other.Limited {
+		s.Limited[l] += n
+	}
+}
+
+// shares counts the calls that began under the faults, by kind. A call is judged if no limit
+// would have excused a stale value, a miss or ErrUnavailable, whatever it did return.
+func (r *run) shares() map[string]share {
+	shares := map[string]share{}
+	for i, k := range r.keys {
+		for _, c := range k.calls {
+			if !r.stormy.contains(c.from) || c.is(loads) || c.isFlush() && i > 0 || c.failed() && c.to >= c.client.ended {
+				continue
+			}
+			s := shares[c.kind()]
+			if s.add(share{Calls: 1}); c.limit != "" {
+				s.Limited[c.limit]++
+			}
+			shares[c.kind()] = s
+		}
+	}
+	return shares
+}
+
+func (c *call) kind() string {
+	switch {
+	case strings.HasPrefix(c.op, "Fetch"):
+		return "Fetch"
+	case strings.HasSuffix(c.op, "Touch"):
+		return "Touch"
+	case c.is(onLeader) && c.is(writes):
+		return "conditional write"
+	case c.is(onLeader):
+		return "read with a token"
+	case c.is(stores):
+		return "Set"
+	case c.is(removes):
+		return "Delete"
+	}
+	return "read"
+}
+
+// limitedBy notes that a limit, if there is one, keeps the call from being judged in full.
+func (c *call) limitedBy(l limit) { c.limit = cmp.Or(c.limit, l) }

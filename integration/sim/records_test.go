@@ -1,0 +1,185 @@
+package sim_test
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/highread-go/memcache/internal/keys"
+)
+
+// This file reads journals and statuses as docs/formats.md defines them, with
+// none of the client's code. No other part of the checker knows those formats.
+
+// records are the doubts that the servers held.
+type records struct {
+	// hints are by the copy that they are about.
+	hints map[place][]*doubt
+	// doubts are those of each server's status, which cover all of its keys.
+	doubts map[*server][]*doubt
+	// statuses has the times for which each server had a status.
+	statuses map[*server][]span
+}
+
+// A doubt is a time for which a server's journal or status spoke against a copy.
+type doubt struct {
+	span
+	holder *server
+	item   string // of the holder's
+	by     string // the client that stored it
+	void   bool   // equal copies do not settle it
+	list   string // the item of a list that a status names, among others
+	lost   bool   // it went with its item, and was not settled
+}
+
+func (d *doubt) says(about *server) string {
+	switch {
+	case d.list != "":
+		return "names " + d.list
+	case d.void:
+		return "voids " + about.name
+	}
+	return "doubts " + about.name
+}
+
+// A doubtKey tells apart the doubts of one item.
+type doubtKey struct {
+	about place
+	void  bool
+	list  string
+}
+
+func readRecords(l *ledger, servers []*server) records {
+	r := records{map[place][]*doubt{}, map[*server][]*doubt{}, map[*server][]span{}}
+	subjects := map[uint64]*server{}
+	for _, s := range servers {
+		subjects[xxhash.Sum64String(s.addr())] = s
+	}
+	for _, s := range servers {
+		followDoubts(place{s, keys.Journal}, l.editsOf(s, keys.Journal), func(e storeEdit) []doubtKey { return parseHints(e, subjects, l.watched) },
+			func(about place, d *doubt) { r.hints[about] = append(r.hints[about], d) })
+		edits := l.editsOf(s, keys.Status)
+		followDoubts(place{s, keys.Status}, edits, parseStatus, func(_ place, d *doubt) { r.doubts[s] = append(r.doubts[s], d) })
+		for i, e := range edits {
+			if e.mode != 0 && i+1 < len(edits) {
+				r.statuses[s] = append(r.statuses[s], span{e.at, edits[i+1].at})
+			} else if e.mode != 0 {
+				r.statuses[s] = append(r.statuses[s], span{e.at, forever})
+			}
+		}
+	}
+	return r
+}
+
+// followDoubts calls begin for each doubt that comes into an item, and ends it when it leaves.
+func followDoubts(in place, edits []storeEdit, parse func(storeEdit) []doubtKey, begin func(place, *doubt)) {
+	open := map[doubtKey]*doubt{}
+	for _, e := range edits {
+		if e.mode == 'T' {
+			continue
+		}
+		present := map[doubtKey]bool{}
+		for _, k := range parse(e) {
+			if present[k] = true; open[k] == nil {
+				open[k] = &doubt{span: span{e.at, forever}, holder: in.server, by: e.by, item: in.name, void: k.void, list: k.list}
+				begin(k.about, open[k])
+			}
+		}
+		for k, d := range open {
+			if e.mode != 'A' && !present[k] {
+				d.to, d.lost = e.at, e.mode == 0
+				delete(open, k)
+			}
+		}
+	}
+}
+
+// parseHints returns the hints about some keys in a whole journal, or in what was appended to one.
+func parseHints(e storeEdit, subjects map[uint64]*server, wanted map[string]*key) (found []doubtKey) {
+	const header, fixed, bitmap = 12, 17, 4096
+	data := []byte(e.data)
+	if e.mode != 'A' {
+		data = data[min(header, len(data)):]
+	}
+	for len(data) > 0 {
+		kind, subject, writer := data[0], subjects[binary.BigEndian.Uint64(data[1:])], binary.BigEndian.Uint64(data[9:])
+		_, ordinal := binary.Uvarint(data[fixed:])
+		data = data[fixed+ordinal:]
+		add := func(name string) {
+			found = append(found, doubtKey{about: place{subject, name}, void: writer == 0 || writer&1 == 1})
+		}
+		if kind == 'K' {
+			end := 1 + int(data[0])
+			if k := wanted[string(data[1:end])]; k != nil {
+				add(k.name)
+			}
+			data = data[end:]
+			continue
+		}
+		for name := range wanted {
+			if n := xxhash.Sum64String(name) % (8 * bitmap); kind == 'A' || data[n/8]>>(n%8)&1 == 1 {
+				add(name)
+			}
+		}
+		if kind == 'R' {
+			data = data[bitmap:]
+		}
+	}
+	return found
+}
+
+func parseStatus(e storeEdit) (found []doubtKey) {
+	const degreeAt, listsAt = 16, 21
+	if e.mode == 0 {
+		return nil
+	}
+	if degree := e.data[degreeAt]; degree > 0 {
+		found = append(found, doubtKey{void: degree > 1})
+	}
+	lists := []byte(e.data[listsAt:])
+	for i, n := 0, int(binary.BigEndian.Uint16(lists)); i < n && n > 1; i++ {
+		found = append(found, doubtKey{list: listItem(binary.BigEndian.Uint64(lists[2+8*i:]))})
+	}
+	return found
+}
+
+const listPrefix = "~hr~list2."
+
+func listItem(fingerprint uint64) string {
+	return fmt.Sprintf("%s%016x%s", listPrefix, fingerprint, keys.Journal)
+}
+
+// itemOf returns the name of the item that holds a list of servers.
+func itemOf(alpha, beta []*server) string {
+	var body []byte
+	for _, cluster := range [][]*server{alpha, beta} {
+		body = binary.BigEndian.AppendUint16(body, uint16(len(cluster)))
+		for _, name := range slices.Sorted(slices.Values(addrs(cluster))) {
+			body = binary.BigEndian.AppendUint32(append(binary.BigEndian.AppendUint16(body, uint16(len(name))), name...), 1)
+		}
+	}
+	return listItem(xxhash.Sum64(body))
+}
+
+// statusStored returns when a server's status was last stored before some time.
+func (r *records) statusStored(s *server, before time.Duration) (at time.Duration) {
+	for _, held := range r.statuses[s] {
+		if held.from < before {
+			at = held.from
+		}
+	}
+	return at
+}
+
+// hasStatus reports whether a server held a status at an instant.
+func (r *records) hasStatus(s *server, at time.Duration) bool {
+	for _, held := range r.statuses[s] {
+		if held.from <= at && at < held.to {
+			return true
+		}
+	}
+	return false
+}
