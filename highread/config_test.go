@@ -200,3 +200,15 @@ func TestAnOutageIsNotAMissAndNamesEveryServer(t *testing.T) {
 		assert.Equal(t, highread.ErrMiss, err)
 	})
 }
+
+func TestSilenceFromEveryCopyIsNoMissToANewClient(t *testing.T) {
+	virtually(t, func(t *testing.T) {
+		fleet, writer := memoryFleet(t)
+		coreSet(t, writer.Client, "k", "v")
+		for _, read := range []string{"Get", "GetMulti"} {
+			c := fleet.NewClient()
+			c.BlackHole()
+			assert.ErrorIs(t, coreCalls(t.Context(), c.Client, "k")[read](), highread.ErrUnavailable, read)
+		}
+	})
+}

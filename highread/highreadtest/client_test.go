@@ -25,7 +25,7 @@ func TestALinkFaultAffectsOneClientUntilHealed(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				fleet, other := highreadtest.New(t, highreadtest.InMemory())
-				client := fleet.NewClient(func(c *highread.Config) { c.Timeout = 50 * time.Millisecond })
+				client := fleet.NewClient()
 				require.NoError(t, other.Set(t.Context(), "key", []byte("value"), 0))
 
 				fault(client)

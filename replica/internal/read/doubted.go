@@ -45,3 +45,18 @@ func (c *comparison) hit() int {
 	}
 	return found
 }
+
+// failures returns why each copy could not be asked, or nil if any answered.
+func (c *comparison) failures() *[layout.MaxCopies]error {
+	var failures [layout.MaxCopies]error
+	for i, call := range c.calls {
+		if call == nil {
+			continue
+		}
+		if call.Err == nil {
+			return nil
+		}
+		failures[i] = call.Err
+	}
+	return &failures
+}

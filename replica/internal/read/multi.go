@@ -295,6 +295,8 @@ func (m *multi) compare(ctx context.Context, found model.Found) error {
 				k.compared = true
 				it := k.Item(hit, comparisons[n].calls[hit])
 				found(k.index, it.Flags, it.Value, it.Token)
+			} else if failures := comparisons[n].failures(); failures != nil {
+				k.failures = failures
 			}
 		}
 		g.Release()

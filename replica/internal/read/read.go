@@ -133,10 +133,13 @@ func (r *read) compare(ctx context.Context, key keys.Key) (hit int, err error) {
 	if err := g.WaitContext(ctx); err != nil {
 		return 0, err
 	}
-	if r.calls, hit = c.calls, c.hit(); hit < 0 {
-		return 0, r.verdict()
+	if r.calls, hit = c.calls, c.hit(); hit >= 0 {
+		return hit, nil
 	}
-	return hit, nil
+	if failures := c.failures(); failures != nil {
+		r.failures = *failures
+	}
+	return 0, r.verdict()
 }
 
 // run asks one copy; after an error another; and after a miss all the rest at
