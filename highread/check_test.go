@@ -15,6 +15,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // alphaOnlyClient writes to alpha alone, and leaves no hint about beta.
@@ -97,7 +98,8 @@ func TestWritesAndDeletesThatRaceWithWarmOrRepairWin(t *testing.T) {
 	} {
 		virtualCase(t, name, func(t *testing.T) {
 			fleet, writer := memoryFleet(t)
-			ctx, keys, sweeper := t.Context(), numbered("key", 400), fleet.NewClient()
+			half := race.Pick(200, 50)
+			ctx, keys, sweeper := t.Context(), numbered("key", 2*half), fleet.NewClient()
 			opsStore(t, alphaOnlyClient(fleet), keys, "old")
 			sweeper.Delay(5 * time.Millisecond) // widens the gap between reading a value and copying it
 
@@ -108,18 +110,18 @@ func TestWritesAndDeletesThatRaceWithWarmOrRepairWin(t *testing.T) {
 			})
 			// A marker on beta shows that the first keys are being copied.
 			require.Eventually(t, func() bool { return fleet.Beta()[0].Stat("total_items") > 0 }, patience, time.Millisecond)
-			group.Go(func() { assert.NoError(t, writer.DeleteMulti(ctx, keys[200:])) })
-			opsStore(t, writer, keys[:200], "new")
+			group.Go(func() { assert.NoError(t, writer.DeleteMulti(ctx, keys[half:])) })
+			opsStore(t, writer, keys[:half], "new")
 			group.Wait()
 
 			for i, key := range keys {
 				copies, _, err := writer.Inspect(ctx, key)
 				require.NoError(t, err)
 				for _, c := range copies {
-					require.True(t, !c.Found || i < 200 && string(c.Item.Value) == "new", "%s is %q on %v", key, c.Item.Value, c.Server)
+					require.True(t, !c.Found || i < half && string(c.Item.Value) == "new", "%s is %q on %v", key, c.Item.Value, c.Server)
 				}
 			}
-			opsReads(t, writer, keys[:200], "new")
+			opsReads(t, writer, keys[:half], "new")
 		})
 	}
 }

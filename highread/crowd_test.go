@@ -25,6 +25,7 @@ import (
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/internal/testbed/memnet"
 	"github.com/highread-go/memcache/internal/testbed/memserver"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // virtualFleet is 2+2 servers in a synctest bubble, where waits can be measured exactly.
@@ -268,6 +269,7 @@ func TestNobodyInACrowdWaitsForMoreThanAboutThreeLoads(t *testing.T) {
 				continue
 			}
 			t.Run(fmt.Sprintf("%s/%s/%d clients, %v", c.form, name, c.clients, c.load), func(t *testing.T) {
+				race.Sample(t, 6)
 				synctest.Test(t, func(t *testing.T) {
 					longest, loads := c.run(t, fetchForms[c.form], e)
 					assert.LessOrEqual(t, float64(longest)/float64(c.load), 3.7, "loads waited for")

@@ -45,12 +45,13 @@ func memoryFleet(t *testing.T, options ...highreadtest.Option) (*highreadtest.Fl
 }
 
 // socketFleet is for a test of sockets or of memcached itself, which it starts if it
-// can. Its clients do not take a busy machine for a dead server.
+// can. Its clients do not take a busy machine for a slow server, as a write
+// does after a tenth of the timeout.
 func socketFleet(t *testing.T, options ...highreadtest.Option) (*highreadtest.Fleet, *highreadtest.Client) {
 	t.Helper()
 	return highreadtest.New(t, append([]highreadtest.Option{
 		highreadtest.RealIfInstalled(),
-		highreadtest.Configure(func(c *highread.Config) { c.Timeout = patience }),
+		highreadtest.Configure(func(c *highread.Config) { c.Timeout = 10 * patience }),
 	}, options...)...)
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 func TestAFallbackClusterThatAnotherClientFilledIsReported(t *testing.T) {
@@ -30,6 +31,9 @@ func TestAFallbackClusterThatAnotherClientFilledIsReported(t *testing.T) {
 	} {
 		for _, foreign := range []bool{false, true} {
 			t.Run(fmt.Sprint(name, foreign), func(t *testing.T) {
+				if name != "GetMulti" || !foreign {
+					race.Skip(t)
+				}
 				synctest.Test(t, func(t *testing.T) {
 					var log coreLog
 					fleet, client := highreadtest.New(t, highreadtest.InMemory(), highreadtest.Servers(8, 2), highreadtest.Configure(func(c *highread.Config) {

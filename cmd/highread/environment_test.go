@@ -33,7 +33,7 @@ func TestVariableWhoseNameWasSpoiltByItsFileIsUsedWithAWarning(t *testing.T) {
 	} {
 		t.Run(escape(name), func(t *testing.T) {
 			setVariables(t, name, alpha, "HIGHREAD_BETA", beta)
-			got := shell{}.run(t.Context(), "status", "--timeout=10s")
+			got := shell{}.run(t.Context(), "status", "--timeout=5m")
 			assert.Equal(t, exitOK, got.code)
 			assert.Contains(t, got.out, fleet.Alpha()[0].Addr())
 			assert.Regexp(t, `^highread: warning: .* as HIGHREAD_ALPHA.*\n$`, got.err)
@@ -41,14 +41,14 @@ func TestVariableWhoseNameWasSpoiltByItsFileIsUsedWithAWarning(t *testing.T) {
 	}
 
 	setVariables(t, "\ufeffHIGHREAD_ALPHA", "not an address", "HIGHREAD_ALPHA", alpha, "HIGHREAD_BETA", beta)
-	got := shell{}.run(t.Context(), "status", "--timeout=10s")
+	got := shell{}.run(t.Context(), "status", "--timeout=5m")
 	assert.Equal(t, exitOK, got.code)
 	assert.Contains(t, got.err, "is ignored")
 }
 
 func TestVariableThatNeverArrivedIsNamed(t *testing.T) {
 	fleet, _, _ := startFleet(t)
-	setVariables(t, "HIGHREAD_BETA", strings.Join(fleet.Config().Beta, ","), "HIGHREAD_TIMEOUT", "10s")
+	setVariables(t, "HIGHREAD_BETA", strings.Join(fleet.Config().Beta, ","), "HIGHREAD_TIMEOUT", "5m")
 	got := shell{}.run(t.Context(), "status")
 	assert.Equal(t, exitOK, got.code)
 	assert.Regexp(t, "HIGHREAD_ALPHA is not set.*byte-order mark", got.err)
@@ -70,7 +70,7 @@ func TestVariablesMayHaveLineEndsQuotesOrNoValue(t *testing.T) {
 	require.NoError(t, client.Set(t.Context(), "k", []byte("v"), 0))
 	setVariables(t,
 		"HIGHREAD_ALPHA", strings.Join(fleet.Config().Alpha, ",")+"\r", "HIGHREAD_BETA_TYPE", `"off"`+"\r", "HIGHREAD_ALPHA_TYPE", "",
-		"HIGHREAD_NAMESPACE", "app: \r", "HIGHREAD_TIMEOUT", "\ufeff10s\r", "HIGHREAD_TLS", "false\r", "HIGHREAD_TLS_CA", "\r", "HIGHREAD_PASSWORD", "\r")
+		"HIGHREAD_NAMESPACE", "app: \r", "HIGHREAD_TIMEOUT", "\ufeff5m\r", "HIGHREAD_TLS", "false\r", "HIGHREAD_TLS_CA", "\r", "HIGHREAD_PASSWORD", "\r")
 	assert.Equal(t, outcome{out: "v"}, shell{}.run(t.Context(), "get", "k"))
 }
 
@@ -85,7 +85,7 @@ func TestPasswordFileIsReadHoweverItWasSaved(t *testing.T) {
 	t.Parallel()
 	const password = "s3crét"
 	fleet, _ := highreadtest.New(t, highreadtest.Servers(1, 0), highreadtest.Args("-Y", writeFile(t, []byte("ada:"+password+"\n"))))
-	sh := shell{flags: []string{"--alpha", fleet.Alpha()[0].Addr(), "--beta-type=off", "--username=ada", "--timeout=10s", "status"}}
+	sh := shell{flags: []string{"--alpha", fleet.Alpha()[0].Addr(), "--beta-type=off", "--username=ada", "--timeout=5m", "status"}}
 	for _, c := range []struct {
 		content string
 		code    exitCode
@@ -118,7 +118,7 @@ func TestTLSFilesAreReadHoweverTheyWereSaved(t *testing.T) {
 	key, err := os.ReadFile(keyFile)
 	require.NoError(t, err)
 	certFile, keyFile = writeFile(t, []byte("\ufeff"+string(cert))), writeFile(t, inUTF16(binary.LittleEndian, "\ufeff"+string(key)))
-	got := shell{}.run(t.Context(), "status", "--alpha", addr, "--timeout=10s", "--tls-server-name=cache.test",
+	got := shell{}.run(t.Context(), "status", "--alpha", addr, "--timeout=5m", "--tls-server-name=cache.test",
 		"--tls-ca", certFile, "--tls-cert", certFile, "--tls-key", keyFile)
 	assert.Equal(t, exitOK, got.code, got.err)
 }

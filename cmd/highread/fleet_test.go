@@ -33,7 +33,7 @@ func TestEnvironmentDescribesTheFleetAndFlagsOverrideIt(t *testing.T) {
 	t.Setenv("HIGHREAD_BETA", strings.Join(fleet.Config().Beta, ","))
 	t.Setenv("HIGHREAD_BETA_TYPE", "off")
 	t.Setenv("HIGHREAD_NAMESPACE", "env:")
-	t.Setenv("HIGHREAD_TIMEOUT", "10s")
+	t.Setenv("HIGHREAD_TIMEOUT", "5m")
 	require.Equal(t, outcome{}, shell{}.run(t.Context(), "set", "k", "v"))
 	require.Equal(t, outcome{}, shell{}.run(t.Context(), "set", "k", "v", "--namespace=flag:", "--alpha", fleet.Alpha()[1].Addr()))
 
@@ -51,7 +51,7 @@ func TestEnvironmentDescribesTheFleetAndFlagsOverrideIt(t *testing.T) {
 
 func TestPasswordComesFromTheEnvironmentOrAFileAndIsNeverPrinted(t *testing.T) {
 	fleet, _ := highreadtest.New(t, highreadtest.Servers(1, 0), highreadtest.Args("-Y", writeFile(t, []byte("ada:s3cret\n"))))
-	ctx, sh := t.Context(), shell{flags: []string{"--alpha", fleet.Alpha()[0].Addr(), "--username=ada", "--timeout=10s", "status"}}
+	ctx, sh := t.Context(), shell{flags: []string{"--alpha", fleet.Alpha()[0].Addr(), "--username=ada", "--timeout=5m", "status"}}
 
 	got := sh.run(ctx, "--password=s3cret")
 	assert.Equal(t, exitUsage, got.code)
@@ -110,7 +110,7 @@ func TestTLSFilesSecureTheConnection(t *testing.T) {
 	t.Parallel()
 	fleet, _ := highreadtest.New(t, highreadtest.Servers(1, 0))
 	addr, cert, key := startTLSFront(t, fleet.Alpha()[0].Addr())
-	sh := shell{flags: []string{"--alpha", addr, "--timeout=10s", "status"}}
+	sh := shell{flags: []string{"--alpha", addr, "--timeout=5m", "status"}}
 	trust, name, pair := "--tls-ca="+cert, "--tls-server-name=cache.test", []string{"--tls-cert=" + cert, "--tls-key=" + key}
 	for _, c := range []struct {
 		args []string

@@ -74,13 +74,14 @@ func (s shell) typing(input string) shell {
 
 // startFleet returns servers, a client as a service would have, and a shell for them.
 // They run in this process, which is quicker, unless a test asks for memcached.
+// A write gives up on a copy after a tenth of the timeout, which no busy machine may reach.
 func startFleet(t *testing.T, options ...highreadtest.Option) (*highreadtest.Fleet, *highreadtest.Client, shell) {
 	t.Helper()
 	fleet, client := highreadtest.New(t, append(options,
-		highreadtest.Configure(func(c *highread.Config) { c.Namespace, c.Timeout = "app:", 10*time.Second }))...)
+		highreadtest.Configure(func(c *highread.Config) { c.Namespace, c.Timeout = "app:", 5*time.Minute }))...)
 	config := fleet.Config()
 	return fleet, client, shell{flags: []string{
-		"--alpha", strings.Join(config.Alpha, ","), "--beta", strings.Join(config.Beta, ","), "--namespace=app:", "--timeout=10s",
+		"--alpha", strings.Join(config.Alpha, ","), "--beta", strings.Join(config.Beta, ","), "--namespace=app:", "--timeout=5m",
 	}}
 }
 
@@ -185,7 +186,7 @@ func TestMistakesThatWorkAreShownAndChangeNoExitCode(t *testing.T) {
 	t.Parallel()
 	fleet, _, sh := startFleet(t)
 	list := `["` + strings.Join(fleet.Config().Alpha, `", "`) + `"]`
-	alone := shell{flags: []string{"--alpha", list, "--timeout=10s"}}
+	alone := shell{flags: []string{"--alpha", list, "--timeout=5m"}}
 	got := alone.run(t.Context(), "--namespace='app:'", "set", "k", "v")
 	assert.Equal(t, outcome{exitOK, "", `highread: warning: a setting is used exactly as given, which looks like a mistake (setting: Namespace, cause: it has quotes)
 highread: warning: a cluster is empty, so keys have fewer copies (alpha: 2, beta: 0)

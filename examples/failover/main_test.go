@@ -12,13 +12,14 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // The program itself takes real time, so only .ci/run runs it whole.
 func TestAServerReturnsWithOldDataAndNoReadIsStale(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		fleet, client := highreadtest.New(t, highreadtest.InMemory())
-		client.Delay(10*time.Millisecond, fleet.Servers()...) // which paces the callers
+		client.Delay(race.Pick(10*time.Millisecond, 40*time.Millisecond), fleet.Servers()...) // which paces the callers
 		traffic, err := startTraffic(client.Client)
 		require.NoError(t, err)
 		defer traffic.stop()

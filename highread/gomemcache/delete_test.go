@@ -10,10 +10,17 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/highread-go/memcache/highread/gomemcache"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // neighbours calls f for each two stages that may run side by side, in both orders.
+// The race detector gets the two pairs that do the most.
 func neighbours(f func(a, b gomemcache.Stage)) {
+	if race.Enabled {
+		f(gomemcache.ReadNew, gomemcache.NewOnly)
+		f(gomemcache.WriteBoth, gomemcache.ReadNew)
+		return
+	}
 	for i, a := range stages {
 		for _, b := range stages[max(i-1, 0):min(i+2, len(stages))] {
 			f(a, b)

@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread/gomemcache"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 func expiring(key, value string, seconds int32) *memcache.Item {
@@ -81,7 +82,7 @@ func TestACounterThatIsUsedAsItIsAddedKeepsItsExpiry(t *testing.T) {
 		virtually(t, mode, func(t *testing.T, r *rig) {
 			other := r.migration(gomemcache.ReadNew, edit)
 			for name, use := range uses {
-				for _, seconds := range []int32{0, 100, 24 * 60 * 60} {
+				for _, seconds := range race.Pick([]int32{0, 100, 24 * 60 * 60}, []int32{100}) {
 					r.interleave(gomemcache.ReadNew, edit, func(m gomemcache.Cache, key string, during func(call, intrude func())) {
 						during(func() { assert.NoError(t, m.Add(expiring(key, "1", seconds))) }, func() { assert.NoError(t, use(other, key)) })
 						copied, err := r.new.GetItem(t.Context(), key)
@@ -100,14 +101,15 @@ func TestRewritingACounterDoesNotProlongIt(t *testing.T) {
 	for mode, edit := range modes {
 		for _, born := range []gomemcache.Stage{gomemcache.ReadNew, gomemcache.NewOnly} {
 			virtually(t, fmt.Sprint(mode, " born at ", born), func(t *testing.T, r *rig) {
+				life := race.Pick(30.0, 4.0)
 				r.lag = 47 * time.Millisecond
 				m := r.migration(gomemcache.ReadNew, edit)
-				require.NoError(t, r.migration(born, edit).Set(expiring("n", "0", 30)))
+				require.NoError(t, r.migration(born, edit).Set(expiring("n", "0", int32(life))))
 				began := time.Now()
 				for uses["Increment"](m, "n") == nil && time.Since(began) < time.Minute {
 					continue
 				}
-				assert.InDelta(t, 30.5, time.Since(began).Seconds(), 2)
+				assert.InDelta(t, life+0.5, time.Since(began).Seconds(), 2)
 			})
 		}
 	}
@@ -245,7 +247,7 @@ func TestTheFirstGetMultiTakesAFewRoundTrips(t *testing.T) {
 	t.Parallel()
 	for mode, edit := range modes {
 		virtually(t, mode, func(t *testing.T, r *rig) {
-			old, keys := r.plain(), make([]string, 500)
+			old, keys := r.plain(), make([]string, race.Pick(500, 50))
 			for i := range keys {
 				keys[i] = fmt.Sprint("k", i)
 				require.NoError(t, old.Set(&memcache.Item{Key: keys[i], Value: []byte(keys[i]), Flags: uint32(i), Expiration: int32(1000 + 10*i)}))

@@ -21,6 +21,7 @@ import (
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/gomemcache"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 func TestAReadThatCannotAskFillsNewForABoundedTime(t *testing.T) {
@@ -93,7 +94,7 @@ func TestNothingBringsBackWhatAWriteReplaced(t *testing.T) {
 		"Delete":  func(c gomemcache.Cache, key string) string { _ = c.Delete(key); return missing },
 		"Expire":  func(c gomemcache.Cache, key string) string { _ = c.Touch(key, -1); return missing },
 	}
-	for _, stage := range stages[1:] {
+	for _, stage := range race.Pick(stages[1:], stages[3:]) {
 		virtually(t, string(stage), func(t *testing.T, r *rig) {
 			slow, arm := r.interrupted(gomemcache.ReadNew)
 			writer, reader, old := r.migration(stage), r.migration(gomemcache.ReadNew), r.plain()

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread/gomemcache"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // writes are calls that change a key that holds a number.
@@ -36,7 +37,7 @@ func TestFrozenOldServersDoNotHoldUpNewOnly(t *testing.T) {
 				var log record
 				m := r.migration(gomemcache.NewOnly, edit, log.attach, func(c *gomemcache.MigrationConfig) { c.Old.Timeout = 0 })
 				both, keys := r.migration(gomemcache.WriteBoth), map[string]string{}
-				for i := range 30 {
+				for i := range race.Pick(30, 8) {
 					for name := range writes {
 						keys[fmt.Sprint(name, i)] = name
 						set(t, both, fmt.Sprint(name, i), "1")

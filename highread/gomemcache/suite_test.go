@@ -21,6 +21,7 @@ import (
 	"github.com/highread-go/memcache/highread/gomemcache"
 	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/highread-go/memcache/internal/model"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // subject is two clients of one cache, as two processes would have.
@@ -56,6 +57,9 @@ func TestSuite(t *testing.T) {
 				return subject{a, b, r}
 			}
 			if name != "gomemcache" && name != "read-new" {
+				if name != "adapter" && name != "new-only" {
+					race.Skip(t)
+				}
 				for name, test := range suite {
 					virtually(t, name, func(t *testing.T, r *rig) { test(t, start(r)) })
 				}
