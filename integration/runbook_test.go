@@ -106,6 +106,38 @@ func (r runbook) addUsedServer(f *fleet) *server {
 	return added
 }
 
+// The runbook stops the old servers once Warm has returned, so it must pass over no key.
+func TestWarmWaitsForAServerThatComesIntoDoubtMeanwhile(t *testing.T) {
+	t.Parallel()
+	for name, index := range map[string]int{"a source": 0, "a target": 2} {
+		drillCase(t, name, virtual, func(t *testing.T, f *fleet) {
+			operator, other, keys := f.NewClient(), f.NewClient(), named("key", 200)
+			setAll(t, other, keys, "value")
+			for _, key := range keys {
+				for _, s := range f.Beta() {
+					s.Command("delete " + key)
+				}
+			}
+			warmed := make(chan error, 1)
+			go func() { warmed <- second(operator.Warm(ctx, highread.Alpha, highread.Rate(50))) }()
+			time.Sleep(500 * time.Millisecond)
+			away := f.Servers()[index]
+			other.Cut(away)
+			setAll(t, other, []string{"missed"}, "new")
+			require.NoError(t, other.Close())
+			for _, holder := range others(f, away) {
+				holder.Command("delete ~hr~hints1") // so all of its keys are doubted
+			}
+			require.NoError(t, <-warmed)
+			for _, key := range keys {
+				for _, s := range f.Beta() {
+					require.True(t, holds(s, key, "value"), key)
+				}
+			}
+		})
+	}
+}
+
 func TestRunbookReplacingBothClustersUnderTrafficLosesNothingAndServesNothingStale(t *testing.T) {
 	drill(t, virtualUnlessCI, func(t *testing.T, f *fleet) {
 		r := startRunbook(t, f)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/highread-go/memcache/cluster"
@@ -45,7 +46,7 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 			return err
 		}
 	}
-	if err := s.awaitClean(ctx, mode); err != nil {
+	if _, err := s.awaitClean(ctx, mode); err != nil {
 		return err
 	}
 	walked := func(id cluster.ID) bool { return from == "" || id.Cluster == from }
@@ -58,7 +59,7 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 			report(key.Name, model.Verdict{Skipped: true}, false)
 			return nil
 		}
-		copies, err := s.inspectAll(ctx, key, false)
+		copies, err := s.inspectClean(ctx, key, mode)
 		if err != nil {
 			return err
 		}
@@ -130,6 +131,20 @@ func (s *Sweeper) inspectAll(ctx context.Context, key keys.Key, values bool) ([]
 	return copies, err
 }
 
+// inspectClean is inspectAll without the values. A sweep that repairs first waits for a
+// server that has come into doubt since it began, or it would pass over that server's keys.
+func (s *Sweeper) inspectClean(ctx context.Context, key keys.Key, mode model.SweepMode) ([]model.Copy, error) {
+	for mayClear := mode != model.Compare; ; {
+		copies, err := s.inspectAll(ctx, key, false)
+		if err != nil || !mayClear || !slices.ContainsFunc(copies, func(c model.Copy) bool { return c.Hinted }) {
+			return copies, err
+		}
+		if mayClear, err = s.awaitClean(ctx, mode); err != nil {
+			return nil, err
+		}
+	}
+}
+
 // mend judges one key, given its copies without their values, and repairs it as the mode says.
 func (s *Sweeper) mend(ctx context.Context, key keys.Key, copies []model.Copy, mode model.SweepMode) (verdict model.Verdict, repaired bool, err error) {
 	if mode == model.Fill {
@@ -149,7 +164,7 @@ func (s *Sweeper) mend(ctx context.Context, key keys.Key, copies []model.Copy, m
 			break
 		}
 		if mode == model.Fill {
-			copies, err = s.inspectAll(ctx, key, false)
+			copies, err = s.inspectClean(ctx, key, mode)
 			after = model.Verdict{Missing: model.Judge(copies).Missing}
 		} else {
 			after, err = s.writer.Compare(ctx, key, s.inspectAll)
@@ -159,30 +174,30 @@ func (s *Sweeper) mend(ctx context.Context, key keys.Key, copies []model.Copy, m
 }
 
 // awaitClean waits for doubted servers to be put right, since no repair writes to them.
-func (s *Sweeper) awaitClean(ctx context.Context, mode model.SweepMode) error {
+func (s *Sweeper) awaitClean(ctx context.Context, mode model.SweepMode) (waited bool, err error) {
 	// A list that its last client has left counts as in use for a few seconds more.
 	const lookEvery, listPatience = 75 * time.Millisecond, 10 * time.Second
-	for began := clock.Now(); ; {
+	for began := clock.Now(); ; waited = true {
 		clean := true
 		for _, v := range s.handoff.Vitals() {
 			switch {
 			case !v.Up:
-				return fmt.Errorf("%w: %v: down: %w", errs.ErrUnavailable, v.Server, v.Err)
+				return waited, fmt.Errorf("%w: %v: down: %w", errs.ErrUnavailable, v.Server, v.Err)
 			case !v.NeedsCleaning || mode == model.Compare:
 			case v.CleaningFailed != nil:
-				return fmt.Errorf("%v: %w", v.Server, v.CleaningFailed)
+				return waited, fmt.Errorf("%v: %w", v.Server, v.CleaningFailed)
 			case v.OtherLists != "" && clock.Now()-began > listPatience:
-				return fmt.Errorf("other clients still use another list of servers: %s", v.OtherLists)
+				return waited, fmt.Errorf("other clients still use another list of servers: %s", v.OtherLists)
 			default:
 				clean = false
 			}
 		}
 		if clean {
-			return nil
+			return waited, nil
 		} else if err := clock.Sleep(ctx, lookEvery); err != nil {
-			return err
+			return waited, err
 		} else if _, _, err := s.handoff.Ready(ctx); err != nil {
-			return err
+			return waited, err
 		}
 	}
 }
