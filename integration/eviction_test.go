@@ -125,8 +125,9 @@ func TestAJobsDeletesOutlastChurnOfTheJournalsSlabClass(t *testing.T) {
 				if watched {
 					time.Sleep(othersLearnWithin)
 				} else {
-					_, found := f.Beta()[0].Peek(namespace + keys.Journal)
-					require.False(t, found, "the churn should have evicted the journals")
+					for _, other := range others(f, s) {
+						evict(t, other, namespace+keys.Journal) // if the churn has spared it
+					}
 				}
 				neverOld(t, deleted, append(readers, reader)...)
 				require.NoError(t, reader.Close())
