@@ -5,10 +5,11 @@
 // parallelism or memcached's own behaviour run on memcached if it is installed,
 // and so does at least one for each promise.
 //
-// With HIGHREAD_REQUIRE_MEMCACHED=1 a missing memcached is a failure, the
-// runbook's drills run on it too, and a released client is built to share a fleet
-// with. The flag -full also takes the drills of lost hints and of lists to
-// memcached, at full size, which takes a few minutes:
+// With HIGHREAD_REQUIRE_MEMCACHED=1 a missing memcached is a failure, more drills
+// run on it, and the slow ones run too: random faults, and a fleet that is shared
+// with a released client. The flag -full also takes the runbook and the drills of
+// lost hints and of lists to memcached, at full size. That takes a few minutes,
+// and a machine that is otherwise idle:
 //
 //	go test ./integration -v -full
 package integration

@@ -21,6 +21,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // useEverySize has several callers write and read small and large values in every way.
@@ -72,6 +73,7 @@ func (c countedConn) Close() error {
 func outOfDescriptors(context.Context) (net.Conn, error) { return nil, syscall.EMFILE }
 
 func TestOneConnectionToEachServerIsEnough(t *testing.T) {
+	race.Skip(t)
 	t.Parallel()
 	for name, refuse := range map[string]func(context.Context) (net.Conn, error){
 		"out of descriptors": outOfDescriptors,

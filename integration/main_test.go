@@ -7,6 +7,7 @@ import (
 	"flag"
 	"log/slog"
 	"os"
+	"runtime/debug"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -25,6 +26,7 @@ var full = flag.Bool("full", false, "run every drill that can on memcached, and 
 func TestMain(m *testing.M) {
 	// Drills on memcached mostly wait, so more can run at once than there are cores.
 	_ = flag.Set("test.parallel", "12")
+	debug.SetGCPercent(200) // the drills make much garbage, and keep little
 	goleak.VerifyTestMain(m, goleak.Cleanup(func(code int) {
 		removeReleased()
 		os.Exit(code)

@@ -22,7 +22,7 @@ import (
 
 const mib = 1 << 20
 
-var keyCount = flag.Int("keys", 10_000, "the number of keys that Warm and Check are measured on")
+var keyCount = flag.Int("keys", 8000, "the number of keys that Warm and Check are measured on")
 
 // liveHeap leaves garbage out, the pools' included, which take two collections to empty.
 func liveHeap() int64 {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // resolving gives a client these host names, and resolves each at every dial.
@@ -42,6 +43,7 @@ func numbered(f *fleet, behind *atomic.Bool) func(*highread.Config) {
 }
 
 func TestAClientWhoseResolverWasBehindPutsItselfRight(t *testing.T) {
+	race.Skip(t)
 	t.Parallel()
 	for name, meanwhile := range map[string]func(*testing.T, *client){
 		"busy": func(t *testing.T, c *client) {

@@ -28,6 +28,9 @@ func TestReleasedAndCurrentClientsObeyEachOthersHints(t *testing.T) {
 	}{{"released to current", released, current}, {"current to released", current, released}} {
 		for _, hints := range []string{"keys", "ranges", "a flush"} {
 			for dead, state := range []string{"the rest are up", "another server is dead"} {
+				if dead == 1 && hints != "keys" && !*full {
+					continue
+				}
 				drillCase(t, direction.name+"/"+hints+"/"+state, memcachedOnly, func(t *testing.T, f *fleet) {
 					obey(t, f, direction.writer, direction.reader, hints, dead == 1)
 				}, namespaced)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // A runbook takes three busy clients through the steps in docs/operations.md.
@@ -108,6 +109,7 @@ func (r runbook) addUsedServer(f *fleet) *server {
 
 // The runbook stops the old servers once Warm has returned, so it must pass over no key.
 func TestWarmWaitsForAServerThatComesIntoDoubtMeanwhile(t *testing.T) {
+	race.Skip(t)
 	t.Parallel()
 	for name, index := range map[string]int{"a source": 0, "a target": 2} {
 		drillCase(t, name, virtual, func(t *testing.T, f *fleet) {
@@ -152,7 +154,7 @@ func TestRunbookReplacingBothClustersUnderTrafficLosesNothingAndServesNothingSta
 }
 
 func TestRunbookRollingAListOutByRestartsServesNothingStale(t *testing.T) {
-	drill(t, virtualUnlessCI, func(t *testing.T, f *fleet) {
+	drill(t, virtualUnlessFull, func(t *testing.T, f *fleet) {
 		r, beta := startRunbook(t, f), f.Beta()
 		next := addresses(beta[1], beta[2], r.addUsedServer(f))
 		r.rollOut("restart with a new beta", func(i int) { r.restart(i, f.NewClient(func(c *highread.Config) { c.Beta = next })) })

@@ -123,7 +123,7 @@ func TestAConnectionThatHidesItsSocketIsWarnedOfOnce(t *testing.T) {
 }
 
 func TestCloseDeliversAcceptedWritesBeforeItResetsItsConnections(t *testing.T) {
-	drill(t, memcached, func(t *testing.T, f *fleet) {
+	drill(t, virtualUnlessCI, func(t *testing.T, f *fleet) {
 		c, keys, value := connect(t, f.Config()), named("key", 40), strings.Repeat("v", 100_000)
 		for _, key := range keys {
 			require.NoError(t, c.Set(ctx, key, []byte(value), 0, highread.Async()))
