@@ -79,6 +79,10 @@ type Config struct {
 	Prefer Cluster
 	// RepairRate is the most keys to repair per second. The default is 5,000.
 	RepairRate int
+	// UpkeepRate is the most keys per second that this client examines while it puts a server
+	// right or refills it. A key that it copies counts as four. The default is 20,000.
+	// Negative leaves that work to other clients, of which one must then be in use.
+	UpkeepRate int
 
 	// Route, if set, returns the part of a key that decides its servers. Keys
 	// with the same route share their copies, and a GetMulti of them asks one
@@ -113,6 +117,7 @@ func (config *Config) options() (model.Options, error) {
 		MinCopies:   cmp.Or(config.MinCopies, 1),
 		MissCopies:  cmp.Or(config.MissCopies, 4),
 		RepairRate:  cmp.Or(config.RepairRate, 5000),
+		UpkeepRate:  cmp.Or(config.UpkeepRate, 20_000),
 		Prefer:      config.Prefer,
 		DialTimeout: config.DialTimeout,
 	}

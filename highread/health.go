@@ -19,6 +19,8 @@ type ServerHealth struct {
 	Up bool
 	// Err is why it is down.
 	Err error
+	// DownSince is when this client found it down. It is zero while it is up, or set down by the operator.
+	DownSince time.Time
 	// Backoff is the current pause between probes, and RetryIn is what is left of it.
 	Backoff, RetryIn time.Duration
 
@@ -38,11 +40,18 @@ type ServerHealth struct {
 
 	// PendingHints is the number of keys that it is known to be wrong about, and is not read for.
 	PendingHints int
-	// NeedsCleaning is set while it may be wrong about whole ranges of keys.
-	// It is not read for those until its keys have been walked.
+	// NeedsCleaning is set while it may be wrong about more keys than PendingHints counts.
+	// It is not read for those until they have been compared with their other copies.
 	NeedsCleaning bool
-	// CleaningErr says why that walk is impossible or keeps failing, and what the operator can do.
+	// CleaningErr says why that is impossible or keeps failing, and what the operator can do.
 	CleaningErr error
+
+	// Refilling is set while it may lack keys that their other copies have, as after
+	// a restart. One client copies them to it. Refilled is the share that is done, from 0 to 1.
+	Refilling bool
+	Refilled  float64
+	// RefillErr says why that is impossible or keeps failing.
+	RefillErr error
 
 	// SameAs is an earlier server that is the same process under another name.
 	// The two count as one copy. It is zero if there is none.
@@ -73,7 +82,8 @@ func (c *Client) Health() []ServerHealth {
 			Up: s.Up, Err: withText(s.Err), Backoff: s.Backoff, RetryIn: s.RetryIn,
 			Connections: s.Connections, Latency: s.Latency, Errors: s.Errors, Hedges: s.Hedges, Repairs: s.Repairs,
 			PendingHints: s.PendingHints, NeedsCleaning: s.NeedsCleaning, CleaningErr: withText(s.CleaningFailed), SameAs: s.SameAs,
-			Compared: s.Compared, Differed: s.Differed, OtherLists: s.OtherLists,
+			Compared: s.Compared, Differed: s.Differed, OtherLists: s.OtherLists, DownSince: s.DownSince,
+			Refilling: s.Refilling, Refilled: s.Refilled, RefillErr: withText(s.RefillFailed),
 		})
 	}
 	return all

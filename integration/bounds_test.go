@@ -131,7 +131,7 @@ func TestPromise7CleaningAFullServerDoesNotStallIt(t *testing.T) {
 		failures := healthOf(c, away).Errors
 		requireUntilSettled(t, c, keys[:4], absent)
 		assert.Equal(t, failures, healthOf(c, away).Errors)
-		assert.Less(t, away.Stat("curr_items"), uint64(5), "the client's own four records")
+		assert.Less(t, away.Stat("curr_items"), uint64(6), "the client's own five records")
 		assert.Zero(t, away.Stat("cmd_flush"), "the client never flushes on its own")
 	}, twoServers)
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -90,7 +91,9 @@ func TestPromise2And3ALongOutageOfAServerThatCannotBeWalked(t *testing.T) {
 	drill(t, virtual, func(t *testing.T, f *fleet) {
 		writer, other, away := f.NewClient(), f.NewClient(), f.Servers()[0]
 		stale := missWrites(t, writer, away, len(overflowing("")))
-		writer.Heal(away)
+		require.NoError(t, writer.Close())
+		time.Sleep(25 * time.Hour) // in which its backlogs expire
+		writer = f.NewClient()
 		for _, c := range []*client{writer, other} {
 			eventually(t, "the health report says why it is not clean", func() bool {
 				requireAll(t, c, stale, "new")

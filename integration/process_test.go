@@ -24,17 +24,29 @@ import (
 	"github.com/highread-go/memcache/highread"
 )
 
-const firstRelease = "8c78bbf"
+// A release is a commit whose clients may share a fleet with today's.
+type release struct {
+	commit, dir string
+	// program returns the path of testdata/service, built from it.
+	program func() (string, error)
+}
+
+func newRelease(commit string) *release {
+	r := &release{commit: commit}
+	r.program = sync.OnceValues(r.build)
+	return r
+}
 
 var (
-	errNoRelease = errors.New("this drill needs git, and commit " + firstRelease + " in the repository's history")
+	errNoRelease = errors.New("this drill needs git, and the released commits in the repository's history")
 
-	releasedDir string
-	// releasedProgram returns the path of testdata/service, built from the first release.
-	releasedProgram = sync.OnceValues(buildReleased)
+	firstRelease, secondRelease = newRelease("8c78bbf"), newRelease("527e429")
 )
 
-func removeReleased() { _ = os.RemoveAll(releasedDir) }
+func removeReleased() {
+	_ = os.RemoveAll(firstRelease.dir)
+	_ = os.RemoveAll(secondRelease.dir)
+}
 
 func output(dir string, args ...string) ([]byte, error) {
 	var complaint bytes.Buffer
@@ -47,33 +59,33 @@ func output(dir string, args ...string) ([]byte, error) {
 	return out, nil
 }
 
-// buildReleased uses the release's code with today's dependencies, which need
+// build uses the release's code with today's dependencies, which need
 // neither downloading nor compiling again.
-func buildReleased() (string, error) {
-	archive, err := output("..", "git", "archive", firstRelease)
+func (r *release) build() (string, error) {
+	archive, err := output("..", "git", "archive", r.commit)
 	if err != nil {
 		return "", fmt.Errorf("%w: %w", errNoRelease, err)
 	}
-	if releasedDir, err = os.MkdirTemp("", "highread-drill-"); err != nil {
+	if r.dir, err = os.MkdirTemp("", "highread-drill-"); err != nil {
 		return "", err
 	}
-	if err := unpack(archive, releasedDir); err != nil {
+	if err := unpack(archive, r.dir); err != nil {
 		return "", err
 	}
 	for to, from := range map[string]string{"go.mod": "../go.mod", "go.sum": "../go.sum", "main.go": "testdata/service/main.go"} {
 		content, err := os.ReadFile(from)
 		if err == nil {
-			err = os.WriteFile(filepath.Join(releasedDir, to), content, 0o644)
+			err = os.WriteFile(filepath.Join(r.dir, to), content, 0o644)
 		}
 		if err != nil {
 			return "", err
 		}
 	}
-	if _, err := output(releasedDir, "go", "mod", "edit", "-go=1.26.0"); err != nil {
+	if _, err := output(r.dir, "go", "mod", "edit", "-go=1.26.0"); err != nil {
 		return "", err
 	}
-	path := filepath.Join(releasedDir, "service.exe")
-	_, err = output(releasedDir, "go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", path, ".")
+	path := filepath.Join(r.dir, "service.exe")
+	_, err = output(r.dir, "go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", path, ".")
 	return path, err
 }
 
@@ -111,17 +123,17 @@ type reply struct {
 	Err     string
 }
 
-// A service is one client, of this release or of the first. It takes one request at a time.
+// A service is one client, of this release or an earlier one. It takes one request at a time.
 type service struct {
 	do func(request) reply
 	// exit has it close its client and end, and waits for that.
 	exit func()
 }
 
-// released starts a process of the first release.
-func released(t *testing.T, f *fleet) service {
+// start starts a process of the release.
+func (r *release) start(t *testing.T, f *fleet) service {
 	t.Helper()
-	path, err := releasedProgram()
+	path, err := r.program()
 	if errors.Is(err, errNoRelease) {
 		t.Skip(err)
 	}

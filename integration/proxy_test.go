@@ -61,7 +61,7 @@ func TestCleaningThatKeepsFailingGivesItsTrueCause(t *testing.T) {
 			c := f.NewClient(log.install, wrapping(wrap))
 			eventually(t, "it is reported", func() bool {
 				require.Equal(t, absent, get(t, c, "k"))
-				return c.Health()[0].CleaningErr != nil && log.count(cause) == 1
+				return c.Health()[0].CleaningErr != nil && log.count("cannot be cleaned") == 1 && log.count(cause) > 0
 			})
 			assert.ErrorContains(t, c.Health()[0].CleaningErr, cause)
 			assert.NotContains(t, c.Health()[0].CleaningErr.Error(), "-X")

@@ -25,8 +25,11 @@ func TestReleasedAndCurrentClientsObeyEachOthersHints(t *testing.T) {
 	for _, direction := range []struct {
 		name           string
 		writer, reader func(*testing.T, *fleet) service
-	}{{"released to current", released, current}, {"current to released", current, released}} {
-		for _, hints := range []string{"keys", "ranges", "a flush"} {
+	}{
+		{"first to current", firstRelease.start, current}, {"current to first", current, firstRelease.start},
+		{"second to current", secondRelease.start, current}, {"current to second", current, secondRelease.start},
+	} {
+		for _, hints := range []string{"keys", "many keys", "a flush"} {
 			for dead, state := range []string{"the rest are up", "another server is dead"} {
 				if dead == 1 && hints != "keys" && !*full {
 					continue
@@ -56,8 +59,8 @@ func obey(t *testing.T, f *fleet, newWriter, newReader func(*testing.T, *fleet) 
 		writer.do(request{Op: "flush"})
 	} else {
 		writer.do(request{Op: "set all", Keys: replaced, Value: []byte("new")})
-		if hints == "ranges" {
-			// Only ranges then record the deletes.
+		if hints == "many keys" {
+			// Only ranges or a backlog then record the deletes.
 			writer.do(request{Op: "set all", Keys: overflowing(""), Value: []byte("new")})
 		}
 		writer.do(request{Op: "delete all", Keys: deleted})
@@ -93,7 +96,7 @@ func obey(t *testing.T, f *fleet, newWriter, newReader func(*testing.T, *fleet) 
 func TestWhatTheReleasedClientStoredIsReadWhole(t *testing.T) {
 	needsTime(t)
 	drill(t, memcachedOnly, func(t *testing.T, f *fleet) {
-		old := released(t, f)
+		old := firstRelease.start(t, f)
 		values := map[string][]byte{
 			"plain": []byte("value"), "empty": {}, "large": bytes.Repeat([]byte("\x00\r\n\xff"), 125_000),
 			"a space": []byte("1"), "\x00\xff\r\n": []byte("2"), strings.Repeat("long", 100): []byte("3"), "~hr~hints1": []byte("4"),

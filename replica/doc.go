@@ -11,6 +11,7 @@
 //	read     choosing a copy, hedging, batches
 //	write    set, delete, touch, conditional writes, repair
 //	handoff  missed writes: record one; may this copy be believed
+//	backlog  the missed keys that are too many for a journal
 //	status   the records that let a client trust a server, and their rules
 //	hint     the journal, and what a server is wrong about
 //	layout   which servers there are, and a key's copies

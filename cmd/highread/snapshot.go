@@ -43,7 +43,14 @@ type serverStatus struct {
 	State        serverState          `json:"state"`
 	Error        string               `json:"error,omitempty"`
 	PendingHints int                  `json:"pending_hints"`
+	Refill       *refillStatus        `json:"refill,omitempty"`
 	Stats        *figures             `json:"stats,omitempty"`
+}
+
+// refillStatus is of a server that may lack keys which their other copies have.
+type refillStatus struct {
+	Percent int    `json:"percent"`
+	Error   string `json:"error,omitempty"`
 }
 
 // figures are of a server that answered.
@@ -76,6 +83,12 @@ func takeSnapshot(ctx context.Context, client *highread.Client) (snapshot, error
 		}
 		if answer, ok := stats[h.Server]; ok {
 			s.Stats = figuresOf(answer)
+		}
+		if h.Refilling {
+			s.Refill = &refillStatus{Percent: int(100 * h.Refilled)}
+		}
+		if h.RefillErr != nil {
+			s.Refill.Error = h.RefillErr.Error()
 		}
 		switch {
 		case h.Type == highread.ClusterOff:

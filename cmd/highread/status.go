@@ -3,13 +3,15 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/highread-go/memcache/highread"
 )
 
 type statusCommand struct {
-	Watch    bool          `short:"w" help:"Repeat until interrupted."`
+	Watch    bool          `short:"w" xor:"repeat" help:"Repeat until interrupted."`
+	Wait     bool          `xor:"repeat" help:"Wait until every key can have all of its copies, and help to refill the servers."`
 	Interval time.Duration `default:"2s" help:"The pause between repeats."`
 }
 
@@ -22,13 +24,19 @@ func (s *statusCommand) Validate() error {
 }
 
 func (s *statusCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(ctx, con, readOnly)
+	mode := readOnly
+	if s.Wait {
+		mode = readWrite
+	}
+	client, err := fleet.client(ctx, con, mode)
 	if err != nil {
 		return err
 	}
 	defer client.Close()
 	if s.Watch {
 		return s.watch(ctx, con, client)
+	} else if s.Wait {
+		return s.wait(ctx, con, client)
 	}
 	now, failure := takeSnapshot(ctx, client)
 	if ctx.Err() != nil {
@@ -68,6 +76,62 @@ func (s *statusCommand) watch(ctx context.Context, con *console, client *highrea
 			return nil
 		}
 	}
+}
+
+// wait says what it is waiting for at each interval, and prints the status once it is over.
+// It gives up on a server that needs an operator.
+func (s *statusCommand) wait(ctx context.Context, con *console, client *highread.Client) error {
+	const lookEvery = 200 * time.Millisecond
+	for toldAt := time.Now(); ; {
+		now, _ := takeSnapshot(ctx, client) // it shows who failed
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		awaited, blocked := now.awaited(), blockedServer(client.Health())
+		if awaited == "" {
+			now.print(con)
+			return nil
+		} else if blocked != nil {
+			now.print(con)
+			con.warn("%v", blocked)
+			return errNo
+		}
+		if time.Since(toldAt) >= s.Interval {
+			toldAt = time.Now()
+			con.warn("waiting for %s", awaited)
+		}
+		select {
+		case <-time.After(lookEvery):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// awaited describes the first server that cannot yet hold all of its keys. It is empty if there is none.
+func (s *snapshot) awaited() string {
+	for _, server := range s.Servers {
+		name := fmt.Sprint(server.Cluster, " ", server.Number)
+		switch {
+		case server.State == stateOff:
+		case server.State != stateUp:
+			return fmt.Sprintf("%s: %s", name, server.State)
+		case server.Refill != nil:
+			return fmt.Sprintf("%s: %v", name, server.Refill)
+		case server.PendingHints > 0:
+			return fmt.Sprintf("%s: %d hints", name, server.PendingHints)
+		}
+	}
+	return ""
+}
+
+func blockedServer(servers []highread.ServerHealth) error {
+	for _, h := range servers {
+		if cause := errors.Join(h.CleaningErr, h.RefillErr); cause != nil && h.Up {
+			return fmt.Errorf("%v: %w", h.Server, cause)
+		}
+	}
+	return nil
 }
 
 func (s *snapshot) print(con *console) {

@@ -3,6 +3,9 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -36,6 +39,7 @@ func TestStatusExitsWithOneWhileAServerInUseIsDown(t *testing.T) {
 func TestStatusAsJSONShowsTheHintsThatOtherClientsLeft(t *testing.T) {
 	t.Parallel()
 	fleet, client, sh := startFleet(t, highreadtest.RealIfInstalled())
+	require.NoError(t, client.Set(t.Context(), "k", []byte("old"), 0))
 	client.Cut(fleet.Alpha()[1])
 	require.NoError(t, client.Set(t.Context(), "k", []byte("v"), 0))
 
@@ -49,11 +53,46 @@ func TestStatusAsJSONShowsTheHintsThatOtherClientsLeft(t *testing.T) {
 	assert.True(t, decoded.Healthy)
 	require.Len(t, decoded.Servers, 4)
 	server, addr := decoded.Servers[1], fleet.Alpha()[1].Addr()
-	assert.Subset(t, server["stats"], map[string]any{"items": 0.0, "limit_bytes": float64(64 << 20)})
+	assert.Subset(t, server["stats"], map[string]any{"items": 4.0, "limit_bytes": float64(64 << 20)})
 	delete(server, "stats")
 	assert.Equal(t, map[string]any{
 		"cluster": "alpha", "number": 2.0, "name": addr, "addr": addr, "type": "normal", "state": "up", "pending_hints": 1.0,
 	}, server)
+}
+
+func TestARollingRestartThatWaitsForStatusLosesNoKey(t *testing.T) {
+	t.Parallel()
+	fleet, client, sh := startFleet(t, highreadtest.RealIfInstalled(), highreadtest.Servers(1, 1))
+	sessions := map[string][]byte{}
+	for n := range 500 {
+		sessions[fmt.Sprint("session", n)] = []byte("unread")
+	}
+	require.NoError(t, client.SetMulti(t.Context(), sessions, time.Hour))
+	require.NoError(t, client.Close())
+	for _, s := range fleet.Servers() {
+		s.Restart()
+		got := sh.run(t.Context(), "status")
+		assert.Equal(t, exitOK, got.code)
+		assert.Contains(t, got.out, s.Addr()+"): it lacks keys, and is 0% refilled")
+		got = sh.run(t.Context(), "status", "--wait")
+		require.Equal(t, exitOK, got.code, got.err)
+		assert.NotContains(t, got.out, "refilled")
+	}
+	found, err := fleet.NewClient().GetMulti(t.Context(), slices.Collect(maps.Keys(sessions)))
+	require.NoError(t, err)
+	assert.Equal(t, sessions, found)
+}
+
+func TestStatusDoesNotWaitForAServerThatCannotBeRefilled(t *testing.T) {
+	t.Parallel()
+	fleet, client, sh := startFleet(t, highreadtest.RealIfInstalled(), highreadtest.Args("-X"))
+	require.NoError(t, client.Set(t.Context(), "k", []byte("v"), 0))
+	require.NoError(t, client.Close())
+	fleet.Alpha()[0].Restart()
+	got := sh.run(t.Context(), "status", "--wait")
+	assert.Equal(t, exitNo, got.code)
+	assert.Contains(t, got.out, "it cannot be refilled")
+	assert.Contains(t, got.out, "-X")
 }
 
 func TestStatusAndCheckExitWithOneWhileAServerNeedsCleaning(t *testing.T) {

@@ -26,6 +26,8 @@ func printStatus(out *stream, now *snapshot) {
 		statistics = append(statistics, append([]string{server}, figureCells(s.Stats)...))
 		if s.Error != "" {
 			notes += out.text(fmt.Sprintf("%s (%s): %s", server, address, s.Error)) + "\n"
+		} else if s.Refill != nil {
+			notes += out.text(fmt.Sprintf("%s (%s): %v", server, address, s.Refill)) + "\n"
 		}
 	}
 	text := out.table(states) + "\n" + out.table(statistics)
@@ -41,6 +43,13 @@ func printStatus(out *stream, now *snapshot) {
 	for line := range strings.Lines(text) {
 		out.printf("%s\n", wrap(strings.TrimSuffix(line, "\n")))
 	}
+}
+
+func (r *refillStatus) String() string {
+	if r.Error != "" {
+		return "it cannot be refilled: " + r.Error
+	}
+	return fmt.Sprintf("it lacks keys, and is %d%% refilled", r.Percent)
 }
 
 func listRows(lists []listStatus) [][]string {

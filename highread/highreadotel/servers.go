@@ -3,6 +3,7 @@ package highreadotel
 import (
 	"context"
 	"errors"
+	"time"
 
 	"go.opentelemetry.io/otel/metric"
 
@@ -19,6 +20,8 @@ var serverMetrics = []struct {
 }{
 	{"up", "", "1 if the server is in use, 0 if it is down.", false,
 		func(h *health) float64 { return oneIf(h.Up) }},
+	{"down_for", "s", "How long the server has been down, or 0.", false,
+		func(h *health) float64 { return oneIf(!h.DownSince.IsZero()) * time.Since(h.DownSince).Seconds() }},
 	{"backoff", "s", "The current pause between probes of a down server.", false,
 		func(h *health) float64 { return h.Backoff.Seconds() }},
 	{"connections", "{connection}", "Open connections.", false,
@@ -31,6 +34,12 @@ var serverMetrics = []struct {
 		func(h *health) float64 { return oneIf(h.NeedsCleaning) }},
 	{"cleaning_blocked", "", "1 while the server cannot be cleaned without an operator.", false,
 		func(h *health) float64 { return oneIf(h.CleaningErr != nil) }},
+	{"refilling", "", "1 while the server may lack keys that their other copies have.", false,
+		func(h *health) float64 { return oneIf(h.Refilling) }},
+	{"refilled", "", "The share of the server's refilling that is done, or 0 if there is none.", false,
+		func(h *health) float64 { return h.Refilled }},
+	{"refill_blocked", "", "1 while the server cannot be refilled without an operator.", false,
+		func(h *health) float64 { return oneIf(h.RefillErr != nil) }},
 	{"errors", "{error}", "Connections that failed, dials included.", true,
 		func(h *health) float64 { return float64(h.Errors) }},
 	{"hedges", "{read}", "Reads that the server was slow to answer, and that were also sent elsewhere.", true,

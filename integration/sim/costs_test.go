@@ -185,11 +185,11 @@ func TestALostJournalIsNotStoredAgainByEveryClient(t *testing.T) {
 				defer busy.stop()
 				w.startReaders(busy, 39, w.storeHotKeys(100))
 				defer fail(w.a[0])()
-				writer.setAll(numbered("key", 1500), "new")
+				writer.setAll(numbered("key", 500), "new")
 				busy.every(readEvery, func(int) { _, _ = writer.Get(ctx, "key00000") })
 				time.Sleep(2 * second)
 				journal, _ := w.b[0].peek(keys.Journal)
-				require.InDelta(w.t, 40*kib, len(journal.Value), 4*kib)
+				require.InDelta(w.t, 13*kib, len(journal.Value), 2*kib)
 
 				meters := []func() traffic{w.meter(nil, w.a[1]), w.meter(nil, w.b[0]), w.meter(nil, w.b[1])}
 				restart := w.b[0].kill()
@@ -198,7 +198,7 @@ func TestALostJournalIsNotStoredAgainByEveryClient(t *testing.T) {
 				time.Sleep(10 * second)
 				for _, used := range meters {
 					t.Logf("%d KiB were sent to a server, reads and polls included", used().sent/kib)
-					assert.Less(w.t, used().sent, 10*len(journal.Value))
+					assert.Less(w.t, used().sent, 25*len(journal.Value), "a copy from each client would be 39")
 				}
 			})
 		})

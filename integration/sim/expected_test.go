@@ -16,16 +16,6 @@ var expectedFailures = map[string]string{
 	storyListFile: "a lost journal or status has sound copies doubted, cleaning deletes what only they hold, and nothing refills a key that is not read",
 
 	// Faults that last.
-	"records lost long after a flush: no read is stale":     "a rise in cmd_flush is taken to mean that the server is empty now",
-	"a large server returns: it is not listed":              "a full journal keeps ranges in place of keys",
-	"it returns to all but one writer: it is not listed":    "a full journal keeps ranges in place of keys",
-	"a long split: keys that one side wrote survive":        "a full journal keeps ranges in place of keys",
-	"a bad link: readers download little":                   "every reader fetches a large journal at each change",
-	"a bad link: readers work little":                       "every reader fetches a large journal at each change",
-	"a replaced server: the hints about the old one go":     "only a server that is in the list gets its hints settled",
-	"a replaced server: a hit is one request":               "only reads refill a server",
-	"a replaced server: the new one is filled":              "only reads refill a server",
-	"restarts in turn: keys that nobody reads survive":      "only reads refill a server",
 	"a zone is gone for good: a later restart loses no key": "word of hints stays while two servers are down, and an empty copy overrules a doubted one",
 }
 

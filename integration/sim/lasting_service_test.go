@@ -135,7 +135,7 @@ func (s *service) startWriting(c *client, perSecond int, value []byte) (stop fun
 type window struct {
 	misses, failures int
 	readsPerGet      float64
-	// These are of the reader that fared worst, for each second, and leave out its Gets.
+	// These are of the reader that leaves upkeep to the others, for each second, and leave out its Gets.
 	requests, download float64
 	coreShare          float64
 	listings           int // by any client
@@ -144,20 +144,13 @@ type window struct {
 // watch lets some time pass.
 func (s *service) watch(d time.Duration) (w window) {
 	before, all := s.counts(), s.meter(nil)
-	var meters []func() traffic
-	for _, c := range s.readers {
-		meters = append(meters, s.meter(c))
-	}
+	meter := s.meter(s.readers[0])
 	time.Sleep(d)
-	after := s.counts()
+	after, used, gets := s.counts(), meter(), int(d/readEvery)
 	w.misses, w.failures, w.listings = after.misses-before.misses, after.failures-before.failures, all().listings
-	for _, meter := range meters {
-		used := meter()
-		own := max(used.requests-int(d/readEvery), 0)
-		w.requests, w.download = max(w.requests, float64(own)/d.Seconds()), max(w.download, float64(used.records)/d.Seconds())
-		w.coreShare = max(w.coreShare, float64(time.Duration(own)*requestCost+time.Duration(used.records)*recordByteCost)/float64(d))
-	}
-	w.readsPerGet = float64(meters[0]().reads) / float64(d/readEvery)
+	own := max(used.requests-gets, 0)
+	w.readsPerGet, w.requests, w.download = float64(used.reads)/float64(gets), float64(own)/d.Seconds(), float64(used.records)/d.Seconds()
+	w.coreShare = float64(time.Duration(own)*requestCost+time.Duration(used.records)*recordByteCost) / float64(d)
 	return w
 }
 

@@ -43,7 +43,7 @@ func TestLastingLargeServerReturns(t *testing.T) {
 					unlucky.links(s.a[0]).cut()
 					s.startWriting(unlucky, trickle, small)
 				}
-				used := s.meter(nil)
+				used := s.meter(nil, s.a[0])
 				restart()
 				out := s.outOfReads(s.a[0], rewritten, sized(15*second, 2*minute))
 				s.check("it is read within 10 s", out < 10*second, "%v", out.Round(100*ms))

@@ -8,6 +8,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/cespare/xxhash/v2"
@@ -36,7 +37,18 @@ const (
 // Round names the item on a server that says how far its hints have been settled.
 func Round(server uint64) string { return own("round2.", server) }
 
-// Tally names the item that counts the bytes of the hints about a server.
+// Refill names the item on a server that says how far it has been refilled.
+func Refill(server uint64) string { return own("refill3.", server) }
+
+// Backlog names the item that counts the bytes in a backlog's segments.
+func Backlog(id uint64) string { return own("backlog3.", id) }
+
+// Segment names one of the items that hold a backlog's keys.
+func Segment(id, number uint64) string {
+	return own("backlog3."+strconv.FormatUint(number, 10)+".", id)
+}
+
+// Tally names the item in which format version 2 counts the bytes of the hints about a server.
 func Tally(server uint64) string { return own("tally2.", server) }
 
 // List names the item that holds a list of servers.

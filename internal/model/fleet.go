@@ -25,6 +25,7 @@ type Options struct {
 	MinCopies            int
 	MissCopies           int
 	RepairRate           int
+	UpkeepRate           int
 	Prefer               cluster.Name
 	Logger               func() *slog.Logger
 	// Warn logs a mistake of configuration once, even if the client has no logger.
@@ -70,6 +71,10 @@ type Status struct {
 	PendingHints       int
 	NeedsCleaning      bool
 	CleaningFailed     error
+	Refilling          bool
+	Refilled           float64
+	RefillFailed       error
+	DownSince          time.Time
 	SameAs             cluster.ID
 }
 

@@ -34,6 +34,8 @@ type Info struct {
 	Boot uint64
 	// MaxItem is the limit on an item, overhead included, or zero if unknown.
 	MaxItem int
+	// Memory is the limit on all of its items, or zero if unknown.
+	Memory int64
 	// Empty is set if it held no items.
 	Empty bool
 	// Persistent is set if it keeps its items across a restart.
@@ -88,6 +90,7 @@ func (w *Wire) greet(ctx context.Context, o *Options, progress func()) error {
 	}
 	info.MaxItem = int(min(max(number(&settings, "item_size_max"), 0), maxItem))
 	info.Time, info.Flushes = min(max(number(&stats, "time"), 0), 1<<40), number(&stats, "cmd_flush")
+	info.Memory = max(number(&stats, "limit_maxbytes"), 0)
 	info.Empty = stats.Stats["curr_items"] == "0"
 	info.Persistent = file != "" && file != "(null)" || settings.Stats == nil
 	info.NoDump = settings.Stats["dump_enabled"] == "no"

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/highread-go/memcache/cluster"
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
@@ -25,8 +27,9 @@ type Settler interface {
 	// Settle returns the keys that it cannot judge, because their other copies are
 	// doubted or out of reach. With impatient set, it removes those too.
 	Settle(ctx context.Context, s *server.Server, doubted []Doubted, impatient bool) (waiting []string, err error)
-	// Refill asks for a key's empty copies to be filled, in the background.
-	Refill(keys.Key)
+	// Lacking returns the keys that a server has no item for, and Fill fills their empty copies.
+	Lacking(context.Context, *server.Server, []Doubted) ([]keys.Key, error)
+	Fill([]keys.Key) error
 }
 
 // Doubted is a key that a server may be wrong about.
@@ -43,6 +46,7 @@ type Handoff struct {
 	env      *env.Env
 	writer   uint64 // marks this client's hints
 	budget   hint.Budget
+	upkeep   *rate.Limiter // of the keys that are compared or refilled
 	roster   atomic.Pointer[roster]
 	others   atomic.Pointer[[]otherList] // nil unless other lists have been in use
 	wroteAt  atomic.Int64
@@ -85,6 +89,7 @@ func (r *roster) usable() []*peer {
 func New(e *env.Env) *Handoff {
 	h := &Handoff{env: e, writer: random.Uint64() | 1<<63}
 	h.roster.Store(&roster{Layout: new(layout.Layout), list: status.NewList(nil, nil), preparing: make(chan struct{}, 1)})
+	h.upkeep = rate.NewLimiter(rate.Limit(max(e.UpkeepRate, 1)), max(e.UpkeepRate/10, 1))
 	h.monitor.init()
 	h.reviewer.turn = make(chan struct{}, 1)
 	h.chores.init(e)
@@ -273,6 +278,9 @@ func (h *Handoff) Vitals() []model.Status {
 		v.OtherLists = others
 		if cause := p.settling.failure.Load(); cause != nil && v.NeedsCleaning {
 			v.CleaningFailed = *cause
+		}
+		if v.Refilling = p.unfilled(); v.Refilling {
+			v.Refilled, v.RefillFailed = float64(p.refilling.walked.Load())/status.Slices, deref(p.refilling.failure.Load())
 		}
 	}
 	return all

@@ -83,7 +83,11 @@ func (s *site) Settle(_ context.Context, subject *server.Server, doubted []Doubt
 	return waiting, nil
 }
 
-func (s *site) Refill(keys.Key) {}
+func (s *site) Lacking(context.Context, *server.Server, []Doubted) ([]keys.Key, error) {
+	return nil, nil
+}
+
+func (s *site) Fill([]keys.Key) error { return nil }
 
 type client struct {
 	*Handoff
@@ -97,7 +101,7 @@ func (s *site) client(list string) *client {
 	s.clients++
 	host := fmt.Sprint("client", s.clients)
 	e := env.New(model.Options{
-		Dial: s.network.Host(host).Dial, Timeout: time.Second, DialTimeout: time.Second, Backoff: schedule,
+		Dial: s.network.Host(host).Dial, Timeout: time.Second, DialTimeout: time.Second, Backoff: schedule, UpkeepRate: 20_000,
 		Logger: func() *slog.Logger { return slog.New(slog.DiscardHandler) }, Warn: func(string, ...any) {},
 		OnStateChange: func(cluster.ID, bool, error) {},
 	})

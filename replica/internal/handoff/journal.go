@@ -1,7 +1,6 @@
 package handoff
 
 import (
-	"bytes"
 	"cmp"
 	"math"
 	"slices"
@@ -34,11 +33,9 @@ type journalView struct {
 	complete bool
 	last     uint64 // its highest ordinal
 	subjects []uint64
-	// untallied is its size less its subjects' tallies, if tallied is set.
-	untallied uint64
-	tallied   bool
-	// behind is set if hints have been added since, which this client did not need.
-	behind bool
+	outline  hint.Outline
+	// otherBytes is its size less its hints about single keys.
+	otherBytes int
 }
 
 func (j *journalView) names() (names []status.Name) {
@@ -48,17 +45,9 @@ func (j *journalView) names() (names []status.Name) {
 	return names
 }
 
-// needs reports whether the journal has hints about a server that this client may read.
-func (r *roster) needs(j *journalView) bool {
-	return slices.ContainsFunc(j.subjects, func(hash uint64) bool {
-		m := r.Named(hash)
-		return m != nil && r.peers[m.Index].wanted()
-	})
-}
-
-// current reports whether the view has all that this client needs of the journal that gave an answer.
-func (r *roster) current(j *journalView, answer *pipe.Call) bool {
-	return j.complete && j.boot == answer.Boot && j.cas == answer.CAS && (!j.behind || !r.needs(j))
+// current reports whether the view is of the journal that gave an answer.
+func (j *journalView) current(answer *pipe.Call) bool {
+	return j.complete && j.boot == answer.Boot && j.cas == answer.CAS
 }
 
 // followJournal learns any hints that are new, given the answer to JournalVersion.
@@ -66,9 +55,11 @@ func (h *Handoff) followJournal(p *peer, g *pipe.Group, answer *pipe.Call, asked
 	if answer.Err != nil {
 		return answer.Err
 	}
-	r := h.roster.Load()
 	p.mu.Lock()
-	current, fetches := r.current(&p.journal, answer), p.fetches
+	current, fetches := p.journal.current(answer), p.fetches
+	if current {
+		p.journal.askedAt = max(p.journal.askedAt, asked)
+	}
 	p.mu.Unlock()
 	if current {
 		return nil
@@ -80,7 +71,7 @@ func (h *Handoff) followJournal(p *peer, g *pipe.Group, answer *pipe.Call, asked
 	p.mu.Lock()
 	known := p.journal
 	// While we waited, another caller may have done the work.
-	current = r.current(&known, answer) || p.fetches > fetches+1 && known.complete && (!known.behind || !r.needs(&known))
+	current = known.current(answer) || p.fetches > fetches+1 && known.complete
 	p.mu.Unlock()
 	switch {
 	case current:
@@ -91,60 +82,23 @@ func (h *Handoff) followJournal(p *peer, g *pipe.Group, answer *pipe.Call, asked
 		h.learn(p, answer, hint.Journal{}, asked)
 		return nil
 	}
-	unneeded := known.complete && known.tallied && known.boot == answer.Boot && known.epoch == answer.Flags && !r.needs(&known)
-	if unneeded && h.passOver(p, g, &known) {
-		return nil
-	}
 	_, err := h.fetchJournal(p, g)
 	return err
 }
 
-// passOver reports whether all that a journal has gained is hints about servers
-// that this client cannot reach. Writers tally the bytes that they add about
-// each server, so that an outage does not make every client fetch every journal.
-// A client of the first release tallies nothing, and its hints show as a difference.
-func (h *Handoff) passOver(p *peer, g *pipe.Group, known *journalView) bool {
-	for range 3 { // a hint that is being added is in the tally first
-		asked := clock.Now()
-		version, tallies := p.Link.Send(g, &JournalVersion), askTallies(p, g, known.subjects)
-		g.Wait()
-		total, ok := sum(tallies)
-		if !ok || !version.OK() || version.Boot != known.boot || version.Flags != known.epoch {
-			return false
-		}
-		if uint64(version.Size)-total == known.untallied {
-			p.mu.Lock()
-			defer p.mu.Unlock()
-			p.journal.cas, p.journal.askedAt, p.journal.behind = version.CAS, asked, true
-			p.fetches++
-			return true
-		}
-	}
-	return false
+// readJournal reads and learns the whole journal.
+func (h *Handoff) readJournal(holder *peer) (content hint.Journal, epoch uint32, err error) {
+	g := h.env.Groups.Group()
+	defer g.Release()
+	holder.reading <- struct{}{}
+	defer func() { <-holder.reading }()
+	content, err = h.fetchJournal(holder, g)
+	holder.mu.Lock()
+	defer holder.mu.Unlock()
+	return content, holder.journal.epoch, err
 }
 
-func askTallies(p *peer, g *pipe.Group, subjects []uint64) (calls []*pipe.Call) {
-	for _, hash := range subjects {
-		calls = append(calls, p.Link.Send(g, &meta.Request{Key: keys.Tally(hash), Want: meta.WantValue}))
-	}
-	return calls
-}
-
-func sum(tallies []*pipe.Call) (total uint64, ok bool) {
-	for _, call := range tallies {
-		n, err := strconv.ParseUint(string(bytes.TrimSpace(call.Value)), 10, 64)
-		if call.Err != nil || call.OK() && err != nil {
-			return 0, false
-		}
-		total += n
-	}
-	return total, true
-}
-
-// maxTallied is the most servers whose tallies are worth asking for.
-const maxTallied = 32
-
-// fetchJournal reads and learns the whole journal. It needs p.reading.
+// fetchJournal is readJournal for a caller that has p.reading.
 func (h *Handoff) fetchJournal(p *peer, g *pipe.Group) (hint.Journal, error) {
 	asked := clock.Now()
 	call := p.Ask(g, &journalContent)
@@ -152,20 +106,10 @@ func (h *Handoff) fetchJournal(p *peer, g *pipe.Group) (hint.Journal, error) {
 		return hint.Journal{}, call.Err
 	}
 	content, damage := hint.Parse(call.Value)
-	view := h.learn(p, call, content, asked)
+	h.learn(p, call, content, asked)
 	if call.OK() && damage != nil {
 		h.noteDamage(p)
 	}
-	if len(view.subjects) == 0 || len(view.subjects) > maxTallied || h.roster.Load().needs(&view) {
-		return content, nil
-	}
-	// The tallies fit the content only if the journal has not changed meanwhile.
-	tallies, after := askTallies(p, g, view.subjects), p.Link.Send(g, &JournalVersion)
-	g.Wait()
-	total, ok := sum(tallies)
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.journal.untallied, p.journal.tallied = uint64(call.Size)-total, ok && after.OK() && after.CAS == call.CAS
 	return content, nil
 }
 
@@ -181,7 +125,7 @@ func (h *Handoff) noteDamage(p *peer) {
 }
 
 // learn takes in a journal's content, as it was at or after the instant asked. It needs p.reading.
-func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked time.Duration) journalView {
+func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked time.Duration) {
 	r := h.roster.Load()
 	view := journalView{epoch: call.Flags, boot: call.Boot, cas: call.CAS, askedAt: asked, complete: true, last: content.Last}
 	if call.OK() && view.epoch == 0 {
@@ -191,7 +135,8 @@ func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked ti
 	for _, record := range content.Records {
 		records[record.Server] = append(records[record.Server], record)
 	}
-	view.subjects = content.Subjects()
+	view.subjects, view.outline = content.Subjects(), content.Outline()
+	view.otherBytes = len(call.Value) - view.outline.KeyBytes()
 	h.noticeEmptying(p, &view)
 
 	p.mu.Lock()
@@ -201,7 +146,7 @@ func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked ti
 		h.reviewer.due.Store(true)
 	}
 	if view.epoch != old.epoch {
-		old.last = 0
+		old.last, old.outline = 0, nil
 		if old.epoch != 0 {
 			p.outdated.Store(true)
 		}
@@ -213,10 +158,10 @@ func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked ti
 		reading := hint.Reading{Records: records[subject.Hash], Asked: asked, Known: old.last, Writer: h.writer}
 		view.complete = subject.table.Replace(p.source(), reading) && view.complete
 	}
+	view.outline.Date(old.outline, old.askedAt, asked)
 	view.statusAt, p.stored = old.statusAt, view.epoch
 	p.journal = view
 	p.fetches++
-	return view
 }
 
 // noticeEmptying finds out whether a server has restarted or been flushed, as
@@ -230,9 +175,9 @@ func (h *Handoff) noticeEmptying(p *peer, next *journalView) {
 	case old.boot != next.boot:
 		restarted := old.boot != 0 && !info.Persistent && info.StartedBy > old.askedAt
 		empty, flushes = info.Empty || restarted && info.NoDump, info.Flushes
-	case old.epoch != next.epoch && old.epoch != 0:
+	case old.epoch != next.epoch: // a flush from before the journal was seen cannot be what removed it
 		if n, err := strconv.ParseInt(p.Stats()["cmd_flush"], 10, 64); err == nil && !info.Proxy {
-			empty, flushes = n > flushes && !info.NoFlush, n
+			empty, flushes = n > flushes && !info.NoFlush && old.epoch != 0, n
 		}
 	default:
 		return
@@ -245,7 +190,12 @@ func (h *Handoff) noticeEmptying(p *peer, next *journalView) {
 	} else if old.epoch != 0 && p.record.Status != nil {
 		p.last, p.seenToGo, p.gone = p.record.WithHints(old.names()...), false, true
 	}
-	if p.flushes, p.empty, p.record.readAt = flushes, empty, 0; empty {
+	p.flushes = flushes
+	if old.boot == next.boot && old.epoch == 0 { // it has been given a journal, and has lost nothing
+		return
+	}
+	p.empty, p.record.readAt = empty, 0
+	if empty {
 		p.justEmptied, p.emptiedAt = true, clock.Now()
 	}
 }

@@ -355,9 +355,9 @@ func (ls *lists) others(r *roster, now time.Duration) *[]otherList {
 	return &others
 }
 
-func deref[T any](slice *[]T) []T {
-	if slice == nil {
-		return nil
+func deref[T any](p *T) (value T) {
+	if p != nil {
+		value = *p
 	}
-	return *slice
+	return value
 }

@@ -3,7 +3,6 @@ package handoff
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 
@@ -12,6 +11,7 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/pipe"
 	"github.com/highread-go/memcache/internal/random"
+	"github.com/highread-go/memcache/replica/internal/backlog"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/server"
 	"github.com/highread-go/memcache/replica/internal/status"
@@ -23,6 +23,8 @@ type outbox struct {
 	mu      sync.Mutex
 	next    *batch
 	running bool
+
+	tails map[hint.Group]*backlog.Tail // belong to whoever is running
 }
 
 type batch struct {
@@ -76,25 +78,22 @@ func (h *Handoff) store(holder *peer, records []hint.Record) error {
 	}
 	g := h.env.Groups.Group()
 	defer g.Release()
-	epoch, err := h.addToJournal(holder, g, records)
+	rest, err := h.addToBacklogs(holder, g, records)
 	if err != nil {
 		return err
 	}
-	r := h.roster.Load()
+	if len(rest) > 0 {
+		epoch, err := h.addToJournal(holder, g, rest)
+		if err != nil {
+			return err
+		}
+		h.noteStored(holder, epoch, rest)
+	}
 	var names []status.Name
 	holder.mu.Lock()
-	if holder.stored != epoch {
-		for _, subject := range r.peers {
-			subject.table.Lose(holder.source(), subject.wanted())
-		}
-		holder.stored, holder.journal.complete = epoch, false
-	}
 	for i := range records {
-		if m := r.Named(records[i].Server); m != nil {
-			r.peers[m.Index].table.Add(holder.source(), records[i])
-			if name := status.Name(m.Hash); !slices.Contains(names, name) && !holder.record.HasHints(name) {
-				names = append(names, name)
-			}
+		if name := status.Name(records[i].Server); !slices.Contains(names, name) && !holder.record.HasHints(name) {
+			names = append(names, name)
 		}
 	}
 	holder.mu.Unlock()
@@ -108,6 +107,24 @@ func (h *Handoff) store(holder *peer, records []hint.Record) error {
 	return nil
 }
 
+// noteStored puts hints that are now in a journal in this client's tables.
+func (h *Handoff) noteStored(holder *peer, epoch uint32, records []hint.Record) {
+	r := h.roster.Load()
+	holder.mu.Lock()
+	defer holder.mu.Unlock()
+	if holder.stored != epoch {
+		for _, subject := range r.peers {
+			subject.table.Lose(holder.source(), subject.wanted())
+		}
+		holder.stored, holder.journal.complete = epoch, false
+	}
+	for i := range records {
+		if m := r.Named(records[i].Server); m != nil {
+			r.peers[m.Index].table.Add(holder.source(), records[i])
+		}
+	}
+}
+
 // journalLimit is the size at which a server's journal is compacted.
 func journalLimit(p *peer) int {
 	if limit := p.Info().MaxItem; limit != 0 {
@@ -116,33 +133,15 @@ func journalLimit(p *peer) int {
 	return hint.Limit
 }
 
-// tallyLifetime is in seconds. When a tally expires, each reader fetches the journal once.
-const tallyLifetime = 3600
-
-// tally notes that the journal is about to grow, or has shrunk, by hints about one server.
-func tally(p *peer, g *pipe.Group, subject uint64, size int) {
-	p.Link.Send(g, &meta.Request{Op: meta.Increment, Key: keys.Tally(subject), Delta: uint64(size), Want: meta.Create, Expiry: tallyLifetime})
-}
-
 // addToJournal returns the journal's epoch.
 func (h *Handoff) addToJournal(p *peer, g *pipe.Group, records []hint.Record) (epoch uint32, err error) {
 	var encoded []byte
-	sizes := map[uint64]int{}
 	for i := range records {
-		before := len(encoded)
 		encoded = records[i].AppendTo(encoded)
-		sizes[records[i].Server] += len(encoded) - before
-	}
-	add := func(j *hint.Journal, _ uint32) bool {
-		j.Add(records)
-		return true
 	}
 	// An append that finds no room would remove the journal.
 	if len(encoded) > journalLimit(p)/2 || p.NeverEvicts() {
-		return h.rewriteJournal(p, records[0].Server, len(sizes) == 1, add)
-	}
-	for _, subject := range slices.Sorted(maps.Keys(sizes)) {
-		tally(p, g, subject, sizes[subject])
+		return h.spill(p, records, nil)
 	}
 	appended := p.Link.Send(g, &meta.Request{Op: meta.Append, Key: keys.Journal, Value: encoded})
 	after, record := p.Link.Send(g, &JournalVersion), p.Link.Send(g, &statusVersion)
@@ -151,11 +150,11 @@ func (h *Handoff) addToJournal(p *peer, g *pipe.Group, records []hint.Record) (e
 	case errors.Is(after.Err, pipe.ErrTimeout) && !errors.Is(after.Err, pipe.ErrBroken):
 		return 0, after.Err
 	case !appended.OK() || !after.OK():
-		return h.rewriteJournal(p, 0, false, add)
-	case after.Size > journalLimit(p):
+		return h.spill(p, records, nil)
+	case h.shouldSpill(p, after.Size, records):
 		// Every client that sees it too large joins in and stops appending, so that
 		// one of them can win the CAS. The hints are stored whether or not this works.
-		_, _ = h.rewriteJournal(p, records[0].Server, true, func(*hint.Journal, uint32) bool { return false })
+		_, _ = h.spill(p, nil, nil)
 	}
 	p.mu.Lock()
 	outdated := record.CAS != p.record.cas
@@ -167,38 +166,33 @@ func (h *Handoff) addToJournal(p *peer, g *pipe.Group, records []hint.Record) (e
 }
 
 // rewriteJournal applies an edit, which is given the epoch and reports whether it
-// changed anything. It also creates, mends or compacts the journal as needed. If
-// the edit only adds hints about one subject, tallied spares their readers a fetch.
-func (h *Handoff) rewriteJournal(p *peer, subject uint64, tallied bool, edit func(*hint.Journal, uint32) bool) (epoch uint32, err error) {
+// changed anything. It also creates, mends or compacts the journal as needed.
+func (h *Handoff) rewriteJournal(p *peer, edit func(*hint.Journal, uint32) bool) (epoch uint32, err error) {
 	const attempts = 32
 	for range attempts {
 		if !p.wanted() {
 			return 0, p.DownError()
 		}
-		g := h.env.Groups.Group()
-		epoch, growth, err := h.tryRewrite(p, g, tallied, edit)
-		if err == nil && tallied && growth != 0 {
-			tally(p, g, subject, growth)
-			g.Wait()
-		}
-		if g.Release(); !errors.Is(err, errContended) {
-			return epoch, err
+		if epoch, err = h.tryRewrite(p, edit); !errors.Is(err, errContended) {
+			break
 		}
 	}
-	return 0, errContended
+	return epoch, err
 }
 
-func (h *Handoff) tryRewrite(p *peer, g *pipe.Group, tallied bool, edit func(*hint.Journal, uint32) bool) (epoch uint32, growth int, err error) {
+func (h *Handoff) tryRewrite(p *peer, edit func(*hint.Journal, uint32) bool) (epoch uint32, err error) {
+	g := h.env.Groups.Group()
+	defer g.Release()
 	old := p.Ask(g, &journalContent)
 	if old.Err != nil {
-		return 0, 0, old.Err
+		return 0, old.Err
 	}
 	content, damage := hint.Parse(old.Value)
 	content.Unpad()
 	subjects := content.Subjects()
 	req := meta.Request{Op: meta.Set, Key: keys.Journal, Flags: old.Flags, CAS: old.CAS, Spare: p.NeverEvicts()}
 	if changed := edit(&content, old.Flags); !changed && damage == nil && old.Size <= journalLimit(p) {
-		return old.Flags, 0, nil
+		return old.Flags, nil
 	}
 	if damage != nil {
 		req.Flags = newEpoch()
@@ -210,11 +204,8 @@ func (h *Handoff) tryRewrite(p *peer, g *pipe.Group, tallied bool, edit func(*hi
 		content.Compact(journalLimit(p))
 		req.Value = content.Encode()
 	}
-	if !tallied && len(req.Value) < old.Size {
-		// Or a reader could take what has gone, and a new hint of the same size, for no change.
-		for _, subject := range subjects[:min(len(subjects), maxTallied)] {
-			p.Link.Send(g, &meta.Request{Op: meta.Set, Key: keys.Tally(subject), Value: fmt.Append(nil, random.Uint32()), Expiry: tallyLifetime})
-		}
+	if len(req.Value) < old.Size {
+		spoilTallies(p, g, subjects)
 	}
 	stored := p.Link.SendTo(old.Boot, g, &req)
 	g.Wait()
@@ -228,9 +219,18 @@ func (h *Handoff) tryRewrite(p *peer, g *pipe.Group, tallied bool, edit func(*hi
 		g.Wait()
 	}
 	if errors.Is(stored.Err, pipe.ErrBroken) || stored.Err == nil && !stored.OK() {
-		return 0, 0, errContended
+		return 0, errContended
 	}
-	return req.Flags, len(req.Value) - old.Size, stored.Err
+	return req.Flags, stored.Err
+}
+
+// spoilTallies comes before a journal shrinks. Clients of format version 2 judge by its size and
+// these counters, and could take what has gone, and a new hint of the same size, for no change.
+func spoilTallies(p *peer, g *pipe.Group, subjects []uint64) {
+	const mostTallied, lifetime = 32, 3600
+	for _, subject := range subjects[:min(len(subjects), mostTallied)] {
+		p.Link.Send(g, &meta.Request{Op: meta.Set, Key: keys.Tally(subject), Value: fmt.Append(nil, random.Uint32()), Expiry: lifetime})
+	}
 }
 
 // newEpoch returns flags that are neither zero nor a marker's.

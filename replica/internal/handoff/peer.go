@@ -28,7 +28,10 @@ type peer struct {
 	syncedAt   atomic.Int64  // when its last complete poll began
 	reading    chan struct{} // held while its records are read; a mutex would stop virtual time
 	outbox     outbox
-	settling   settling
+	settling   turns
+	refilling  turns
+	missedAt   atomic.Int64 // when this client last hinted it
+	tidying    atomic.Bool  // its journal is being rid of servers that have left
 
 	mu       sync.Mutex
 	polling  bool
@@ -58,6 +61,7 @@ type peer struct {
 	moot               []status.Position
 	flushes            int64
 
+	hintsEnded bool          // its status has said that there were hints about it, and no longer does
 	unstoredAt time.Duration // since when hints about it have been in no journal
 
 	owed       []uint64       // lists that are not in its status yet
@@ -124,7 +128,7 @@ func (p *peer) noteGone(r *roster, by time.Duration) {
 		p.last = p.record.WithHints(p.journal.names()...)
 		p.kept = nil
 		for _, subject := range r.peers {
-			if subject.wanted() && !p.journal.behind {
+			if subject.wanted() && !subject.table.HasBacklog(p.source()) {
 				p.kept = append(p.kept, subject.name)
 			}
 		}
@@ -136,9 +140,13 @@ func (p *peer) noteGone(r *roster, by time.Duration) {
 func (h *Handoff) lose(holder *peer) {
 	holder.mu.Lock()
 	defer holder.mu.Unlock()
-	holder.noteGone(h.roster.Load(), clock.Now())
-	for _, subject := range h.roster.Load().peers {
-		if subject != holder && subject.table.Active() {
+	r, now := h.roster.Load(), clock.Now()
+	holder.noteGone(r, now)
+	// A backlog can only be recorded again as a hint about every key, so its holder gets time to return.
+	const patience = 5 * time.Second
+	mayReturn := r.peer(holder.Server) != nil && now-holder.journal.askedAt < patience
+	for _, subject := range r.peers {
+		if subject != holder && subject.table.Active() && (!mayReturn || !subject.table.HasBacklog(holder.source())) {
 			subject.table.Lose(holder.source(), subject.wanted())
 			holder.journal.complete = false
 		}

@@ -163,6 +163,8 @@ func (h *Handoff) noteStatus(p *peer, next statusView) {
 		h.listsChangedAt.Store(int64(clock.Now()))
 		p.outdated.Store(true)
 	}
+	same := p.record.Status != nil && next.Status != nil && p.record.ID == next.ID
+	p.hintsEnded = same && !next.HasHints(p.name) && (p.hintsEnded || p.record.HasHints(p.name))
 	p.record = next
 }
 

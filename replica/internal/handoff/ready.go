@@ -28,6 +28,8 @@ const (
 	// urgentProbeGap caps the backoff of a server that has hints waiting, or may
 	// hold some that no other does, however long its outage has been.
 	urgentProbeGap = 3 * time.Second
+	// writerProbeGap caps it while this client is missing the server, which can keep it out of reads for all.
+	writerProbeGap = time.Second
 
 	// A client that makes fewer than busyCalls in freshFor polls only the copies of
 	// each call's key, and bystanders other servers in turn.
@@ -271,6 +273,8 @@ func (h *Handoff) tend(r *roster, inUse bool) (busy bool) {
 	for _, p := range r.peers {
 		if p.Usable() {
 			p.admitting.Store(false)
+		} else if at := p.missedAt.Load(); at != 0 && clock.Now()-time.Duration(at) < writerProbeGap {
+			p.ProbeAgain(writerProbeGap)
 		} else if inUse && (blind || p.table.Active()) {
 			p.ProbeAgain(urgentProbeGap)
 		}
@@ -281,14 +285,26 @@ func (h *Handoff) tend(r *roster, inUse bool) (busy bool) {
 			h.startSettling(r, p)
 			busy = busy || p.settling.failure.Load() == nil
 		}
+		busy = h.tendRefill(r, p) || busy
+		h.dropDeparted(r, p)
 	}
 	return busy || h.lists.leaving() && h.others.Load() != nil
+}
+
+// forgetSettledRanges keeps a client that missed the end of an outage from having the server cleaned again.
+func (p *peer) forgetSettledRanges() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.hintsEnded {
+		p.table.ForgetOthersRanges()
+	}
 }
 
 // tendUnstored deals with hints that no journal has.
 func (h *Handoff) tendUnstored(r *roster, p *peer) {
 	// A client that cannot write leaves them to the others, who need a few polls.
 	const othersNeed = 5 * time.Second
+	p.forgetSettledRanges()
 	if !h.env.ReadOnly {
 		h.restore(r, p)
 		return

@@ -41,6 +41,7 @@ func (h *Handoff) Record(key keys.Key, missed []Miss, holders []*server.Server) 
 	for _, miss := range missed {
 		for _, subject := range r.peers {
 			if subject.Server == miss.Server || subject.SameProcess(miss.Server) {
+				subject.missedAt.Store(int64(clock.Now()))
 				sent = append(sent, h.publish(to, subject, hint.Record{Key: key.Name, Writer: miss.Doubt.Writer(h.writer)}))
 			}
 		}
@@ -102,8 +103,7 @@ func (p publication) wait() []error {
 
 // restore records again the hints about a server that no journal has any more.
 func (h *Handoff) restore(r *roster, subject *peer) {
-	holders := r.usable()
-	if len(holders) == 0 {
+	if len(r.usable()) == 0 {
 		return
 	}
 	records := subject.table.Restore()
@@ -111,33 +111,39 @@ func (h *Handoff) restore(r *roster, subject *peer) {
 		return
 	}
 	h.chores.start(func() {
-		// A key's hint goes to its copies, where its readers look.
-		byHolders := map[layout.Copies][]hint.Record{}
-		var order []layout.Copies
-		for _, record := range records {
-			var copies layout.Copies
-			if key, ok := h.env.Keys.FromName(record.Key); ok {
-				copies = r.Locate(key.Hash)
-			}
-			if copies.Usable() == 0 {
-				copies = layout.Copies{}
-			}
-			if record.Writer = record.Doubt().Writer(h.writer); byHolders[copies] == nil {
-				order = append(order, copies)
-			}
-			byHolders[copies] = append(byHolders[copies], record)
-		}
-		var sent []publication
-		for _, copies := range order {
-			to := holders
-			if copies.N > 0 {
-				to = slices.DeleteFunc(slices.Clone(holders), func(p *peer) bool { return copies.Index(p.Server) < 0 })
-			}
-			sent = append(sent, h.publish(to, subject, byHolders[copies]...))
-		}
-		for _, p := range sent {
-			p.wait()
-		}
+		h.publishToCopies(r, subject, records)
 		subject.table.Forget(hint.Restoring)
 	})
+}
+
+// publishToCopies stores each key's hint on its copies, where its readers look. It reports whether all are stored.
+func (h *Handoff) publishToCopies(r *roster, subject *peer, records []hint.Record) (stored bool) {
+	byHolders := map[layout.Copies][]hint.Record{}
+	var order []layout.Copies
+	for _, record := range records {
+		var copies layout.Copies
+		if key, ok := h.env.Keys.FromName(record.Key); ok {
+			copies = r.Locate(key.Hash)
+		}
+		if copies.Usable() == 0 {
+			copies = layout.Copies{}
+		}
+		if record.Writer = record.Doubt().Writer(h.writer); byHolders[copies] == nil {
+			order = append(order, copies)
+		}
+		byHolders[copies] = append(byHolders[copies], record)
+	}
+	var sent []publication
+	for _, copies := range order {
+		to := r.usable()
+		if copies.N > 0 {
+			to = slices.DeleteFunc(to, func(p *peer) bool { return copies.Index(p.Server) < 0 })
+		}
+		sent = append(sent, h.publish(to, subject, byHolders[copies]...))
+	}
+	stored = true
+	for _, p := range sent {
+		stored = slices.Contains(p.wait(), nil) && stored
+	}
+	return stored
 }

@@ -38,7 +38,7 @@ func (h *Handoff) storeFinding(r *roster, f *finding) {
 		f.mu.Unlock()
 	}
 	if f.journal.epoch == 0 || f.journal.damaged {
-		_, _ = h.rewriteJournal(f.peer, 0, false, func(*hint.Journal, uint32) bool { return false }) // the poll shows how it went
+		_, _ = h.rewriteJournal(f.peer, func(*hint.Journal, uint32) bool { return false }) // the poll shows how it went
 		_ = h.poll(f.peer, thorough)
 	}
 }
@@ -77,7 +77,7 @@ func (h *Handoff) putStatus(p *peer, g *pipe.Group, old statusView, next *status
 // If it fails, they get there within statusEvery.
 func (h *Handoff) ring(p *peer, g *pipe.Group) {
 	if p.NeverEvicts() || !p.Ask(g, &meta.Request{Op: meta.Append, Key: keys.Journal}).OK() {
-		_, _ = h.rewriteJournal(p, 0, false, func(*hint.Journal, uint32) bool { return true })
+		_, _ = h.rewriteJournal(p, func(*hint.Journal, uint32) bool { return true })
 	}
 }
 

@@ -6,11 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/keys"
@@ -22,17 +20,6 @@ import (
 	"github.com/highread-go/memcache/replica/internal/status"
 )
 
-const (
-	// firstPass is about how many keys a walk compares before it first stores its
-	// progress. Each pass takes twice as many, so a client that lives for a moment
-	// gets something done, and one that stays reads the listing only a few times.
-	firstPass = 1024
-	// persistentAfter is the number of failed walks in a row that the operator should hear of.
-	persistentAfter = 3
-)
-
-var errWaiting = errors.New("some of its keys cannot be compared, because their other copies are down or doubted too")
-
 // A sweep says which of a server's keys a walk must compare.
 type sweep struct {
 	all     hint.Doubt
@@ -40,8 +27,11 @@ type sweep struct {
 	retired []*status.List // that may have passed the server by
 }
 
-func (s *sweep) empty() bool {
-	return s.all == hint.None && s.ranges == [hint.Void + 1]*hint.Ranges{} && len(s.retired) == 0
+func (s *sweep) empty() bool { return s.all == hint.None && !s.passedBy() }
+
+// passedBy reports whether the server is known to have missed many writes, and so lacks keys.
+func (s *sweep) passedBy() bool {
+	return s.ranges != [hint.Void + 1]*hint.Ranges{} || len(s.retired) > 0
 }
 
 // digest is the same for clients that would compare the same keys.
@@ -101,7 +91,12 @@ func (t *turn) walkIfDue(round *status.Round, due *workload, impatient bool) (do
 	if err := t.walkAndNote(&s, impatient); err != nil {
 		return false, err
 	}
-	t.trim(round, due.holders, func(r *hint.Record) bool { return r.Ranges != nil })
+	if s.passedBy() {
+		if _, _, err := t.markUnfilled(0); err != nil {
+			return false, err
+		}
+	}
+	t.trim(round, due.holders, func(r *hint.Record) bool { return r.Ranges != nil && r.Backlog().ID == 0 })
 	return true, t.clearStatus(round, record, retired)
 }
 
@@ -142,17 +137,7 @@ func (t *turn) walkAndNote(s *sweep, impatient bool) error {
 	if err == nil {
 		err = t.walk(s, impatient)
 	}
-	if t.ctx.Err() != nil {
-		return t.ctx.Err()
-	}
-	lasting := errors.Is(err, meta.ErrDumpRefused) || errors.Is(err, spool.ErrStorage)
-	saved := t.save(func(r *status.Round) {
-		if r.EndWalk(t.subject.Clock(), err); lasting {
-			r.Failures = max(r.Failures, persistentAfter)
-		}
-	})
-	t.reportFailure(err)
-	return cmp.Or(err, saved)
+	return t.noteWalk(err)
 }
 
 // walk lists the server's keys, and compares those that the sweep doubts.
@@ -162,72 +147,9 @@ func (t *turn) walk(s *sweep, impatient bool) error {
 		return err
 	}
 	defer listed.Close()
-	var waiting error
-	step := max(status.Slices*firstPass/max(listed.Len(), firstPass), 1)
-	from, digest := 0, s.digest(t.roster.list)
-	if round := t.read(); round.Sweep == digest {
-		from = int(round.Walked)
-	}
-	for ; from < status.Slices; from, step = from+step, 2*step {
-		to := min(from+step, status.Slices)
-		err := t.comparePart(listed, s, from, to, impatient)
-		if errors.Is(err, errWaiting) {
-			waiting = err
-		} else if err != nil {
-			return err
-		}
-		if waiting == nil {
-			if err := t.save(func(r *status.Round) { r.Walked, r.Sweep = uint16(to), digest }); err != nil {
-				return err
-			}
-		}
-	}
-	return waiting
-}
-
-// comparePart compares the doubted keys in some slices of a listing, a few batches at a time.
-func (t *turn) comparePart(listed *spool.Spool, s *sweep, from, to int, impatient bool) error {
-	const batchSize, workers = 256, 8
-	group, ctx := errgroup.WithContext(t.ctx)
-	group.SetLimit(workers)
-	var (
-		batch   []Doubted
-		waiting atomic.Bool
-	)
-	send := func() {
-		doubted := batch
-		batch = nil
-		group.Go(func() error {
-			left, err := t.Settler.Settle(ctx, t.subject.Server, doubted, impatient)
-			if len(left) > 0 {
-				waiting.Store(true)
-			}
-			return err
-		})
-	}
-	err := listed.Replay(func(entries []meta.Entry) error {
-		for _, e := range entries {
-			if slice := int(status.Slice(e.Key)); slice < from || slice >= to {
-				continue
-			}
-			if key, ours := t.env.Keys.FromName(e.Key); ours {
-				if doubt := s.doubt(t.roster.Layout, t.subject.Server, key); doubt != hint.None {
-					batch = append(batch, Doubted{key, doubt})
-				}
-			}
-		}
-		if len(batch) >= batchSize {
-			send()
-		}
-		return ctx.Err()
-	})
-	if err == nil && len(batch) > 0 {
-		send()
-	}
-	if err = cmp.Or(group.Wait(), err); err == nil && waiting.Load() {
-		return errWaiting
-	}
-	return err
+	doubt := func(key keys.Key) hint.Doubt { return s.doubt(t.roster.Layout, t.subject.Server, key) }
+	pass := comparison{turn: t, listed: listed, doubt: doubt, digest: s.digest(t.roster.list), settle: t.settler(impatient)}
+	return pass.run()
 }
 
 // clearStatus takes what the walk has settled out of the server's status.
@@ -257,21 +179,9 @@ func (t *turn) clearStatus(round *status.Round, walked *status.Status, retired [
 	})
 }
 
-// reportFailure shows a failure that keeps coming back, and logs the first. If
-// this client has not met it itself, own is nil and the round gives the cause.
-func (t *turn) reportFailure(own error) {
-	p, round := t.subject, t.read()
-	if round.Failures < persistentAfter {
-		p.settling.failure.Store(nil)
-		return
-	} else if own == nil && p.settling.failure.Load() != nil {
-		return
-	}
-	cause := cmp.Or(own, server.WhyUnlisted(p.Info()), errors.New(round.Cause))
-	err := fmt.Errorf("%w; the server stays out of reads for the keys it may be wrong about until %s", cause, remedy(cause))
-	if p.settling.failure.Swap(&err) == nil {
-		t.env.Post(func() { t.env.Logger().Error("server cannot be cleaned", "server", p.ID().String(), "error", err) })
-	}
+func (p *peer) cleaningFailed(cause error) (message string, err error) {
+	cause = cmp.Or(server.WhyUnlisted(p.Info()), cause)
+	return "server cannot be cleaned", fmt.Errorf("%w; the server stays out of reads for the keys it may be wrong about until %s", cause, remedy(cause))
 }
 
 func remedy(cause error) string {

@@ -12,7 +12,7 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 )
 
-// Limit is the size in bytes past which a journal must be compacted.
+// Limit is the size in bytes past which a journal must be compacted. Only older releases let one grow so far.
 const Limit = 128 << 10
 
 const magic = "HRH1"
@@ -175,83 +175,76 @@ func (j *Journal) Trim(done func(*Record) bool) {
 	j.Records = slices.DeleteFunc(j.Records, func(r Record) bool { return done(&r) })
 }
 
-// A group is the records that are coarsened together.
-type group struct {
-	server uint64
-	doubt  Doubt
+// A Group is the hints about one server that have one degree of doubt.
+type Group struct {
+	Server uint64
+	Doubt  Doubt
 }
 
-func (r *Record) group() group { return group{r.Server, r.Doubt()} }
+// Group returns the record's.
+func (r *Record) Group() Group { return Group{r.Server, r.Doubt()} }
 
-// Compact makes the journal fit in size bytes, with room to grow. It gives up
-// precision only as needed, and first for the server that takes most space:
-// its keys become ranges, and its ranges become all keys.
+func (g Group) compare(other Group) int {
+	return cmp.Or(cmp.Compare(g.Server, other.Server), cmp.Compare(g.Doubt, other.Doubt))
+}
+
+// Compact makes the journal fit in size bytes, with room to grow. It is the last resort, for hints
+// that no backlog has taken. Those of the group that takes most space become one about every key.
 func (j *Journal) Compact(size int) {
-	j.dedupe()
+	j.Dedupe()
 	for {
-		space, total := map[group]int{}, 0
+		space, total := map[Group]int{}, 0
 		var scratch []byte
 		for i := range j.Records {
 			scratch = j.Records[i].AppendTo(scratch[:0])
-			space[j.Records[i].group()] += len(scratch)
+			space[j.Records[i].Group()] += len(scratch)
 			total += len(scratch)
 		}
 		if total <= size*3/4 {
 			return
 		}
-		largest := slices.MaxFunc(slices.Collect(maps.Keys(space)), func(a, b group) int {
-			return cmp.Or(space[a]-space[b], cmp.Compare(b.server, a.server), cmp.Compare(b.doubt, a.doubt))
-		})
-		if !j.coarsen(largest, space[largest]) {
+		largest := slices.MaxFunc(slices.Collect(maps.Keys(space)), func(a, b Group) int { return cmp.Or(space[a]-space[b], b.compare(a)) })
+		if !j.coarsen(largest) {
 			// Thousands of servers, which can only be ones removed long ago.
 			j.Records = j.Records[len(j.Records)/4+1:]
 		}
 	}
 }
 
-func (j *Journal) dedupe() {
+// Dedupe merges the hints that say the same, and each group's ranges, under their latest ordinal.
+func (j *Journal) Dedupe() {
 	type subject struct {
-		group
-		key string
+		Group
+		key     string
+		backlog BacklogID
 	}
 	seen := make(map[subject]int, len(j.Records))
 	kept := j.Records[:0]
 	for _, r := range j.Records {
-		if i, ok := seen[subject{r.group(), r.Key}]; ok {
+		said := subject{r.Group(), r.Key, r.Backlog().ID}
+		if i, ok := seen[said]; ok {
 			kept[i].merge(&r)
 			kept[i].Ranges = kept[i].Ranges.Union(r.Ranges)
 			continue
 		}
-		seen[subject{r.group(), r.Key}] = len(kept)
+		seen[said] = len(kept)
 		kept = append(kept, r)
 	}
 	j.Records = kept
 }
 
-// coarsen replaces a group's records, which take space bytes, by a smaller
-// one. It reports false if there is none smaller.
-func (j *Journal) coarsen(g group, space int) bool {
-	var merged *Record
-	shrinks := false
-	j.Records = slices.DeleteFunc(j.Records, func(r Record) bool {
-		if r.group() != g {
+// coarsen replaces a group's records by one about every key. It reports false if that is no smaller.
+func (j *Journal) coarsen(g Group) (shrinks bool) {
+	merged, n := Record{Server: g.Server, Writer: g.Doubt.Writer(several), Ranges: All}, 0
+	j.Trim(func(r *Record) bool {
+		if r.Group() != g {
 			return false
 		}
-		shrinks = shrinks || r.Ranges == nil || *r.Ranges != *All
-		if merged == nil {
-			merged = &Record{Server: g.server, Writer: r.Writer, Ranges: new(Ranges)}
-		}
-		merged.merge(&r)
-		if r.Ranges == nil {
-			merged.Ranges.Add(r.Key)
-		} else {
-			merged.Ranges = merged.Ranges.Union(r.Ranges)
-		}
+		n++
+		shrinks = shrinks || n > 1 || r.Ranges == nil || *r.Ranges != *All
+		merged.Ordinal = max(merged.Ordinal, r.Ordinal)
 		return true
 	})
-	if len(merged.AppendTo(nil)) >= space {
-		merged.Ranges = All
-	}
-	j.Records = append(j.Records, *merged)
+	j.Records = append(j.Records, merged)
 	return shrinks
 }

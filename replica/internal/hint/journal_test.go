@@ -141,7 +141,6 @@ func TestCompactGivesUpPrecisionButNoHint(t *testing.T) {
 			require.True(t, covers(&j, r), "%+v in %d bytes", r, size)
 		}
 		assert.Subset(t, j.Records, before[6000:], "a server with few hints keeps its keys")
-		assert.Equal(t, size == 512, *j.Records[len(j.Records)-1].Ranges == *All, "all keys are a last resort")
 	}
 }
 

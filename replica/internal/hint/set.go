@@ -12,6 +12,8 @@ type set struct {
 	cost   int64
 	keys   map[string]mark
 	ranges [Void + 1]coarse
+	// backlogs doubt every key. None stands in for another hint, since only its own keys get settled.
+	backlogs map[Backlog]mark
 }
 
 // coarse is the ranges that are doubted to one degree.
@@ -24,6 +26,7 @@ type coarse struct {
 type mark struct {
 	doubt     Doubt
 	own       bool          // this client recorded it
+	backlog   bool          // it stands for one
 	moot      bool          // the server has been emptied since
 	addedAt   time.Duration // when this client last did
 	posted    time.Duration // the latest Posted
@@ -31,13 +34,13 @@ type mark struct {
 }
 
 func (m mark) with(other mark) mark {
-	return mark{max(m.doubt, other.doubt), m.own || other.own, false, max(m.addedAt, other.addedAt), max(m.posted, other.posted), max(m.writtenBy, other.writtenBy)}
+	return mark{max(m.doubt, other.doubt), m.own || other.own, m.backlog || other.backlog, false, max(m.addedAt, other.addedAt), max(m.posted, other.posted), max(m.writtenBy, other.writtenBy)}
 }
 
 func keyCost(key string) int64 { return int64(len(key) + entryBytes) }
 
 func newSet(budget *Budget) *set {
-	s := &set{budget: budget, keys: map[string]mark{}}
+	s := &set{budget: budget, keys: map[string]mark{}, backlogs: map[Backlog]mark{}}
 	s.charge(entryBytes)
 	return s
 }
@@ -99,7 +102,9 @@ func (s *set) covers(r *Record) bool {
 	return have != nil && *have.Union(r.Ranges) == *have
 }
 
-func (s *set) coarse() bool { return s.ranges[Missed].Ranges != nil || s.ranges[Void].Ranges != nil }
+func (s *set) coarse() bool {
+	return s.ranges[Missed].Ranges != nil || s.ranges[Void].Ranges != nil || len(s.backlogs) > 0
+}
 
 func (s *set) hasOwn() bool {
 	for _, m := range s.all() {
@@ -123,6 +128,11 @@ func (s *set) all() iter.Seq2[Record, mark] {
 		}
 		for _, c := range s.ranges {
 			if c.Ranges != nil && !yield(Record{Ranges: c.Ranges, Writer: c.doubt.Writer(several)}, c.mark) {
+				return
+			}
+		}
+		for _, m := range s.backlogs {
+			if !yield(Record{Ranges: All, Writer: m.doubt.Writer(several)}, m) {
 				return
 			}
 		}

@@ -2,6 +2,7 @@ package hint
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"strings"
 	"sync"
@@ -56,7 +57,8 @@ type Table struct {
 	mu      sync.RWMutex
 	sets    map[Source]*set
 	vouched map[string]vouch
-	cost    int64 // what is charged beside the sets
+	read    *Contents // of the backlogs that this client has read, or nil
+	cost    int64     // what is charged beside the sets
 }
 
 // A vouch is the CAS of a value that this client wrote after a hint.
@@ -78,6 +80,8 @@ type Standing struct {
 	Doubt Doubt
 	// Vouched is the CAS under which a doubted key is right after all, or zero.
 	Vouched uint64
+	// Vague is set if the doubt is only from backlogs that this client has not read.
+	Vague bool
 }
 
 // Trusts reports whether the item with this CAS can be believed.
@@ -91,15 +95,84 @@ func (t *Table) Standing(key string) (s Standing) {
 	}
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	var writtenBy time.Duration
-	for _, set := range t.sets {
-		m := set.find(key)
-		s.Doubt, writtenBy = max(s.Doubt, m.doubt), max(writtenBy, m.writtenBy)
-	}
-	if v := t.vouched[key]; s.Doubt != None && v.began >= writtenBy {
-		s.Vouched = v.cas
+	m, vague := t.find(key)
+	if s.Doubt, s.Vague = m.doubt, vague; s.Doubt != None && t.vouched[key].began >= m.writtenBy {
+		s.Vouched = t.vouched[key].cas
 	}
 	return s
+}
+
+// find returns what all the hints about a key say together. It needs t.mu.
+func (t *Table) find(key string) (all mark, vague bool) {
+	var known, unread mark
+	for _, s := range t.sets {
+		known = known.with(s.find(key))
+		for b, m := range s.backlogs {
+			switch {
+			case !b.Sealed: // another writer may have added the key an instant ago
+				m.writtenBy = math.MaxInt64
+				unread = unread.with(m)
+			case !t.read.has(b.ID):
+				unread = unread.with(m)
+			case t.read.mayHave(key):
+				known = known.with(m)
+			}
+		}
+	}
+	return known.with(unread), known.doubt == None && unread.doubt != None
+}
+
+// Join notes that this client has added keys to a source's backlog. It reports false if that is not open.
+func (t *Table) Join(source Source, id BacklogID) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s, b := t.sets[source], Backlog{ID: id}
+	if s == nil || s.backlogs[b].doubt == None {
+		return false
+	}
+	s.backlogs[b] = s.backlogs[b].with(mark{own: true, posted: clock.Now()})
+	return true
+}
+
+// HasBacklog reports whether a source has one.
+func (t *Table) HasBacklog(source Source) bool {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.sets[source] != nil && len(t.sets[source].backlogs) > 0
+}
+
+// Unread returns a source's sealed backlogs whose keys the table does not know.
+func (t *Table) Unread(source Source) (ids []BacklogID) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if s := t.sets[source]; s != nil {
+		for b := range s.backlogs {
+			if b.Sealed && !t.read.has(b.ID) {
+				ids = append(ids, b.ID)
+			}
+		}
+	}
+	slices.Sort(ids)
+	return ids
+}
+
+// Narrow takes in the keys of a sealed backlog, which then doubts no others.
+func (t *Table) Narrow(read *Contents) {
+	for {
+		t.mu.RLock()
+		old := t.read
+		t.mu.RUnlock()
+		merged := old.with(read) // which takes too long for the lock
+		t.mu.Lock()
+		unchanged := t.read == old
+		if unchanged {
+			t.read = merged
+			t.tidy()
+		}
+		if t.mu.Unlock(); unchanged {
+			return
+		}
+	}
 }
 
 // Vouch notes that a write which began at the given instant left the right
@@ -166,9 +239,16 @@ func (t *Table) Replace(source Source, reading Reading) (complete bool) {
 	if len(reading.Records) == 0 && old == nil {
 		return true
 	}
-	s, now := t.open(source), clock.Now()
+	s, now, hadOwn := t.open(source), clock.Now(), old.hasOwn()
 	for i := range reading.Records {
 		r := &reading.Records[i]
+		if b := r.Backlog(); b.ID != 0 {
+			s.backlogs[b] = mark{doubt: r.Doubt(), backlog: true, own: hadOwn, posted: now, writtenBy: now + Lead}
+			if r.Ordinal <= reading.Known && old != nil && old.backlogs[b].doubt != None {
+				s.backlogs[b] = old.backlogs[b]
+			}
+			continue
+		}
 		// Another client's write may still be on its way, so a write of ours that
 		// begins now is not known to be the later one.
 		m := mark{doubt: r.Doubt(), own: r.Writer|1 == reading.Writer|1, writtenBy: now + Lead}
@@ -180,7 +260,7 @@ func (t *Table) Replace(source Source, reading Reading) (complete bool) {
 		} else if r.Ranges == nil { // another client's hint takes nothing from ours
 			m.own, m.posted = m.own || before.own, before.posted
 		} else {
-			m.own, m.posted = m.own || old.hasOwn(), now
+			m.own, m.posted = m.own || hadOwn, now
 		}
 		s.add(r, m)
 	}
@@ -220,6 +300,10 @@ func (t *Table) Emptied() {
 				s.ranges[i] = coarse{}
 			}
 		}
+		for b, m := range s.backlogs {
+			m.moot = true
+			s.backlogs[b] = m
+		}
 	}
 	t.tidy()
 }
@@ -229,7 +313,7 @@ func (t *Table) Emptied() {
 // older hint may be settled by a client that cannot see this write's copies.
 func (t *Table) inAJournal(r *Record, lost mark) bool {
 	for source, s := range t.sets {
-		if m := s.like(r); source > Verdict && s.covers(r) && (!lost.own || m.own && (r.Ranges != nil || m.posted >= lost.posted)) {
+		if m := s.like(r); source > Verdict && s.covers(r) && (!lost.own || m.own && (r.Ranges != nil && !lost.backlog || m.posted >= lost.posted)) {
 			return true
 		}
 	}
@@ -277,6 +361,20 @@ func (t *Table) Forget(sources ...Source) {
 		}
 	}
 	t.tidy()
+}
+
+// ForgetOthersRanges drops the Unstored ranges that this client did not record.
+func (t *Table) ForgetOthersRanges() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if s := t.sets[Unstored]; s != nil {
+		for i := range s.ranges {
+			if !s.ranges[i].own {
+				s.ranges[i] = coarse{}
+			}
+		}
+		t.tidy()
+	}
 }
 
 // Summary is what a table holds.
@@ -341,9 +439,12 @@ func (t *Table) tidy() {
 			t.remove(source)
 		}
 	}
+	if !t.needsRead() {
+		t.read = nil
+	}
 	var cost int64
 	for key := range t.vouched {
-		if t.doubts(key) {
+		if m, _ := t.find(key); m.doubt != None {
 			cost += keyCost(key)
 		} else {
 			delete(t.vouched, key)
@@ -357,10 +458,12 @@ func (t *Table) tidy() {
 	t.active.Store(len(t.sets) > 0)
 }
 
-func (t *Table) doubts(key string) bool {
+func (t *Table) needsRead() bool {
 	for _, s := range t.sets {
-		if s.find(key).doubt != None {
-			return true
+		for b := range s.backlogs {
+			if t.read.has(b.ID) {
+				return true
+			}
 		}
 	}
 	return false

@@ -147,3 +147,44 @@ func TestPastTheSharedBudgetHintsBecomeRanges(t *testing.T) {
 		}
 	})
 }
+
+func backlogReading(b Backlog) Reading {
+	var j Journal
+	j.Renew(Group{Doubt: Missed}, b)
+	time.Sleep(time.Millisecond)
+	return Reading{Records: j.Records, Asked: clock.Now(), Writer: me}
+}
+
+func TestABacklogDoubtsEveryKeyUntilItIsSealedAndRead(t *testing.T) {
+	withTable(t, func(t *testing.T, table *Table) {
+		contents := NewContents(7)
+		contents.Add("missed")
+		table.Replace(one, backlogReading(Backlog{ID: 7}))
+		assert.Empty(t, table.Unread(one))
+		assert.True(t, table.Join(one, 7))
+		time.Sleep(time.Minute)
+		table.Vouch("other", 1, clock.Now())
+		assert.Equal(t, Standing{Doubt: Missed, Vague: true}, table.Standing("other"), "another writer may just have added it")
+
+		table.Replace(one, backlogReading(Backlog{ID: 7, Sealed: true}))
+		assert.False(t, table.Join(one, 7))
+		assert.Equal(t, []BacklogID{7}, table.Unread(one))
+		table.Narrow(contents)
+		assert.Equal(t, Standing{}, table.Standing("other"))
+		assert.Equal(t, Standing{Doubt: Missed}, table.Standing("missed"))
+	})
+}
+
+func TestABacklogDoesNotStandInForAHintThatIsLost(t *testing.T) {
+	for name, lost := range map[string]func() Reading{
+		"a key":     func() Reading { return Reading{Records: []Record{missed("k")}, Asked: clock.Now()} },
+		"a backlog": func() Reading { return backlogReading(Backlog{ID: 8}) },
+	} {
+		withTable(t, func(t *testing.T, table *Table) {
+			table.Replace(one, backlogReading(Backlog{ID: 7}))
+			table.Replace(two, lost())
+			table.Lose(two, true)
+			assert.Len(t, table.Restore(), 1, name)
+		})
+	}
+}

@@ -140,6 +140,7 @@ func (s *Server) Vitals() model.Status {
 		status.Err = errParked
 	} else if !status.Up {
 		status.Err, status.Backoff, status.RetryIn = state.Cause, state.Pause, max(state.RetryAt-now, 0)
+		status.DownSince = time.Now().Add(state.DownAt - now).Round(time.Millisecond)
 	}
 	for _, link := range s.links() {
 		if link.Connected() {

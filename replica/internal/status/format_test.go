@@ -80,6 +80,15 @@ func TestGoldenStatus(t *testing.T) {
 	assert.Equal(t, &goldenStatus, got)
 }
 
+func TestGoldenUnfilledFollowsTheFieldsOfVersion2(t *testing.T) {
+	unfilled := goldenStatus
+	unfilled.Unfilled = 0x61626364
+	assert.Equal(t, append(bodyOf(statusBytes), "abcd"...), bodyOf(unfilled.Encode()))
+	got, err := status.Parse(unfilled.Encode())
+	require.NoError(t, err)
+	assert.Equal(t, &unfilled, got)
+}
+
 func TestGoldenList(t *testing.T) {
 	const fingerprint uint64 = 0x9dfc66385eece3b0
 	assert.Equal(t, listBytes, goldenList.Encode())
@@ -164,7 +173,7 @@ func TestABodyThatEndsEarlyIsDamagedDespiteItsChecksum(t *testing.T) {
 
 func TestALaterReleaseMayAddFields(t *testing.T) {
 	eachFormat(t, func(t *testing.T, f format) {
-		assert.True(t, f.read(t, envelope(f.magic, append(bodyOf(f.golden), "more"...))))
+		assert.True(t, f.read(t, envelope(f.magic, append(bodyOf(f.golden), "\x00\x00\x00\x00more"...))))
 	})
 }
 

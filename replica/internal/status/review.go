@@ -66,6 +66,8 @@ func Review(f *Fleet) []*Status {
 		n := new(Status)
 		if s.Status != nil {
 			*n = *s.Status
+		} else if r.joinsEmpty(s) {
+			n.Unfilled = max(r.Now, 1)
 		}
 		doubt := max(s.Raise, r.followLists(s, n))
 		if r.hintsMayBeLost(s) {
@@ -122,6 +124,16 @@ func summarize(f *Fleet) *review {
 		r.term = max(r.term+1, f.Now)
 	}
 	return r
+}
+
+// joinsEmpty reports whether a server with no status has come to a fleet that was
+// in use without it. If others know this very process, it has only evicted its status.
+func (r *review) joinsEmpty(s *Seen) bool {
+	sameRun := func(other *Seen) bool {
+		was, known := other.Status.peer(s.Name)
+		return known && was.Run == s.Run
+	}
+	return r.some(func(other *Seen) bool { return other.Status != nil && other.Status.Known }) && (s.Empty || !r.some(sameRun))
 }
 
 // some reports whether test accepts any server that is in reach.

@@ -41,6 +41,10 @@ type Status struct {
 	Peers []Peer
 	// Known is set once the other servers have this one among their Peers.
 	Known bool
+
+	// Unfilled is not zero while the server may lack keys that its other copies have. It is about
+	// the Unix time at which that began. It is format version 3: older clients drop it.
+	Unfilled uint32
 }
 
 // Peer identifies the records that one server held.
@@ -72,6 +76,9 @@ func (s *Status) Encode() []byte {
 		w.bool(p.Excused)
 	})
 	w.bool(s.Known)
+	if s.Unfilled != 0 {
+		w.u32(s.Unfilled)
+	}
 	return seal(statusMagic, w)
 }
 
@@ -84,6 +91,9 @@ func Parse(data []byte) (*Status, error) {
 	s.Hinted = sorted(many(r, func() Name { return Name(r.u32()) }))
 	s.Peers = many(r, func() Peer { return Peer{Name(r.u32()), r.u16(), r.u32(), r.u32(), r.bool()} })
 	s.Known = r.bool()
+	if len(r.rest) >= 4 {
+		s.Unfilled = r.u32()
+	}
 	slices.SortStableFunc(s.Peers, func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
 	if r.err() != nil || s.ID == 0 || len(s.Lists) > MaxLists || s.Dropped > s.Term {
 		return nil, ErrDamaged
@@ -100,9 +110,9 @@ func (s *Status) Equal(other *Status) bool {
 		slices.Equal(s.Hinted, other.Hinted) && slices.Equal(s.Peers, other.Peers)
 }
 
-// SameVerdict reports whether two statuses agree on which keys the server can be read for.
+// SameVerdict reports whether two statuses agree on which keys the server can be read for, and may lack.
 func (s *Status) SameVerdict(other *Status) bool {
-	return s.Doubt == other.Doubt && s.Raised == other.Raised && s.Term == other.Term && slices.Equal(s.Lists, other.Lists)
+	return s.Doubt == other.Doubt && s.Raised == other.Raised && s.Term == other.Term && s.Unfilled == other.Unfilled && slices.Equal(s.Lists, other.Lists)
 }
 
 // SameRuns reports whether another status has each of this one's peers, as the same process.

@@ -24,7 +24,7 @@ func TestAClientsOwnRecordsHideNoneOfItsKeys(t *testing.T) {
 	found, err := nestedIn(listing(t, "user:1", keys.Journal, keys.Status, keys.List(1), keys.Round(1), keys.Tally(1)), nil)
 	require.NoError(t, err)
 	assert.Empty(t, found)
-	assert.False(t, found.has("user:1"))
+	assert.False(t, found.Has("user:1"))
 }
 
 func TestTheKeysOfALongerNamespaceAreKnownByItsRecordsOnAnyServer(t *testing.T) {
@@ -37,6 +37,6 @@ func TestTheKeysOfALongerNamespaceAreKnownByItsRecordsOnAnyServer(t *testing.T) 
 		"3:user:1": false, "2": false, "2x": false, "x2:user": false, "": false,
 		"2:": false, "e": false, // no key is empty, so these are ours
 	} {
-		assert.Equal(t, want, found.has(name), "%q", name)
+		assert.Equal(t, want, found.Has(name), "%q", name)
 	}
 }

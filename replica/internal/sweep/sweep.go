@@ -55,7 +55,7 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 		return err
 	}
 	visit := func(ctx context.Context, m *layout.Member, key keys.Key) error {
-		if owners := l.Locate(key.Hash); owners.Index(m.Server) < 0 || longer.has(key.Name) {
+		if owners := l.Locate(key.Hash); owners.Index(m.Server) < 0 || longer.Has(key.Name) {
 			report(key.Name, model.Verdict{Skipped: true}, false)
 			return nil
 		}
@@ -91,7 +91,7 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 
 // findNested looks for longer namespaces on every server, since the hints about
 // one server's keys are on the others. Those that will not be walked may refuse.
-func (s *Sweeper) findNested(ctx context.Context, l *layout.Layout, walked func(cluster.ID) bool) (found nested, err error) {
+func (s *Sweeper) findNested(ctx context.Context, l *layout.Layout, walked func(cluster.ID) bool) (found keys.Longer, err error) {
 	for _, m := range l.Members {
 		listed, err := s.list(ctx, m)
 		if errors.Is(err, meta.ErrDumpRefused) && !walked(m.ID()) {

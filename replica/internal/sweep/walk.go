@@ -70,35 +70,20 @@ func (s *Sweeper) walk(parent context.Context, listed *spool.Spool, visit func(c
 	return err
 }
 
-// nested is what some longer namespaces add to this client's. Their keys look
-// like its own, but it knows nothing of their hints, and so must not copy them.
-type nested map[string]bool
-
 // nestedIn adds the longer namespaces whose own items are in a listing.
-func nestedIn(listed *spool.Spool, found nested) (nested, error) {
+func nestedIn(listed *spool.Spool, found keys.Longer) (keys.Longer, error) {
 	if found == nil {
-		found = nested{}
+		found = keys.Longer{}
 	}
 	return found, listed.Replay(func(entries []meta.Entry) error {
 		for _, e := range entries {
-			if prefix, ok := keys.Nested(e.Key); ok {
-				found[prefix] = true
-			}
+			found.Note(e.Key)
 		}
 		return nil
 	})
 }
 
-func (n nested) has(name string) bool {
-	for i := 1; i < len(name) && len(n) > 0; i++ {
-		if n[name[:i]] {
-			return true
-		}
-	}
-	return false
-}
-
-func (s *Sweeper) warnOfNested(message string, found nested) {
+func (s *Sweeper) warnOfNested(message string, found keys.Longer) {
 	for _, prefix := range slices.Sorted(maps.Keys(found)) {
 		s.env.Warn(message, "namespace", s.env.Keys.Namespace, "longer", s.env.Keys.Namespace+prefix)
 	}

@@ -38,6 +38,7 @@ type suspect struct {
 	at     int // the server's position among the copies; -1 if it is none of them
 	views  views
 	own    model.Item
+	vague  bool // another copy may prove to be trusted, once its backlog has been read
 	ruling ruling
 	source int
 }
@@ -59,7 +60,7 @@ func (s *suspect) rule(impatient bool) {
 		s.ruling = keep
 	case s.views[s.at].Reserves(): // its writer may have stalled, with a result that is old by now
 		s.ruling = removeIfStill
-	case !trusted && s.live != s.Every() && !impatient:
+	case !trusted && (s.live != s.Every() || s.vague) && !impatient:
 		s.ruling = wait
 	case s.own.Token.CAS == 0:
 		s.ruling = keep
@@ -178,6 +179,7 @@ func (wr *Writer) examine(ctx context.Context, subject *server.Server, doubted [
 		_ = s.dropFailed(&all[n].states) // those count as out of reach
 		for i := range s.each(s.live) {
 			s.views[i] = newView(s.Item(i, all[n].states[i]), all[n].standings[i])
+			s.vague = s.vague || i != s.at && all[n].standings[i].Vague
 		}
 	}
 	return suspects, nil

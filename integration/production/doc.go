@@ -1,0 +1,2 @@
+// Package production is empty, and stays only because released import paths do. The drills are in package integration.
+package production

@@ -1,0 +1,2 @@
+// Package random is empty, and stays only because released import paths do. The drills are in package integration.
+package random

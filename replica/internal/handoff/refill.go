@@ -1,0 +1,237 @@
+package handoff
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/highread-go/memcache/internal/errs"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/spool"
+	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/status"
+)
+
+// copyCost is what a key that is copied counts for at the rate of upkeep, on top of the look at it.
+const copyCost = 3
+
+var (
+	errDoubted  = errors.New("it must be cleaned first")
+	errPaused   = errors.New("the last attempt was a moment ago")
+	errNoSource = errors.New("no other server is up")
+)
+
+// unfilled reports whether the server may lack keys that its other copies have.
+func (p *peer) unfilled() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.verdict != nil && p.verdict.Unfilled != 0 || p.record.Status != nil && p.record.Unfilled != 0
+}
+
+// markUnfilled has the server's status call for refilling, after a delay unless that is due already.
+// It returns the new status, and whether nothing else had called for it.
+func (t *turn) markUnfilled(delay time.Duration) (marked status.Status, alone bool, err error) {
+	g := t.env.Groups.Group()
+	defer g.Release()
+	t.reviewer.due.Store(true)
+	err = t.editStatus(t.subject, g, func(old *status.Status) *status.Status {
+		marked, alone = *old, old.Unfilled == 0
+		now := uint32(t.subject.Clock() / 1000)
+		if alone || old.Unfilled > now+1 {
+			marked.Unfilled = max(old.Unfilled+1, now+uint32(delay.Seconds()))
+		} else {
+			marked.Unfilled = max(old.Unfilled+1, now)
+		}
+		return &marked
+	})
+	if errors.Is(err, errs.ErrMiss) { // it has lost its status, and the next review decides
+		return marked, false, nil
+	}
+	return marked, alone, err
+}
+
+// markFilled ends the refilling that a status called for, unless more has been called for since.
+func (t *turn) markFilled(called *status.Status) error {
+	g := t.env.Groups.Group()
+	defer g.Release()
+	defer t.reviewer.due.Store(true)
+	return t.editStatus(t.subject, g, func(old *status.Status) *status.Status {
+		next := *old
+		if old.ID == called.ID && old.Unfilled == called.Unfilled {
+			next.Unfilled = 0
+		}
+		return &next
+	})
+}
+
+// refillDue reports whether the time in the server's status has come. One that is hours ahead is from another clock.
+func (p *peer) refillDue() bool {
+	const slack, longest = 2, 3600 // seconds
+	s := p.storedStatus()
+	if s == nil || s.Unfilled == 0 {
+		return false
+	}
+	ahead := int64(s.Unfilled) - p.Clock()/1000
+	return ahead <= slack || ahead > longest
+}
+
+// fillable reports whether repairs may write to the server, for most keys.
+func (h *Handoff) fillable(p *peer) bool { return !p.table.Summary().Coarse && !h.narrowed(p.Server) }
+
+// accepted reports whether every other server that is up has been judged since this one lost its
+// journal. One that has not may have had hints there, and refilling would spread its old values.
+func (r *roster) accepted(p *peer) bool {
+	has := p.storedStatus()
+	return !slices.ContainsFunc(r.usable(), func(other *peer) bool { return other != p && !other.storedStatus().Knows(p.name, has) })
+}
+
+func (p *peer) storedStatus() *status.Status {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.record.Status
+}
+
+// tendRefill takes a server's refilling a step further, or only looks how far it has
+// come. It reports whether there is work that this client can do.
+func (h *Handoff) tendRefill(r *roster, p *peer) (busy bool) {
+	state := &p.refilling
+	if !p.unfilled() {
+		state.failure.Store(nil)
+		state.walked.Store(0)
+		return false
+	}
+	works := h.doesUpkeep() && !h.guest(r) && h.fillable(p) && r.accepted(p)
+	h.startTurn(r, p, state, func(t *turn) bool {
+		t.item, t.failed = keys.Refill(p.Hash), refillFailed
+		if !works || !p.refillDue() {
+			_ = t.load()
+			return false
+		}
+		return t.take(func(*status.Round) {}, t.refill)
+	})
+	return works && p.Usable() && state.failure.Load() == nil
+}
+
+func refillFailed(cause error) (message string, err error) {
+	return "server cannot be refilled", fmt.Errorf("%w; until then, a key returns to the server when it is read or written", cause)
+}
+
+// sources returns servers that together have every key that the subject should. One whole
+// cluster is enough, and the subject's own is the nearer. Failing that, it takes all there are.
+func (t *turn) sources() ([]*peer, error) {
+	r, subject := t.roster, t.subject
+	var (
+		clusters [2][]*peer
+		all      []*peer
+		whole    = [2]bool{true, true}
+		cause    = errNoSource
+	)
+	for i, p := range r.peers {
+		side, unlisted := r.Members[i].Side, server.WhyUnlisted(p.Info())
+		switch {
+		case p == subject:
+		case !p.Usable():
+			whole[side] = false
+		case unlisted != nil:
+			whole[side], cause = false, p.Blame(unlisted)
+		default:
+			clusters[side], all = append(clusters[side], p), append(all, p)
+			whole[side] = whole[side] && !p.unfilled() && t.fillable(p)
+		}
+	}
+	near := r.Named(subject.Hash).Side
+	for _, side := range []int{near, 1 - near} {
+		if whole[side] && len(clusters[side]) > 0 {
+			return clusters[side], nil
+		}
+	}
+	if len(all) == 0 {
+		return nil, cause
+	}
+	return all, nil
+}
+
+// refill gives the server the keys that it lacks, and then says so in its status.
+func (t *turn) refill() (progress bool, err error) {
+	p := t.subject
+	record := p.storedStatus()
+	if record == nil || record.Unfilled == 0 {
+		return false, nil
+	} else if round := t.read(); !round.MayWalk(p.Clock(), true) {
+		return false, errPaused
+	}
+	err = t.copyMissing(uint64(record.ID)<<32 | uint64(record.Unfilled) ^ t.roster.list.Fingerprint)
+	if errors.Is(err, errDoubted) { // no failure, but it counts towards the pause between walks
+		return false, cmp.Or(t.noteWalk(nil), err)
+	}
+	if err = t.noteWalk(err); err != nil || t.Handoff.roster.Load() != t.roster {
+		return false, err
+	}
+	return true, t.markFilled(record)
+}
+
+func (t *turn) copyMissing(digest uint64) error {
+	sources, err := t.sources()
+	if err != nil {
+		return err
+	}
+	// This client knows nothing of a longer namespace's hints, and so must not copy its keys.
+	wanted, longer := new(spool.Spool), keys.Longer{}
+	defer wanted.Close()
+	for _, source := range sources {
+		if err := t.listWanted(source, wanted, longer); err != nil {
+			return source.Blame(err)
+		}
+	}
+	pass := comparison{turn: t, listed: wanted, digest: digest}
+	pass.doubt = func(key keys.Key) hint.Doubt {
+		if longer.Has(key.Name) {
+			return hint.None
+		}
+		return hint.Missed
+	}
+	pass.settle = func(ctx context.Context, batch []Doubted) ([]string, error) {
+		return nil, t.fill(ctx, t.subject, batch)
+	}
+	return pass.run()
+}
+
+// listWanted adds the keys on a source that the turn's server should have too.
+func (t *turn) listWanted(source *peer, wanted *spool.Spool, longer keys.Longer) error {
+	listed, err := source.List(t.ctx)
+	if err != nil {
+		return err
+	}
+	defer listed.Close()
+	return listed.Replay(func(entries []meta.Entry) error {
+		return cmp.Or(t.ctx.Err(), wanted.Add(slices.DeleteFunc(entries, func(e meta.Entry) bool {
+			longer.Note(e.Key)
+			key, ours := t.env.Keys.FromName(e.Key)
+			copies := t.roster.Locate(key.Hash)
+			return !ours || copies.Index(t.subject.Server) < 0
+		})))
+	})
+}
+
+// fill copies to a server those of some keys that it lacks, at the rate of upkeep.
+func (h *Handoff) fill(ctx context.Context, p *peer, batch []Doubted) error {
+	if err := h.pace(ctx, len(batch)); err != nil {
+		return err
+	}
+	lacking, err := h.Settler.Lacking(ctx, p.Server, batch)
+	for some := range slices.Chunk(lacking, 32) {
+		if err = cmp.Or(err, h.pace(ctx, copyCost*len(some))); err != nil {
+			break
+		}
+		err = h.Settler.Fill(some)
+	}
+	if err == nil && !h.fillable(p) { // so the repairs may have passed it by
+		return errDoubted
+	}
+	return err
+}
