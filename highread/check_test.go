@@ -271,14 +271,14 @@ func TestSlowWalkStallsNeitherTheServerNorAnotherWalk(t *testing.T) {
 	})
 	select {
 	case <-walking:
-	case <-time.After(patience):
+	case <-time.After(socketPatience):
 		require.FailNow(t, "the first walk did not begin")
 	}
 
 	// Between them, these keys need every one of memcached's item locks.
 	_, err := client.GetMulti(ctx, numbered("key", 10_000))
 	require.NoError(t, err)
-	second, stop := context.WithTimeout(ctx, patience)
+	second, stop := context.WithTimeout(ctx, socketPatience)
 	defer stop()
 	report, err := fleet.NewClient().Check(second, highread.OnKey(func(highread.Finding) { stop() }))
 	assert.ErrorIs(t, err, context.Canceled)

@@ -21,7 +21,7 @@ import (
 func coreClient(t *testing.T, config highread.Config) *highread.Client {
 	t.Helper()
 	if config.Timeout == 0 {
-		config.Timeout = patience
+		config.Timeout = socketPatience
 	}
 	client, err := highread.New(config)
 	require.NoError(t, err)

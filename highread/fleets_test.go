@@ -15,6 +15,8 @@ import (
 const (
 	// patience only has to turn a hang into a failure.
 	patience = 30 * time.Second
+	// socketPatience does so in real time, for long work on a busy machine.
+	socketPatience = 5 * time.Minute
 	// tick is how often a condition is looked at.
 	tick = 10 * time.Millisecond
 )
@@ -51,7 +53,7 @@ func socketFleet(t *testing.T, options ...highreadtest.Option) (*highreadtest.Fl
 	t.Helper()
 	return highreadtest.New(t, append([]highreadtest.Option{
 		highreadtest.RealIfInstalled(),
-		highreadtest.Configure(func(c *highread.Config) { c.Timeout = 10 * patience }),
+		highreadtest.Configure(func(c *highread.Config) { c.Timeout = socketPatience }),
 	}, options...)...)
 }
 

@@ -3,7 +3,6 @@ package main
 import (
 	"bytes"
 	"context"
-	"flag"
 	"io"
 	"os"
 	"strings"
@@ -19,8 +18,6 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	// Many tests mostly wait, so more can run at once than there are cores.
-	_ = flag.Set("test.parallel", "8")
 	// A developer's own settings must not aim these tests at a live fleet.
 	for _, entry := range os.Environ() {
 		if name, _, _ := strings.Cut(entry, "="); strings.HasPrefix(name, "HIGHREAD_") && name != "HIGHREAD_REQUIRE_MEMCACHED" {
