@@ -115,6 +115,19 @@ func TestRefillingKeepsToItsRateShowsItsProgressAndCanBeLeftToAnother(t *testing
 	})
 }
 
+func TestATouchRefillsACopyThatItFindsEmpty(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		c := w.client("client")
+		for _, s := range w.servers { // its read asks only one of them
+			w.must(c.Set(ctx, s.name, []byte("kept"), time.Minute))
+			s.evict(s.name)
+			w.must(c.Touch(ctx, s.name, time.Hour))
+			time.Sleep(10 * ms)
+			assert.Equal(t, 1, s.holding([]string{s.name}, "kept"), s.name)
+		}
+	})
+}
+
 func TestRefillingLeavesALongerNamespaceAlone(t *testing.T) {
 	simulate(t, setup{}, func(w *world) {
 		longer := w.client("longer", func(config *highread.Config) { config.Namespace += "2:" })

@@ -28,14 +28,17 @@ type repairQueue struct {
 }
 
 // Refill queues the repair of a key that some copy lacks.
-func (wr *Writer) Refill(key keys.Key) {
+func (wr *Writer) Refill(key keys.Key) { wr.queueRepair(key, false) }
+
+// queueRepair passes over a key that is queued or being repaired, unless told to repair it again.
+func (wr *Writer) queueRepair(key keys.Key, again bool) {
 	if wr.env.ReadOnly {
 		return
 	}
 	q := &wr.repairs
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if _, known := q.queued[key.Name]; known || len(q.queue) >= maxQueuedRepairs {
+	if _, known := q.queued[key.Name]; known && !again || len(q.queue) >= maxQueuedRepairs {
 		return
 	}
 	if q.queued == nil {

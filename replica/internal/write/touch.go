@@ -29,6 +29,8 @@ func (wr *Writer) Touch(key keys.Key, expiry meta.Expiry) (model.Outcome, error)
 	}
 	if err == nil && !t.existed {
 		err = errs.ErrMiss
+	} else if err == nil && w.live&^t.holding != 0 {
+		defer wr.queueRepair(key, true) // this may have spoilt one that is under way
 	}
 	return w.finish(model.Outcome{Existed: t.existed}, err)
 }
