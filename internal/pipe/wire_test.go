@@ -23,7 +23,7 @@ func openWire(t *testing.T, o *Options) *Wire {
 func TestTheGreetingLearnsTheServersLimits(t *testing.T) {
 	addr := startServer(t, "-I", "2m", "-X").Addr()
 	first := openWire(t, optionsFor(addr)).Info
-	assert.Equal(t, &Info{At: first.At, Boot: first.Boot, MaxItem: 2 << 20, Empty: true, NoDump: true, StartedBy: first.StartedBy, Time: first.Time, Remote: addr}, first)
+	assert.Equal(t, &Info{At: first.At, Boot: first.Boot, MaxItem: 2 << 20, Memory: 64 << 20, Empty: true, NoDump: true, StartedBy: first.StartedBy, Time: first.Time, Remote: addr}, first)
 
 	l := watch(t, optionsFor(addr))
 	require.True(t, l.do(set("k", "v")).OK())
