@@ -24,35 +24,36 @@ func alphaOnlyClient(fleet *highreadtest.Fleet) *highreadtest.Client {
 }
 
 func TestWarmCopiesValuesWithTheirFlagsAndRemainingTTL(t *testing.T) {
-	t.Parallel()
-	fleet, client := socketFleet(t, withNamespace("app:"), highreadtest.Servers(3, 3))
-	ctx, old := t.Context(), alphaOnlyClient(fleet)
-	ttls := map[string]time.Duration{"forever": 0, "hour": time.Hour, "digested key": time.Hour, "months": 90 * 24 * time.Hour}
-	for key, ttl := range ttls {
-		require.NoError(t, old.Set(ctx, key, []byte(key), ttl, highread.WithFlags(42)))
-	}
-	opsPlant(t, "other:key", "theirs", fleet.Alpha()...)
-	require.NoError(t, client.SetClusterType(highread.Beta, highread.ClusterWriteOnly))
-
-	report, err := client.Warm(ctx, highread.Alpha)
-	require.NoError(t, err)
-	assert.Equal(t, highread.Report{Keys: 4, Missing: 4, Repaired: 4}, report)
-	for key, ttl := range ttls {
-		copies, agree, err := client.Inspect(ctx, key)
-		require.NoError(t, err)
-		assert.True(t, agree, key)
-		require.Len(t, copies, 4)
-		for _, c := range copies {
-			assert.Equal(t, key, string(c.Item.Value))
-			assert.EqualValues(t, 42, c.Item.Flags)
-			assert.InDelta(t, ttl.Seconds(), c.Item.TTL.Seconds(), 60, key)
+	virtually(t, func(t *testing.T) {
+		fleet, client := memoryFleet(t, withNamespace("app:"), highreadtest.Servers(3, 3))
+		ctx, old := t.Context(), alphaOnlyClient(fleet)
+		ttls := map[string]time.Duration{"forever": 0, "hour": time.Hour, "digested key": time.Hour, "months": 90 * 24 * time.Hour}
+		for key, ttl := range ttls {
+			require.NoError(t, old.Set(ctx, key, []byte(key), ttl, highread.WithFlags(42)))
 		}
-	}
-	assert.Equal(t, []string{"-", "-", "-"}, opsHolds("other:key", fleet.Beta()...))
+		opsPlant(t, "other:key", "theirs", fleet.Alpha()...)
+		require.NoError(t, client.SetClusterType(highread.Beta, highread.ClusterWriteOnly))
 
-	report, err = client.Warm(ctx, highread.Alpha)
-	require.NoError(t, err)
-	assert.Equal(t, highread.Report{Keys: 4}, report, "a second run has nothing to do")
+		report, err := client.Warm(ctx, highread.Alpha)
+		require.NoError(t, err)
+		assert.Equal(t, highread.Report{Keys: 4, Missing: 4, Repaired: 4}, report)
+		for key, ttl := range ttls {
+			copies, agree, err := client.Inspect(ctx, key)
+			require.NoError(t, err)
+			assert.True(t, agree, key)
+			require.Len(t, copies, 4)
+			for _, c := range copies {
+				assert.Equal(t, key, string(c.Item.Value))
+				assert.EqualValues(t, 42, c.Item.Flags)
+				assert.InDelta(t, ttl.Seconds(), c.Item.TTL.Seconds(), 60, key)
+			}
+		}
+		assert.Equal(t, []string{"-", "-", "-"}, opsHolds("other:key", fleet.Beta()...))
+
+		report, err = client.Warm(ctx, highread.Alpha)
+		require.NoError(t, err)
+		assert.Equal(t, highread.Report{Keys: 4}, report, "a second run has nothing to do")
+	})
 }
 
 func TestWarmWaitsForTheCleaningThatWouldUndoIt(t *testing.T) {
