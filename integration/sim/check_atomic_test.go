@@ -112,10 +112,10 @@ func (r *run) stepOf(c *call) step {
 		}
 		return lost[value]
 	}
-	for _, value := range s.held {
+	for _, value := range r.contentsOf(c.copies, c) {
 		if source := k.sourceOf(value, c.to); source != nil && source != c && !k.outdated(value, c.from) && s.lost(value) {
 			if keeping := r.keeping(c, value); len(keeping) > 0 {
-				c.limitedBy(r.hidden(c, keeping))
+				c.weigh(r.hidden(c, keeping), r.unusable(c, keeping))
 			}
 		}
 	}

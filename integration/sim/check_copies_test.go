@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/highread-go/memcache/internal/keys"
 )
 
 // checkLedger holds the ledger itself to what the servers have at the end.
@@ -50,6 +52,32 @@ func (r *run) mayDiffer(last []*call, copies []*server, at time.Duration) (l lim
 		}
 	}
 	return l
+}
+
+// checkSettled holds the clients to promise 3 before any read need show it. A hint
+// may leave the journals only once its copy no longer has a value that was replaced.
+func (r *run) checkSettled(k *key) {
+	for _, s := range r.servers {
+		doubts := slices.Concat(r.doubts[s], r.hints[place{s, k.name}])
+		for _, d := range doubts {
+			if d.item != keys.Journal || d.lost || d.to > r.endedAt || r.passedBy(k, s, d.to) {
+				continue
+			}
+			after := span{d.to + 10*shortDelay, d.to + 10*shortDelay}
+			h := r.heldAt(s, k, after.from)
+			if h.from > d.to || slices.ContainsFunc(doubts, func(other *doubt) bool { return other.to > d.to && other.from < after.to }) {
+				continue
+			}
+			for write := range k.replacing(h.value, after) {
+				if write.from < d.to && write.to > d.from && !r.excuse(blindRepair.when(r.blind(holding{span: span{d.to, d.to}, by: d.settledBy}, write))) {
+					p := blame(3, fmt.Sprintf("%s removed the last hint at %s, and left a stale copy on %v", d.settledBy, stamp(d.to), s), write)
+					p.to = after.to
+					r.report(p)
+					return
+				}
+			}
+		}
+	}
 }
 
 // checkKept holds the clients to the limits on losing keys. A copy's right value may be

@@ -26,7 +26,7 @@ func (r *run) checkAnswer(c *call) {
 	switch {
 	case c.op == hurriedSet && errors.Is(c.err, context.DeadlineExceeded):
 	case c.failed():
-		c.limitedBy(l.when(!r.mustFail(c)))
+		c.weigh(l, r.mustFail(c))
 		if !r.excuse(l) {
 			r.report(blame(1, "a call failed, though no fault explains it", c))
 		}
@@ -59,8 +59,10 @@ func (r *run) quick(c *call) time.Duration {
 }
 
 // contents returns the different things that a call's sources held. An empty one is no value.
-func (r *run) contents(c *call) (values []string) {
-	for _, s := range r.sources(c) {
+func (r *run) contents(c *call) []string { return r.contentsOf(r.sources(c), c) }
+
+func (r *run) contentsOf(copies []*server, c *call) (values []string) {
+	for _, s := range copies {
 		for _, h := range r.held(s, c.key, c.span) {
 			if !slices.Contains(values, h.value) {
 				values = append(values, h.value)
@@ -144,7 +146,7 @@ func (r *run) having(c *call) []*server {
 // since, must hit while some copy has it. If none has, checkKept asks why.
 func (r *run) checkFound(read *call) {
 	stored, having := read.key.standing(read.span), r.having(read)
-	if stored == nil || slices.Max(append(r.contents(read), "")) == "" {
+	if stored == nil {
 		return
 	}
 	if len(having) == 0 {
@@ -153,8 +155,12 @@ func (r *run) checkFound(read *call) {
 		})))
 		return
 	}
-	l := cmp.Or(r.hidden(read, having), r.believes(read, "", stored), r.unfinished(read))
-	read.limitedBy(l)
+	l := r.hidden(read, having)
+	read.weigh(l, l != "" && r.unusable(read, having))
+	if l == "" {
+		l = cmp.Or(r.believes(read, "", stored), r.unfinished(read))
+		read.limitedBy(l)
+	}
 	if !read.hit() && !r.excuse(l) {
 		r.report(blame(1, fmt.Sprintf("a miss, though %v had the key", having), stored, read))
 	}

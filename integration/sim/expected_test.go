@@ -11,6 +11,7 @@ import (
 // They all run. One that passes fails its test until it is taken off this list.
 var expectedFailures = map[string]string{
 	// Seeds.
+	slowLinkDoubts: "its reviews wait for the slow server, so it keeps a verdict that no status holds",
 
 	// Short stories.
 	storyListFile: "a lost journal or status has sound copies doubted, cleaning deletes what only they hold, and nothing refills a key that is not read",

@@ -73,6 +73,7 @@ type call struct {
 	unseen   bool          // it is a write that no server has had
 	repeated bool          // it may have been made twice
 	sources  []*server     // see run.sources
+	beyond   bool          // a limit is known to apply, and so decides what the call should get
 	limit    limit         // that kept it from being judged in full
 }
 

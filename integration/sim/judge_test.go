@@ -1,7 +1,6 @@
 package sim_test
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 	"time"
@@ -21,26 +20,58 @@ func (r *run) judge() {
 	for _, k := range r.keys {
 		r.index(k)
 		r.checkLedger(k, r.endedAt, k.final)
-		for _, c := range k.calls {
-			if c.is(loads) {
-				continue // its Fetch answers for it
-			}
-			r.checkAnswer(c)
-			if c.is(reads) && !c.failed() {
-				c.limitedBy(r.unfinished(c))
-				r.checkFresh(c)
-				r.checkFound(c)
-			}
+		for _, p := range r.unknownProblems(k) {
+			r.report(p)
 		}
-		for _, c := range k.touches {
-			r.checkTouched(c)
-		}
-		r.checkAtomic(k)
-		r.checkConverged(k)
-		r.checkKept(k)
 	}
 	r.checkOutages()
 	slices.SortStableFunc(r.problems, func(a, b problem) int { return a.promise - b.promise })
+}
+
+// slowLinkDoubts is a fault of the client's that seeds can meet. It counts as known while it is in expectedFailures.
+const slowLinkDoubts = "a client with a slow link doubts only what the servers do"
+
+var knownFaults = []string{slowLinkDoubts}
+
+// unknownProblems returns a key's problems, unless a known fault explains them all.
+func (r *run) unknownProblems(k *key) []problem {
+	problems := r.checkKey(k)
+	if len(problems) == 0 {
+		return nil
+	}
+	defer func() { r.assumed = "" }()
+	for _, r.assumed = range knownFaults {
+		if _, expected := expectedFailures[r.assumed]; expected && len(r.checkKey(k)) == 0 {
+			r.known[r.assumed]++
+			return nil
+		}
+	}
+	return problems
+}
+
+func (r *run) checkKey(k *key) (problems []problem) {
+	earlier := r.problems
+	r.problems = nil
+	for _, c := range k.calls {
+		if c.is(loads) {
+			continue // its Fetch answers for it
+		}
+		r.checkAnswer(c)
+		if c.is(reads) && !c.failed() {
+			c.limitedBy(r.unfinished(c))
+			r.checkFresh(c)
+			r.checkFound(c)
+		}
+	}
+	for _, c := range k.touches {
+		r.checkTouched(c)
+	}
+	r.checkAtomic(k)
+	r.checkConverged(k)
+	r.checkSettled(k)
+	r.checkKept(k)
+	problems, r.problems = r.problems, earlier
+	return problems
 }
 
 // index adds to a key's history what the faults and the ledger say of its writes.
@@ -133,66 +164,3 @@ func (r *run) repeated(c *call) bool {
 	}
 	return false
 }
-
-// A share counts some calls, and those of them that each limit kept from being judged in full.
-type share struct {
-	Calls   int
-	Limited map[limit]int
-}
-
-func (s share) judged() float64 {
-	judged := s.Calls
-	for _, n := range s.Limited {
-		judged -= n
-	}
-	return float64(judged) / float64(s.Calls)
-}
-
-func (s *share) add(other share) {
-	if s.Calls += other.Calls; s.Limited == nil {
-		s.Limited = map[limit]int{}
-	}
-	for l, n := range other.Limited {
-		s.Limited[l] += n
-	}
-}
-
-// shares counts the calls that began under the faults, by kind. A call is judged if no limit
-// would have excused a stale value, a miss or ErrUnavailable, whatever it did return.
-func (r *run) shares() map[string]share {
-	shares := map[string]share{}
-	for i, k := range r.keys {
-		for _, c := range k.calls {
-			if !r.stormy.contains(c.from) || c.is(loads) || c.isFlush() && i > 0 || c.failed() && c.to >= c.client.ended {
-				continue
-			}
-			s := shares[c.kind()]
-			if s.add(share{Calls: 1}); c.limit != "" {
-				s.Limited[c.limit]++
-			}
-			shares[c.kind()] = s
-		}
-	}
-	return shares
-}
-
-func (c *call) kind() string {
-	switch {
-	case strings.HasPrefix(c.op, "Fetch"):
-		return "Fetch"
-	case strings.HasSuffix(c.op, "Touch"):
-		return "Touch"
-	case c.is(onLeader) && c.is(writes):
-		return "conditional write"
-	case c.is(onLeader):
-		return "read with a token"
-	case c.is(stores):
-		return "Set"
-	case c.is(removes):
-		return "Delete"
-	}
-	return "read"
-}
-
-// limitedBy notes that a limit, if there is one, keeps the call from being judged in full.
-func (c *call) limitedBy(l limit) { c.limit = cmp.Or(c.limit, l) }

@@ -356,7 +356,7 @@ func liveBriefly(r *run, d dice) (stop func()) {
 
 // flood has a job delete more keys without one cluster than a journal can list.
 func flood(r *run, d dice) {
-	job := fmt.Sprint(jobPrefix, d.IntN(1e6))
+	job := fmt.Sprint("job", d.IntN(1e6))
 	defer links{r.world, []string{job}, pick(d, r.a, r.b)}.cut()()
 	c := r.client(job)
 	defer c.exit()
@@ -365,12 +365,6 @@ func flood(r *run, d dice) {
 		keys[n] = fmt.Sprint(job, ":", n)
 	}
 	_ = c.DeleteMulti(ctx, keys) // other faults may fail it
-}
-
-const jobPrefix = "job"
-
-func (f *fault) floods() bool {
-	return f.machines != nil && strings.HasPrefix(f.machines[0], jobPrefix)
 }
 
 // changeList takes a server out of beta or puts it back, on one client after

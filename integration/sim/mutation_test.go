@@ -54,13 +54,13 @@ var mutations = []mutation{
 	{
 		name:     "trim", // of no hint that is newer than its round
 		edits:    []edit{{"r.Ordinal <= covered && done(r)", "covered > 0 && done(r)"}},
-		symptoms: []string{"stale read"},
+		symptoms: []string{"stale read", "left a stale copy"},
 	},
 	{
 		name:     "evidence", // that no hint has been lost
 		edits:    []edit{{"if r.hintsMayBeLost(s) {", "if false {"}},
 		kinds:    "cut,lose-records,short-lived",
-		symptoms: []string{"stale read", "promise 4"},
+		symptoms: []string{"stale read", "believed a doubted copy", "promise 4"},
 	},
 	{
 		name:     "lists", // of other clients
@@ -89,7 +89,7 @@ func TestProveThatEachDefenceIsNeeded(t *testing.T) {
 			t.Parallel()
 			o := overlay{}
 			o.edit(t, "../../replica", m.edits...)
-			output, err := o.testSeeds(t, "-failures=4", "-kinds="+cmp.Or(m.kinds, "all")).CombinedOutput()
+			output, err := o.testSeeds(t, "-failures=2", "-kinds="+cmp.Or(m.kinds, "all")).CombinedOutput()
 			t.Logf("%s", output)
 			require.Error(t, err, "no seed failed")
 			require.True(t, slices.ContainsFunc(m.symptoms, func(s string) bool { return strings.Contains(string(output), s) }),

@@ -149,8 +149,8 @@ func (r *run) doubted(c *call, s *server) (doubted, void bool) {
 		}
 		return r.mayHaveLostHints(s, min(c.to, d.to))
 	})
-	consider(r.hints[place{s, k.name}], func(*doubt) bool {
-		return r.mayHaveMissed(k, s, c.to) || r.passedBy(k, s, c.to) || r.mayHaveLostHints(s, c.to)
+	consider(r.hints[place{s, k.name}], func(d *doubt) bool {
+		return d.whole && s.suffered(hinders, nil, span{0, c.to}) || r.mayHaveMissed(k, s, c.to) || r.passedBy(k, s, c.to) || r.mayHaveLostHints(s, c.to)
 	})
 	return doubted || r.doubtsAlone(c, s), void
 }
@@ -158,6 +158,9 @@ func (r *run) doubted(c *call, s *server) (doubted, void bool) {
 // doubtsAlone reports whether a client may have a doubt that it does not store, being read-only or having
 // a list that nobody has written with. A record must have been lost since about when the server's status was stored.
 func (r *run) doubtsAlone(c *call, s *server) bool {
+	if r.assumed == slowLinkDoubts && r.silenced(c.client, span{c.from - grace, c.to}) {
+		return r.mayHaveLostHints(s, c.to)
+	}
 	if !c.client.readOnly && r.rolloutOf(c.client, c.from).written < c.from {
 		return false
 	}
@@ -169,12 +172,10 @@ func (r *run) lostRecord(s *server, during span) bool {
 	return r.lost(s, keys.Journal, during) || r.lost(s, keys.Status, during)
 }
 
-// hasRead reports whether a call's client had taken in the record that holds a doubt,
-// as it was at some time or later. A status counts once it has been compared with the others.
+// hasRead reports whether a call's client had read the record that holds a doubt, as it was at some time or later.
 func (r *run) hasRead(c *call, d *doubt, asOf time.Duration) bool {
 	read := r.next(c.client, d.holder, d.item, asOf)
-	return read+shortDelay < c.from && r.reaches(c.client, d.holder, span{read, read + shortDelay}) &&
-		(d.item == keys.Journal || !r.silenced(c.client, span{read, c.from}))
+	return read+shortDelay < c.from && r.reaches(c.client, d.holder, span{read, read + shortDelay})
 }
 
 // asksAt returns a time by which a call had not yet heard from any copy. A new client's first call polls until then.
@@ -195,19 +196,31 @@ func (r *run) hasList(c *client, item string, by time.Duration) bool {
 		slices.ContainsFunc(r.servers, func(s *server) bool { return r.next(c, s, item, 0) <= by })
 }
 
-// mustDoubt reports whether a call's client must know of a doubt about a copy, and has not itself stored what the copy has.
+// mustDoubt reports whether a call's client must know of a doubt about a copy. It may still believe
+// what it stored there itself, or have read a backlog and found that the key is not in it.
 func (r *run) mustDoubt(c *call, s *server) bool {
-	binds := func(d *doubt) bool {
-		if d.list != "" && r.hasList(c.client, d.list, c.to) || d.from > c.from || d.to <= c.to || !slices.Contains(c.copies, d.holder) || d.holder != s && r.lost(s, keys.Journal, span{d.from, c.to}) {
-			return false
-		}
-		known := d.by == c.client.name && d.item == keys.Status && d.list == "" || r.hasRead(c, d, d.from) ||
-			(d.from+grace < c.from || d.from < r.born[c.client]) && r.reaches(c.client, d.holder, c.span)
-		return known && !slices.ContainsFunc(r.held(s, c.key, c.span), func(h holding) bool {
-			return h.by == c.client.name && h.from < c.from
-		})
-	}
-	return slices.ContainsFunc(r.doubts[s], binds) || slices.ContainsFunc(r.hints[place{s, c.key.name}], binds)
+	return slices.ContainsFunc(r.doubtsHeld(c, s), func(d *doubt) bool {
+		return d.list == "" && !d.whole && (d.from+grace < c.from && r.reaches(c.client, d.holder, c.span) || d.item == keys.Journal && r.hasRead(c, d, d.from)) &&
+			slices.Contains(c.copies, d.holder) && (d.holder == s || !r.lost(s, keys.Journal, span{d.from, c.to}))
+	}) && !slices.ContainsFunc(r.held(s, c.key, span{0, c.from}), func(h holding) bool {
+		return h.by == c.client.name && h.value == r.heldAt(s, c.key, c.from).value
+	})
+}
+
+// doubtsHeld returns the doubts about a copy that the servers held all through a call.
+func (r *run) doubtsHeld(c *call, s *server) []*doubt {
+	return slices.DeleteFunc(slices.Concat(r.doubts[s], r.hints[place{s, c.key.name}]), func(d *doubt) bool {
+		return d.from > c.from || d.to <= c.to || d.list != "" && !r.passedBy(c.key, s, c.to) && r.hasList(c.client, d.list, c.to)
+	})
+}
+
+// unusable reports whether it is certain that none of some copies should serve a call:
+// each was cut off or held in doubt, and they could not all be found equal.
+func (r *run) unusable(c *call, copies []*server) bool {
+	mayMatch := r.mayAgree(c) && !slices.ContainsFunc(c.copies, func(s *server) bool { return r.cutOff(c, s) })
+	return !slices.ContainsFunc(copies, func(s *server) bool {
+		return !r.cutOff(c, s) && !slices.ContainsFunc(r.doubtsHeld(c, s), func(d *doubt) bool { return d.void || !mayMatch })
+	})
 }
 
 // sources returns the copies from which a call may take a value. Doubted ones count only if all may be found equal.
@@ -224,7 +237,7 @@ func (r *run) sources(c *call) []*server {
 // mayAgree reports whether there is a value that every copy had at some time during a call.
 func (r *run) mayAgree(c *call) bool {
 	return slices.ContainsFunc(r.held(c.copies[0], c.key, c.span), func(first holding) bool {
-		return !slices.ContainsFunc(c.copies, func(s *server) bool {
+		return first.value != "" && !slices.ContainsFunc(c.copies, func(s *server) bool {
 			return !slices.ContainsFunc(r.held(s, c.key, c.span), func(h holding) bool { return h.value == first.value })
 		})
 	})
@@ -249,7 +262,7 @@ func (r *run) mayKnow(c *call, d *doubt, others []*doubt) bool {
 	switch {
 	case c.to < d.from:
 		return c.to >= d.from-10*shortDelay || c.to >= d.from-grace && d.by == c.client.name
-	case r.born[c.client] > d.to || !d.lost && r.hasRead(c, d, d.to) && (d.item == keys.Journal || c.from > d.to+grace/2):
+	case r.born[c.client] > d.to || !d.lost && d.item == keys.Journal && r.hasRead(c, d, d.to):
 		return false
 	case c.from <= d.to+grace:
 		return true
@@ -270,8 +283,7 @@ func (r *run) mayKnow(c *call, d *doubt, others []*doubt) bool {
 // mayHaveMissed reports whether a fault has given cause for a hint about a copy.
 func (r *run) mayHaveMissed(k *key, s *server, by time.Duration) bool {
 	cause := func(c *call) bool { return c.from <= by && (c.failed() || r.missed(c, s)) }
-	return slices.ContainsFunc(k.writes, cause) || slices.ContainsFunc(k.touches, cause) ||
-		slices.ContainsFunc(s.faults, func(f *fault) bool { return f.from <= by && f.floods() }) // whose hints cover ranges of keys
+	return slices.ContainsFunc(k.writes, cause) || slices.ContainsFunc(k.touches, cause)
 }
 
 // passedBy reports whether some list so far has not put a key on a server.

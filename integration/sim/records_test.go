@@ -27,12 +27,13 @@ type records struct {
 // A doubt is a time for which a server's journal or status spoke against a copy.
 type doubt struct {
 	span
-	holder *server
-	item   string // of the holder's
-	by     string // the client that stored it
-	void   bool   // equal copies do not settle it
-	list   string // the item of a list that a status names, among others
-	lost   bool   // it went with its item, and was not settled
+	holder        *server
+	item          string // of the holder's
+	by, settledBy string // the clients that stored and removed it
+	whole         bool   // it is a hint about every key, as stands for a backlog
+	void          bool   // equal copies do not settle it
+	list          string // the item of a list that a status names, among others
+	lost          bool   // it went with its item, and was not settled
 }
 
 func (d *doubt) says(about *server) string {
@@ -47,9 +48,9 @@ func (d *doubt) says(about *server) string {
 
 // A doubtKey tells apart the doubts of one item.
 type doubtKey struct {
-	about place
-	void  bool
-	list  string
+	about       place
+	void, whole bool
+	list        string
 }
 
 func readRecords(l *ledger, servers []*server) records {
@@ -84,13 +85,13 @@ func followDoubts(in place, edits []storeEdit, parse func(storeEdit) []doubtKey,
 		present := map[doubtKey]bool{}
 		for _, k := range parse(e) {
 			if present[k] = true; open[k] == nil {
-				open[k] = &doubt{span: span{e.at, forever}, holder: in.server, by: e.by, item: in.name, void: k.void, list: k.list}
+				open[k] = &doubt{span: span{e.at, forever}, holder: in.server, by: e.by, item: in.name, void: k.void, whole: k.whole, list: k.list}
 				begin(k.about, open[k])
 			}
 		}
 		for k, d := range open {
 			if e.mode != 'A' && !present[k] {
-				d.to, d.lost = e.at, e.mode == 0
+				d.to, d.lost, d.settledBy = e.at, e.mode == 0, e.by
 				delete(open, k)
 			}
 		}
@@ -109,7 +110,7 @@ func parseHints(e storeEdit, subjects map[uint64]*server, wanted map[string]*key
 		_, ordinal := binary.Uvarint(data[fixed:])
 		data = data[fixed+ordinal:]
 		add := func(name string) {
-			found = append(found, doubtKey{about: place{subject, name}, void: writer == 0 || writer&1 == 1})
+			found = append(found, doubtKey{about: place{subject, name}, void: writer == 0 || writer&1 == 1, whole: kind == 'A'})
 		}
 		if kind == 'K' {
 			end := 1 + int(data[0])

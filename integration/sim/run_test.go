@@ -90,7 +90,9 @@ type run struct {
 	byHost    map[string]*client
 	callsOf   map[*client][]*call
 	knownGaps map[route][]span
-	excused   map[limit]int // how often each limit was needed
+	excused   map[limit]int  // how often each limit was needed
+	assumed   string         // one of knownFaults, while a key is judged again
+	known     map[string]int // how many keys showed each of those
 }
 
 // A rollout is a list of servers that comes into use.
@@ -148,7 +150,7 @@ func runSeed(t *testing.T, seed uint64, kinds []*kind) *run {
 		byName: map[string]*key{}, byUse: map[string][]*key{}, born: map[*client]time.Duration{},
 		listed:  map[*client][]adoption{},
 		engaged: map[*server]bool{}, striking: map[*kind]bool{},
-		byHost: map[string]*client{}, callsOf: map[*client][]*call{}, knownGaps: map[route][]span{}, excused: map[limit]int{},
+		byHost: map[string]*client{}, callsOf: map[*client][]*call{}, knownGaps: map[route][]span{}, excused: map[limit]int{}, known: map[string]int{},
 		kinds: chooseKinds(d.fork(), kinds),
 	}
 	s := setup{seed: seed, alpha: pick(d, 2, 2, 2, 3, 3, 4), beta: pick(d, 2, 2, 2, 3, 3, 4), args: []string{"-m", "64"}}

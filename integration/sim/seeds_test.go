@@ -4,6 +4,7 @@ package sim_test
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"flag"
 	"fmt"
@@ -20,6 +21,7 @@ import (
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/internal/testbed/race"
@@ -55,7 +57,7 @@ func init() { debug.SetGCPercent(400) }
 type tally struct {
 	Counts   map[string]int
 	Excused  map[limit]int
-	Shares   map[string]share
+	Shares   map[string]*share
 	Failures []failure
 }
 
@@ -65,7 +67,7 @@ type failure struct {
 }
 
 func newTally() *tally {
-	return &tally{Counts: map[string]int{}, Excused: map[limit]int{}, Shares: map[string]share{}}
+	return &tally{Counts: map[string]int{}, Excused: map[limit]int{}, Shares: map[string]*share{}}
 }
 
 func (sum *tally) add(other *tally) {
@@ -76,9 +78,8 @@ func (sum *tally) add(other *tally) {
 		sum.Excused[name] += n
 	}
 	for kind, more := range other.Shares {
-		s := sum.Shares[kind]
-		s.add(more)
-		sum.Shares[kind] = s
+		sum.Shares[kind] = cmp.Or(sum.Shares[kind], new(share))
+		sum.Shares[kind].add(*more)
 	}
 	sum.Failures = append(sum.Failures, other.Failures...)
 }
@@ -117,8 +118,10 @@ func TestSeeds(t *testing.T) {
 	}
 	t.Logf("counts: %v\nexcused: %v", sum.Counts, sum.Excused)
 	for _, kind := range slices.Sorted(maps.Keys(sum.Shares)) {
-		s := sum.Shares[kind]
-		t.Logf("%-17s %5.1f%% of %7d judged; the rest: %v", kind, 100*s.judged(), s.Calls, s.Limited)
+		t.Logf("%-17s %v", kind, sum.Shares[kind])
+		if len(givenFlags("first", "seeds", "duration", "kinds", "deny", "clients", "load", "readers")) == 0 && !race.Enabled {
+			assert.Greater(t, sum.Shares[kind].judged(), leastJudged(kind), "too few of the calls of this kind were judged: %s", kind)
+		}
 	}
 }
 
@@ -217,6 +220,9 @@ func (r *run) tally() *tally {
 	sum.Excused, sum.Shares = r.excused, r.shares()
 	sum.Counts["seeds"], sum.Counts["faults"] = 1, r.strikes
 	sum.Counts["operations"] = r.operations
+	for name, n := range r.known {
+		sum.Counts[fmt.Sprintf("keys that fail %q", name)] = n
+	}
 	for _, k := range r.keys {
 		for _, c := range k.calls {
 			if c.failed() {
