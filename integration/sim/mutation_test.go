@@ -54,6 +54,7 @@ var mutations = []mutation{
 	{
 		name:     "trim", // of no hint that is newer than its round
 		edits:    []edit{{"r.Ordinal <= covered && done(r)", "covered > 0 && done(r)"}},
+		kinds:    "hint-race",
 		symptoms: []string{"stale read", "left a stale copy"},
 	},
 	{

@@ -125,6 +125,17 @@ func TestSeeds(t *testing.T) {
 	}
 }
 
+// Among other faults, CI's seeds too seldom fit a write between a comparison and its trim.
+func TestNoHintIsSettledByAnEarlierRound(t *testing.T) {
+	race.Skip(t)
+	kinds, err := parseKinds("hint-race")
+	require.NoError(t, err)
+	for seed := range uint64(2) {
+		r := runWatched(t, seed+1, kinds)
+		require.Empty(t, r.problems, "with -kinds hint-race, %s", r.explain(false))
+	}
+}
+
 func seedCount() int {
 	switch {
 	case *seedsFlag > 0:
