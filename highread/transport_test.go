@@ -15,7 +15,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -91,13 +90,7 @@ func TestAMismatchInTLSIsExplained(t *testing.T) {
 		"client certificate": {Alpha: secured.Alpha, TLS: &tls.Config{RootCAs: secured.TLS.RootCAs}},
 		"TLS handshake":      {Alpha: plain.Config().Alpha, TLS: secured.TLS, DialTimeout: 200 * time.Millisecond},
 	} {
-		// A read misses while one server has failed and another has yet to.
-		c := coreClient(t, config)
-		coreEventually(t, "every server is down", func() bool {
-			_ = coreGetErr(t, c, "k")
-			return !slices.ContainsFunc(c.Health(), func(h highread.ServerHealth) bool { return h.Up })
-		})
-		err := coreGetErr(t, c, "k")
+		err := coreGetErr(t, coreClient(t, config), "k")
 		assert.ErrorIs(t, err, highread.ErrUnavailable)
 		assert.ErrorContains(t, err, want)
 	}

@@ -2,6 +2,7 @@ package handoff
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -72,6 +73,21 @@ func (m *monitor) hurry() {
 // that is new or has been idle.
 func (h *Handoff) Ready(ctx context.Context) (*layout.Layout, time.Duration, error) {
 	return h.ready(ctx, nil)
+}
+
+// ReadyWithAll is Ready for work on the whole fleet. It also waits for the servers
+// that are slow to answer a first poll, until they have done so or are down.
+func (h *Handoff) ReadyWithAll(ctx context.Context) (*layout.Layout, error) {
+	const lookEvery = 20 * time.Millisecond
+	for {
+		l, _, err := h.Ready(ctx)
+		if err != nil || !slices.ContainsFunc(h.roster.Load().usable(), func(p *peer) bool { return p.unjudged.Load() }) {
+			return l, err
+		}
+		if err := clock.Sleep(ctx, lookEvery); err != nil {
+			return nil, err
+		}
+	}
 }
 
 // ReadyFor is Ready for the hints about one key, which may take fewer servers.

@@ -82,6 +82,10 @@ func (c *search) init(r *Reader, l *layout.Layout, key keys.Key) {
 			c.hinted, c.vouched = true, c.vouched || standings[i].Vouched != 0
 		}
 	}
+	// A copy that has been too slow to be reviewed is out of reach, which is no miss.
+	if c.open == 0 && c.hinted && !c.vouched && c.Usable() != c.Every() && r.handoff.Unjudged(&c.Copies) {
+		c.hinted = false
+	}
 }
 
 // best returns the open copies to choose from: the lowest tier of those that

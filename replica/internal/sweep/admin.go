@@ -17,7 +17,7 @@ import (
 // AskAll sends a text command to every server. It returns the answers that it
 // got, and an error that names each server that gave none.
 func (s *Sweeper) AskAll(ctx context.Context, command string) (answers []model.Answer, err error) {
-	l, _, err := s.handoff.Ready(ctx)
+	l, err := s.handoff.ReadyWithAll(ctx)
 	if err != nil {
 		return nil, err
 	}

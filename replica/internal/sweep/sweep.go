@@ -37,7 +37,7 @@ func New(e *env.Env, h *handoff.Handoff, w *write.Writer) *Sweeper {
 // goroutines, it calls pace for each key that a server lists, saying whether
 // the key is only being passed over, and report once for each key.
 func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.SweepMode, pace func(ctx context.Context, passed bool) error, report func(key string, verdict model.Verdict, repaired bool)) error {
-	l, _, err := s.handoff.Ready(ctx)
+	l, err := s.handoff.ReadyWithAll(ctx)
 	if err != nil {
 		return err
 	}
