@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"runtime"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -501,6 +502,19 @@ func TestFetchServesTheOldValueWhileOneCallerRefreshes(t *testing.T) {
 			assert.EqualValues(t, 1, held.calls.Load())
 		})
 	}
+}
+
+func TestRefreshesThatHaveEndedDoNotCountTowardsTheLimit(t *testing.T) {
+	virtually(t, func(t *testing.T) {
+		const limit = 1024
+		_, client := memoryFleet(t, highreadtest.Servers(1, 0))
+		require.NoError(t, client.Set(t.Context(), "key", []byte("0"), time.Minute))
+		for n := range limit + 2 { // each Fetch returns what the last one refreshed
+			got := fetchNow(t.Context(), client, loadsValue(strconv.Itoa(n+1)), highread.RefreshEarly(2*time.Hour))
+			require.Equal(t, fetchOutcome{value: strconv.Itoa(n)}, got)
+			time.Sleep(tick)
+		}
+	})
 }
 
 func TestRefreshEarlyLeavesAValueWithTimeToSpare(t *testing.T) {

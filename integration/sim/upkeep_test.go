@@ -141,3 +141,49 @@ func TestRefillingLeavesALongerNamespaceAlone(t *testing.T) {
 		assert.Zero(t, w.a[0].holding([]string{"2:k"}, "theirs"))
 	})
 }
+
+func TestServersThatRestartTogetherAreRefilledFromTheOtherCluster(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		stored, c := numbered("key", 20), w.client("c")
+		c.setAll(stored, "kept")
+		for _, s := range w.a {
+			s.kill()()
+		}
+		stayBusy(5*second, c)
+		for _, s := range w.a {
+			assert.Equal(t, len(stored), s.holding(stored, "kept"), s.name)
+		}
+	})
+}
+
+func TestAServerIsNotRefilledFromOneWhoseHintsItMayHaveLost(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		stored, writer := []string{"k"}, w.client("writer")
+		writer.setAll(stored, "old")
+		writer.links(w.b[0]).cut()
+		writer.setAll(stored, "new")
+		writer.exit()
+		w.a[0].kill()()
+
+		c := w.client("c")
+		heal := c.links(w.a[1], w.b[1]).cut()
+		stayBusy(5*second, c)
+		assert.Zero(t, w.a[0].holding(stored, "old"))
+		heal()
+		stayBusy(10*second, c)
+		assert.Equal(t, 1, w.a[0].holding(stored, "new"))
+	})
+}
+
+func TestWarmNeedsNoListingFromTheClusterThatItFills(t *testing.T) {
+	simulate(t, setup{alpha: 1, beta: 1}, func(w *world) {
+		w.args = []string{"-X"}
+		w.b[0].kill()()
+		c := w.client("c")
+		c.stock(1, "v")
+		w.b[0].evict(nthKey(0))
+		_, err := c.Warm(ctx, highread.Alpha)
+		require.NoError(t, err)
+		assert.Equal(t, 1, w.b[0].holding([]string{nthKey(0)}, "v"))
+	})
+}

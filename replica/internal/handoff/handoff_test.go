@@ -40,6 +40,7 @@ type site struct {
 	clients   int
 
 	canSettle atomic.Bool
+	refusals  atomic.Int32 // how many keys must wait even so. Below zero, it counts those settled since.
 	mu        sync.Mutex
 	settled   []string
 }
@@ -74,7 +75,7 @@ func (s *site) Settle(_ context.Context, subject *server.Server, doubted []Doubt
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, d := range doubted {
-		if s.canSettle.Load() {
+		if s.canSettle.Load() && s.refusals.Add(-1) < 0 {
 			s.settled = append(s.settled, subject.ID().Name+" "+d.Key.Name)
 		} else {
 			waiting = append(waiting, d.Key.Name)
@@ -218,6 +219,27 @@ func TestOneClientSettlesAHintAndAllForgetIt(t *testing.T) {
 	})
 }
 
+func TestAHintForABacklogThatHasBeenSettledGoesInTheJournal(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		s.canSettle.Store(true)
+		writer := s.writer(fourServers)
+		s.network.SetLink(writer.host, "a1", memnet.Link{Reject: true})
+		holder, group := writer.roster.Load().peer(writer.server("b1")), hint.Group{Server: writer.server("a1").Hash, Doubt: hint.Missed}
+		for n := 0; holder.outline()[group].Open == 0; n++ {
+			require.NoError(t, writer.record(fmt.Sprintf("%0200d", n), "a1", hint.Missed, "b1")[0])
+		}
+		time.Sleep(time.Minute) // until the writer is idle
+		settler := s.client(fourServers)
+		keepBusy(6*time.Second, settler)
+		require.Empty(t, settler.doubts("late"))
+		require.NotZero(t, holder.outline()[group].Open)
+
+		require.NoError(t, writer.record("late", "a1", hint.Missed, "b1")[0])
+		writer.close()
+		assert.Equal(t, doubts{"a1": hint.Missed}, s.client(fourServers).doubts("late"))
+	})
+}
+
 func TestARoundDoesNotWalkForAListThatTheStatusHasDropped(t *testing.T) {
 	onSite(t, func(t *testing.T, s *site) {
 		s.canSettle.Store(true)
@@ -232,6 +254,32 @@ func TestARoundDoesNotWalkForAListThatTheStatusHasDropped(t *testing.T) {
 		keepBusy(10*time.Second, c)
 		c.close()
 		assert.Equal(t, []string{"b1 hinted"}, s.settled)
+	})
+}
+
+func TestAClientThatTakesOverAWalkSkipsNoKeyThatHadToWait(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		const stored = 5 * firstPart
+		s.writer(fourServers).close()
+		for n := range stored - 1 {
+			s.plant("a2", fmt.Sprint("key", n), "value")
+		}
+		s.plant("a2", keys.Status, "junk")
+		s.canSettle.Store(true)
+		s.refusals.Store(2 * mostBusy)
+
+		first := s.client(fourServers)
+		for s.refusals.Load() > -3*firstPart { // until it is in the third part
+			require.NotEmpty(t, first.doubts("k"))
+			time.Sleep(10 * time.Millisecond)
+		}
+		s.network.Host(first.host).Crash()
+		first.close()
+		second := s.client(fourServers)
+		keepBusy(6*time.Second, second)
+		require.Empty(t, second.doubts("k"))
+		second.close()
+		assert.Equal(t, stored, len(slices.Compact(slices.Sorted(slices.Values(s.settled)))))
 	})
 }
 

@@ -389,3 +389,16 @@ func TestAWatchedServerCanSpareAJournalButNotTheLastWithHints(t *testing.T) {
 	w.review()
 	assert.Equal(t, doubts{a1: hint.Missed}, w.doubts())
 }
+
+func TestAWatchedServerCannotSpareAJournalWhileTheOtherHoldersAreOutOfReach(t *testing.T) {
+	w := newWorld(t)
+	w.record(a1, a2, b1, b2)
+	w.review()
+	w.Servers[a1].Steady = true
+	w.cut(a2, b1)
+	w.loseJournal(b2)
+	w.Servers[b2].Epoch = w.fresh()
+	w.record(a1, b2) // a later hint, which says nothing of the first
+	w.review()
+	assert.Equal(t, doubts{a1: hint.Missed}, w.doubts())
+}

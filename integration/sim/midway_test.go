@@ -1,0 +1,100 @@
+//go:build go1.25
+
+package sim_test
+
+import (
+	"bytes"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/keys"
+	"github.com/highread-go/memcache/internal/testbed/memserver"
+)
+
+// midway starts a call, and returns when the server has run a request with this
+// verb and key, before the reply arrives. The call's error comes from finish.
+func (s *server) midway(verb, key string, call func() error) (finish func() error) {
+	heard, done := make(chan struct{}), make(chan error, 1)
+	hear := sync.OnceFunc(func() { close(heard) })
+	defer s.world.overhear(func(at *server, e memserver.Exchange) {
+		if at == s && bytes.HasPrefix(e.Request, []byte(verb+" "+namespace+key+" ")) {
+			hear()
+		}
+	})()
+	go func() { done <- call() }()
+	select {
+	case <-heard:
+	case <-time.After(second):
+		s.world.t.Fatalf("%v got no %s of %s", s, verb, key)
+	}
+	return func() error { return <-done }
+}
+
+func waitsLong(config *highread.Config) { config.Timeout = time.Minute }
+
+func TestAWriteThatOutlastsItsHintLeavesAnother(t *testing.T) {
+	simulate(t, setup{alpha: 1, beta: 1}, func(w *world) {
+		writer, reader := w.client("writer", waitsLong), w.client("reader")
+		w.must(writer.Set(ctx, "k", []byte("old"), 0))
+		writer.links(w.b[0]).cut()
+		w.must(writer.Set(ctx, "other", nil, 0)) // so that the next hint comes before its write
+
+		finish := w.a[0].midway("ms", keys.Journal, func() error { return writer.Set(ctx, "k", []byte("new"), 0) })
+		heal := writer.links(w.a[0]).delay(4 * second)
+		stayBusy(3500*ms, reader)
+		require.False(t, unsettled(reader))
+		require.Equal(t, 1, w.a[0].holding([]string{"k"}, "old"))
+		heal()
+		require.NoError(t, finish())
+		writer.exit()
+		assert.False(t, w.client("next reader").sees("k", "old"))
+	})
+}
+
+func TestARepairDoesNotCopyFromALeaderThatIsHintedMeanwhile(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		writer, repairer := w.client("writer"), w.client("repairer", waitsLong)
+		w.must(writer.Set(ctx, "k", []byte("old"), 0))
+		copies := writer.copies("k")
+		leader, empty := copies[0], copies[3]
+		empty.evict("k")
+		writer.links(leader, empty).cut()
+
+		finish := empty.midway("ms", "k", func() error {
+			_, err := repairer.Check(ctx, highread.Repair())
+			return err
+		})
+		time.Sleep(100 * us) // the survey has reached every copy
+		heal := repairer.links(leader).delay(700 * ms)
+		time.Sleep(ms)
+		heal()
+		w.must(writer.Set(ctx, "k", []byte("new"), 0))
+		stayBusy(800*ms, repairer)
+		assert.Zero(t, empty.holding([]string{"k"}, "old"))
+		require.NoError(t, finish())
+	})
+}
+
+func TestATouchReachesACopyThatIsRepairedMeanwhile(t *testing.T) {
+	simulate(t, setup{alpha: 1, beta: 1}, func(w *world) {
+		toucher, repairer := w.client("toucher", waitsLong), w.client("repairer")
+		w.must(toucher.Set(ctx, "k", []byte("v"), time.Minute))
+		copies := toucher.copies("k")
+		leader, empty := copies[0], copies[1]
+		empty.evict("k")
+		toucher.links(leader).delay(50 * ms)
+
+		finish := empty.midway("mg", "k", func() error { return toucher.Touch(ctx, "k", time.Hour, highread.Async()) })
+		_, err := repairer.Check(ctx, highread.Repair())
+		require.NoError(t, err)
+		require.Equal(t, 1, empty.holding([]string{"k"}, "v"))
+		require.NoError(t, finish())
+		time.Sleep(2 * time.Minute)
+		assert.Equal(t, 1, empty.holding([]string{"k"}, "v"))
+	})
+}
