@@ -85,13 +85,14 @@ func (r *run) index(k *key) {
 		// A write whose caller cannot tell has had no effect if no server has had its value.
 		c.unseen = (c.failed() || c.is(loads)) && len(stored) == 0 && !c.accompanied()
 		c.repeated = r.repeated(c)
-		if c.counts() && c.failed() {
+		switch {
+		case c.counts() && c.failed():
 			for _, h := range stored {
 				k.writers[h.value] = append(k.writers[h.value], c)
 			}
-		} else if c.counts() && c.err == nil {
+		case c.counts() && c.err == nil:
 			k.writers[c.saw] = append(k.writers[c.saw], c)
-		} else if c.value != "" && !c.refused() {
+		case c.value != "" && !c.refused():
 			k.writers[c.value] = append(k.writers[c.value], c)
 		}
 		if c.changes() {

@@ -225,7 +225,7 @@ func raceRepairs(r *run, d dice) {
 		}
 		r.startCommand(d, writer, k, (*turn).delete, d.between(0, 8*ms))
 		r.startCommand(d, writer, k, (*turn).get, d.between(50*ms, 60*ms))
-		r.startCommand(d, writer, k, func(t *turn) { t.set("Set", stores, 0) }, d.between(70*ms, 80*ms))
+		r.startCommand(d, writer, k, func(t *turn) { t.set("Set", 0) }, d.between(70*ms, 80*ms))
 		time.Sleep(d.between(0, 6*ms))
 		heal := links{r.world, []string{slow.name}, []*server{s}}.delay(9 * ms)
 		time.Sleep(d.between(5*ms, 20*ms))
@@ -240,7 +240,7 @@ func raceHints(r *run, d dice) {
 	const keys, spread = 24, 700 * ms
 	first := d.IntN(2)
 	writer, settler, s := r.machines[first], r.machines[1-first], pick(d, r.victims...)
-	set := func(t *turn) { t.set("Set", stores, 0) }
+	set := func(t *turn) { t.set("Set", 0) }
 	for _, k := range some(d, r.byUse["cold"], keys) {
 		r.startCommand(d, writer, k, set, d.between(ms, 20*ms))
 		r.startCommand(d, settler, k, set, d.between(100*ms, second))

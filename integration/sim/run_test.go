@@ -241,9 +241,9 @@ func (r *run) populate(d dice) {
 	}
 	for _, k := range r.keys {
 		if t := r.newTurn(d, r.machines[0].client, k); k.use == kept {
-			t.set("Set", stores, keptTTL, highread.WithFlags(keptFlags))
+			t.set("Set", keptTTL, highread.WithFlags(keptFlags))
 		} else if k.use == plain {
-			t.set("Set", stores, 0)
+			t.set("Set", 0)
 		}
 	}
 }

@@ -51,8 +51,8 @@ var (
 		{2, (*turn).getMulti},
 	}
 	plainCommands = []command{
-		{30, func(t *turn) { t.set("Set", stores, 0) }},
-		{1, func(t *turn) { t.set(briefSet, stores, 2*second) }},
+		{30, func(t *turn) { t.set("Set", 0) }},
+		{1, func(t *turn) { t.set(briefSet, 2*second) }},
 		{2, (*turn).setAndGiveUp},
 		{2, (*turn).setAsync},
 		{2, (*turn).setMulti},
@@ -168,8 +168,8 @@ func (t *turn) getMulti() {
 	})
 }
 
-func (t *turn) set(op string, e effect, ttl time.Duration, options ...highread.Option) {
-	t.call(op, e, func(c *call) error { return t.client.Set(ctx, t.key.name, c.bytes(), ttl, options...) })
+func (t *turn) set(op string, ttl time.Duration, options ...highread.Option) {
+	t.call(op, stores, func(c *call) error { return t.client.Set(ctx, t.key.name, c.bytes(), ttl, options...) })
 }
 
 func (t *turn) setAndGiveUp() {
