@@ -124,7 +124,7 @@ func (r *run) over(c *call) time.Duration {
 func (r *run) storedBy(c *call) (stored []holding) {
 	for _, s := range r.servers {
 		for _, h := range r.held(s, c.key, span{c.from, c.over}) {
-			own := c.counts() || slices.Contains(strings.Split(h.value, "+"), c.value) // which for a removal is no value
+			own := c.counts() && h.value != "" || slices.Contains(strings.Split(h.value, "+"), c.value) // which for a removal is no value
 			if h.from >= c.from && h.by == c.client.name && own {
 				stored = append(stored, h)
 			}

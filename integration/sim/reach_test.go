@@ -98,8 +98,8 @@ func (r *run) cutOff(c *call, s *server) bool {
 		if f.harm&hinders == 0 || f.from > c.from-shortDelay || !f.strikes(c.client) {
 			return false
 		}
-		if f.to < c.to && min(r.next(c.client, s, anything, f.to+shortDelay), r.next(c.client, s, anyKey, f.to)) <= c.to {
-			return false
+		if f.to < c.to && (f.to >= c.from || min(r.next(c.client, s, anything, f.to+shortDelay), r.next(c.client, s, anyKey, f.to)) <= c.to) {
+			return false // a reply that was held up may have come, or a new one
 		}
 		there, back := f.links()
 		return f.to >= r.born[c.client] && (f.impair == nil || there.Reject || there.Drop || back.Drop)
