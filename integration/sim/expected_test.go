@@ -11,7 +11,8 @@ import (
 // They all run. One that passes fails its test until it is taken off this list.
 var expectedFailures = map[string]string{
 	// Seeds.
-	slowLinkDoubts: "its reviews wait for the slow server, so it keeps a verdict that no status holds",
+	// No scenario shows this one, so a pass goes unnoticed. Seeds count the keys that fail it, as 70036 does.
+	slowLinkDoubts: "its reviews wait for the slow server, and meanwhile it acts on an old verdict",
 
 	// Short stories.
 	storyListFile: "a lost journal or status has sound copies doubted, cleaning deletes what only they hold, and nothing refills a key that is not read",

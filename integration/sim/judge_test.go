@@ -29,7 +29,7 @@ func (r *run) judge() {
 }
 
 // slowLinkDoubts is a fault of the client's that seeds can meet. It counts as known while it is in expectedFailures.
-const slowLinkDoubts = "a client with a slow link doubts only what the servers do"
+const slowLinkDoubts = "a client with a slow link follows the statuses within a second"
 
 var knownFaults = []string{slowLinkDoubts}
 
@@ -53,6 +53,7 @@ func (r *run) checkKey(k *key) (problems []problem) {
 	earlier := r.problems
 	r.problems = nil
 	for _, c := range k.calls {
+		c.sources = nil // which depend on what is assumed
 		if c.is(loads) {
 			continue // its Fetch answers for it
 		}

@@ -158,7 +158,7 @@ func (r *run) doubted(c *call, s *server) (doubted, void bool) {
 // doubtsAlone reports whether a client may have a doubt that it does not store, being read-only or having
 // a list that nobody has written with. A record must have been lost since about when the server's status was stored.
 func (r *run) doubtsAlone(c *call, s *server) bool {
-	if r.assumed == slowLinkDoubts && r.silenced(c.client, span{c.from - grace, c.to}) {
+	if r.reviewsLate(c) {
 		return r.mayHaveLostHints(s, c.to)
 	}
 	if !c.client.readOnly && r.rolloutOf(c.client, c.from).written < c.from {
@@ -166,6 +166,11 @@ func (r *run) doubtsAlone(c *call, s *server) bool {
 	}
 	unreviewed := span{r.statusStored(s, c.from) - grace, c.to}
 	return slices.ContainsFunc(r.servers, func(other *server) bool { return r.lostRecord(other, unreviewed) }) && r.mayHaveLostHints(s, c.to)
+}
+
+// reviewsLate reports whether a call is being judged again with the known fault slowLinkDoubts, and could have met it.
+func (r *run) reviewsLate(c *call) bool {
+	return r.assumed == slowLinkDoubts && r.silenced(c.client, span{c.from - grace, c.to})
 }
 
 func (r *run) lostRecord(s *server, during span) bool {
@@ -200,6 +205,9 @@ func (r *run) hasList(c *client, item string, by time.Duration) bool {
 // what it stored there itself, or have read a backlog and found that the key is not in it.
 func (r *run) mustDoubt(c *call, s *server) bool {
 	return slices.ContainsFunc(r.doubtsHeld(c, s), func(d *doubt) bool {
+		if d.item == keys.Status && r.reviewsLate(c) {
+			return false
+		}
 		return d.list == "" && !d.whole && (d.from+grace < c.from && r.reaches(c.client, d.holder, c.span) || d.item == keys.Journal && r.hasRead(c, d, d.from)) &&
 			slices.Contains(c.copies, d.holder) && (d.holder == s || !r.lost(s, keys.Journal, span{d.from, c.to}))
 	}) && !slices.ContainsFunc(r.held(s, c.key, span{0, c.from}), func(h holding) bool {
