@@ -18,6 +18,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/testbed/memnet"
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 // uneven links let the copies see racing writes in different orders.
@@ -25,6 +26,7 @@ func uneven(string, *server) memnet.Link { return memnet.Link{Delay: 50 * us, Ji
 
 // inSomeWorlds runs a script on uneven links, with a few seeds or as many as -seeds says.
 func inSomeWorlds(t *testing.T, seeds int, script func(*world, dice)) {
+	race.Skip(t) // the seeds race the same writes
 	for seed := range uint64(max(*seedsFlag, seeds)) {
 		simulate(t, setup{seed: *firstFlag + seed, healthy: uneven}, func(w *world) { script(w, newDice(w.seed)) })
 		require.False(t, t.Failed(), "seed %d", *firstFlag+seed)
