@@ -18,7 +18,7 @@ const storyListFile = "testdata/stories.txt"
 
 const storyListLegend = `# The shortest stories in which the client does harm that some design could avoid.
 # Each has its worst harm and its name, and then what happens. docs/simulator.md says more.
-# TestStories rewrites this file with -update, as far as its -depth reaches.
+# TestStories rewrites this file with -update.
 `
 
 // A storyOutcome is a story and one of its findings.

@@ -51,7 +51,16 @@ func TestStories(t *testing.T) {
 	depth, err := parseStoryDepth(cmp.Or(named[*depthFlag], *depthFlag))
 	require.NoError(t, err)
 	search := storySearch{t: t, listed: readStoryList(t), failing: storyList{}, limits: map[storyLimitCase]storyList{}}
-	search.run(depth.stories())
+	stories := depth.stories()
+	if *depthFlag != "" { // so that a pass is noticed, however long the story
+		for _, o := range search.listed {
+			if !depth.includes(o.story) {
+				stories = append(stories, o.story)
+			}
+		}
+		slices.SortFunc(stories, compareStories)
+	}
+	search.run(stories)
 	t.Log("\n" + search.describeLimits())
 	search.conclude()
 }
