@@ -342,6 +342,9 @@ func (p *storyPlay) read(client int, key string, miss storyHarm) {
 			} else if p.values > 0 && key == p.keys[len(p.keys)-1] {
 				outcome = "misses a key that was left alone"
 			}
+			if miss == harmLost && p.holding(key, want) != 0 {
+				outcome += ", though a server still holds it"
+			}
 			p.find(miss, fate.excuseMiss(p.state, client), fmt.Sprintf("%s %s %s.", when, name, outcome))
 		}
 	}

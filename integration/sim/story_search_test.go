@@ -27,8 +27,8 @@ var (
 const (
 	raceDepth  = "2+2:1:1"
 	quickDepth = raceDepth + ",2+2:1:2,2+2:2:0,1+1:1:1,1+1:2:0,2+0:1:1,2+0:2:0,3+3:1:0"
-	ciDepth    = quickDepth + ",2+2:1:3,2+2:2:1,2+2:4:0,1+1:1:2,1+1:2:1,2+0:1:2,2+0:2:1,3+3:1:2,3+3:2:1"
-	longDepth  = ciDepth + ",2+2:2:2,2+2:4:1"
+	ciDepth    = quickDepth + ",2+2:1:3,2+2:2:1,2+2:4:0,1+1:1:2,1+1:2:1,2+0:1:2,2+0:3:1,3+3:1:2,3+3:2:0"
+	longDepth  = ciDepth + ",2+2:2:2,2+2:4:1,1+1:3:1,2+0:2:2,3+3:2:1"
 )
 
 const (
@@ -126,7 +126,7 @@ func (search *storySearch) judge(s shortStory, findings []storyFinding) {
 		search.t.Logf("This fails only now and then:\n%v", storyOutcome{s, worst})
 		worst = storyFinding{}
 	}
-	if worst.Harm <= listed.Harm && listed.Harm > known && (worst.Harm == listed.Harm || search.everDoes(s, listed.Harm)) {
+	if listed.Harm > max(known, worst.Harm) && search.everDoes(s, listed.Harm) {
 		worst = listed.storyFinding
 	}
 	if worst.Harm > known {
