@@ -15,7 +15,7 @@ var expectedFailures = map[string]string{
 	slowLinkDoubts: "its reviews wait for the slow server, and meanwhile it acts on an old verdict",
 
 	// Short stories.
-	storyListFile: "a lost journal or status has sound copies doubted, cleaning deletes what only they hold, and nothing refills a key that is not read",
+	storyListFile: "a lost journal or status has sound copies doubted or stale ones believed, and an empty or repaired copy overrules a doubted one",
 
 	// Faults that last.
 	"a zone is gone for good: a later restart loses no key": "word of hints stays while two servers are down, and an empty copy overrules a doubted one",

@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/highread-go/memcache/internal/testbed/race"
 )
 
 func storyNamed(t *testing.T, name string) shortStory {
@@ -16,6 +18,7 @@ func storyNamed(t *testing.T, name string) shortStory {
 }
 
 func TestSymmetryLosesNoStoryAndKeepsNoneTwice(t *testing.T) {
+	race.Skip(t)
 	for _, text := range []string{"2+2:2:1", "2+2:1:2", "1+1:1:3", "2+0:2:1", "3+3:2:0"} {
 		depth, err := parseStoryDepth(text)
 		require.NoError(t, err)
