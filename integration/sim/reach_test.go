@@ -225,10 +225,10 @@ func (r *run) doubtsHeld(c *call, s *server) []*doubt {
 // unusable reports whether it is certain that none of some copies should serve a call:
 // each was cut off or held in doubt, and they could not all be found equal.
 func (r *run) unusable(c *call, copies []*server) bool {
-	mayMatch := r.mayAgree(c) && !slices.ContainsFunc(c.copies, func(s *server) bool { return r.cutOff(c, s) })
-	return !slices.ContainsFunc(copies, func(s *server) bool {
-		return !r.cutOff(c, s) && !slices.ContainsFunc(r.doubtsHeld(c, s), func(d *doubt) bool { return d.void || !mayMatch })
+	mayMatch := r.mayAgree(c) && !slices.ContainsFunc(c.copies, func(s *server) bool {
+		return r.cutOff(c, s) || slices.ContainsFunc(r.doubtsHeld(c, s), func(d *doubt) bool { return d.void })
 	})
+	return !mayMatch && !slices.ContainsFunc(copies, func(s *server) bool { return !r.cutOff(c, s) && len(r.doubtsHeld(c, s)) == 0 })
 }
 
 // sources returns the copies from which a call may take a value. Doubted ones count only if all may be found equal.
