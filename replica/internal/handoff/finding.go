@@ -106,7 +106,8 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 			f.verdictOwn = f.raised != hint.None
 		}
 		if f.unjudged.Store(false); f.journal.epoch == f.peer.journal.epoch && f.record.cas == f.peer.record.cas {
-			f.outdated.Store(false)
+			f.journalLost.Store(false)
+			f.relisted.Store(false)
 		}
 		if f.next.Equal(f.record.Status) {
 			f.reviewed = f.breaks

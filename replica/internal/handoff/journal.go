@@ -148,7 +148,7 @@ func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked ti
 	if view.epoch != old.epoch {
 		old.last, old.outline = 0, nil
 		if old.epoch != 0 {
-			p.outdated.Store(true)
+			p.journalLost.Store(true)
 		}
 	}
 	for _, subject := range r.peers {

@@ -21,17 +21,18 @@ type peer struct {
 	name  status.Name
 	table *hint.Table // what it is wrong about
 
-	admitting  atomic.Bool   // it has answered a probe, and is not up yet
-	unjudged   atomic.Bool   // it is doubted only because it was too slow for the last review
-	outdated   atomic.Bool   // it has lost its journal, or its lists have changed, since it was last reviewed
-	admittedAt atomic.Int64  // when it last did
-	syncedAt   atomic.Int64  // when its last complete poll began
-	reading    chan struct{} // held while its records are read; a mutex would stop virtual time
-	outbox     outbox
-	settling   turns
-	refilling  turns
-	missedAt   atomic.Int64 // when this client last hinted it
-	tidying    atomic.Bool  // its journal is being rid of servers that have left
+	admitting   atomic.Bool   // it has answered a probe, and is not up yet
+	unjudged    atomic.Bool   // it is doubted only because it was too slow for the last review
+	journalLost atomic.Bool   // since it was last reviewed
+	relisted    atomic.Bool   // its lists have changed since then
+	admittedAt  atomic.Int64  // when it last did
+	syncedAt    atomic.Int64  // when its last complete poll began
+	reading     chan struct{} // held while its records are read; a mutex would stop virtual time
+	outbox      outbox
+	settling    turns
+	refilling   turns
+	missedAt    atomic.Int64 // when this client last hinted it
+	tidying     atomic.Bool  // its journal is being rid of servers that have left
 
 	mu       sync.Mutex
 	polling  bool

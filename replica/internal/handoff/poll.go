@@ -74,7 +74,8 @@ func (h *Handoff) poll(p *peer, mode pollMode) error {
 }
 
 // CatchUp learns of any hints and lists that are new or lost, given a server's answer to JournalVersion.
-func (h *Handoff) CatchUp(s *server.Server, answer *pipe.Call, asked time.Duration) error {
+// A write that is halfway leaves new lists for later: the other clients pause only briefly for it to end.
+func (h *Handoff) CatchUp(s *server.Server, answer *pipe.Call, asked time.Duration, halfway bool) error {
 	r := h.roster.Load()
 	p := r.peer(s)
 	if p == nil {
@@ -84,7 +85,7 @@ func (h *Handoff) CatchUp(s *server.Server, answer *pipe.Call, asked time.Durati
 	}
 	g := h.env.Groups.Group()
 	defer g.Release()
-	if err := h.followJournal(p, g, answer, asked); err != nil {
+	if err := h.followJournal(p, g, answer, asked); err != nil || halfway && !p.journalLost.Load() {
 		return err
 	}
 	p.mu.Lock()
@@ -95,7 +96,7 @@ func (h *Handoff) CatchUp(s *server.Server, answer *pipe.Call, asked time.Durati
 			return err
 		}
 	}
-	if p.outdated.Load() {
+	if p.journalLost.Load() || p.relisted.Load() {
 		<-h.startReview(r, []*peer{p})
 	}
 	p.mu.Lock()
@@ -161,7 +162,7 @@ func (h *Handoff) followStatus(p *peer, g *pipe.Group, journalCAS uint64) error 
 func (h *Handoff) noteStatus(p *peer, next statusView) {
 	if p.record.Status != nil && next.Status != nil && !slices.Equal(p.record.Lists, next.Lists) {
 		h.listsChangedAt.Store(int64(clock.Now()))
-		p.outdated.Store(true)
+		p.relisted.Store(true)
 	}
 	same := p.record.Status != nil && next.Status != nil && p.record.ID == next.ID
 	p.hintsEnded = same && !next.HasHints(p.name) && (p.hintsEnded || p.record.HasHints(p.name))

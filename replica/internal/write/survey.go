@@ -122,7 +122,7 @@ func (w *write) judge(items *[layout.MaxCopies]model.Item, before *[layout.MaxCo
 		}
 	}
 	for i, m := range w.each(w.live) {
-		failure := w.handoff.CatchUp(m.Server, journals[i], asked)
+		failure := w.handoff.CatchUp(m.Server, journals[i], asked, w.editing != 0)
 		if failure != nil {
 			err = w.drop(i, failure)
 		}
