@@ -155,7 +155,9 @@ func TestIncrementsAreDistinctWhileHintsComeAndGo(t *testing.T) {
 		})
 		w.t.Logf("%d increments, and %d outcomes unknown", len(given), unknown)
 		assert.Greater(w.t, len(given), 200*max(unknown, 2))
-		assert.False(w.t, unsettled(clients[0]), "busy counters should not keep a server doubted")
+		for _, h := range clients[0].Health() { // a counter that was too busy to compare may still be hinted
+			assert.False(w.t, h.NeedsCleaning, "busy counters should not keep a server doubted: %+v", h)
+		}
 	})
 }
 
