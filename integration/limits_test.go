@@ -180,7 +180,7 @@ func TestConditionalWritesSucceedAfterTheServersCloseIdleConnections(t *testing.
 }
 
 func TestAGetLineHasAtMost16000Bytes(t *testing.T) {
-	drill(t, virtualUnlessCI, func(t *testing.T, f *fleet) {
+	drill(t, virtual, func(t *testing.T, f *fleet) {
 		var mu sync.Mutex
 		longest := 0
 		c := f.NewClient(wrapping(func(conn net.Conn, _ string) net.Conn {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -24,8 +25,9 @@ import (
 var full = flag.Bool("full", false, "run every drill that can on memcached, and at full size")
 
 func TestMain(m *testing.M) {
-	// Drills on memcached mostly wait, so more can run at once than there are cores.
-	_ = flag.Set("test.parallel", "12")
+	// Drills on memcached mostly wait, so more can run at once than there are cores. The race detector
+	// makes them compute, and a client that is starved for 400 ms takes its servers for silent.
+	_ = flag.Set("test.parallel", strconv.Itoa(race.Pick(12, 5)))
 	debug.SetGCPercent(200) // the drills make much garbage, and keep little
 	goleak.VerifyTestMain(m, goleak.Cleanup(func(code int) {
 		removeReleased()
