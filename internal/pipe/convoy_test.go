@@ -5,6 +5,7 @@ package pipe
 import (
 	"context"
 	"net"
+	"runtime"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -26,6 +27,8 @@ type pair struct {
 }
 
 func withPair(t *testing.T, roundTrip time.Duration, test func(*testing.T, *pair)) {
+	// On a second processor, a link's writer could send half of the requests that are meant as one batch.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	synctest.Test(t, func(t *testing.T) {
 		network, convoy, p := &memnet.Network{Default: memnet.Link{Delay: roundTrip / 2}}, new(Convoy), new(pair)
 		connect := func(addr string) (*watchedLink, *memserver.Server) {
