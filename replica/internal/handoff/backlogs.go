@@ -90,11 +90,12 @@ func (t *turn) settleBacklogs(round *status.Round, due *workload, impatient bool
 	if len(whole) == 0 {
 		return false, nil
 	}
-	compared, resumed := new(spool.Spool), t.read().Sweep == xxhash.Sum64(digest)
+	compared := new(spool.Spool)
 	pass := comparison{
 		turn: t, listed: listed, digest: xxhash.Sum64(digest), settle: t.settler(impatient),
 		doubt: func(keys.Key) hint.Doubt { return doubt }, distinct: compared,
 	}
+	resumed := t.read().Sweep == pass.digest
 	var unfilled status.Status
 	var alone bool
 	if err = pass.run(); err == nil {

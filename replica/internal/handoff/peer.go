@@ -84,6 +84,13 @@ func newPeer(h *Handoff, s *server.Server) *peer {
 	return &peer{Server: s, name: status.Name(s.Hash), table: hint.NewTable(&h.budget), reading: make(chan struct{}, 1)}
 }
 
+// storedStatus returns the server's status as it was last read, or nil.
+func (p *peer) storedStatus() *status.Status {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.record.Status
+}
+
 // source is how the tables know the server's journal.
 func (p *peer) source() hint.Source { return hint.Source(p.Hash) | 1<<63 }
 

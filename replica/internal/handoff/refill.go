@@ -41,12 +41,11 @@ func (t *turn) markUnfilled(delay time.Duration) (marked status.Status, alone bo
 	t.reviewer.due.Store(true)
 	err = t.editStatus(t.subject, g, func(old *status.Status) *status.Status {
 		marked, alone = *old, old.Unfilled == 0
-		now := uint32(t.subject.Clock() / 1000)
-		if alone || old.Unfilled > now+1 {
-			marked.Unfilled = max(old.Unfilled+1, now+uint32(delay.Seconds()))
-		} else {
-			marked.Unfilled = max(old.Unfilled+1, now)
+		from := uint32(t.subject.Clock() / 1000)
+		if alone || old.Unfilled > from+1 {
+			from += uint32(delay.Seconds())
 		}
+		marked.Unfilled = max(old.Unfilled+1, from)
 		return &marked
 	})
 	if errors.Is(err, errs.ErrMiss) { // it has lost its status, and the next review decides
@@ -88,12 +87,6 @@ func (h *Handoff) fillable(p *peer) bool { return !p.table.Summary().Coarse && !
 func (r *roster) accepted(p *peer) bool {
 	has := p.storedStatus()
 	return !slices.ContainsFunc(r.usable(), func(other *peer) bool { return other != p && !other.storedStatus().Knows(p.name, has) })
-}
-
-func (p *peer) storedStatus() *status.Status {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.record.Status
 }
 
 // tendRefill takes a server's refilling a step further, or only looks how far it has

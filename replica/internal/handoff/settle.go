@@ -54,9 +54,7 @@ func (h *Handoff) startSettling(r *roster, p *peer) {
 func (t *turn) noteWork(round *status.Round) {
 	t.seal()
 	p := t.subject
-	p.mu.Lock()
-	record := cmp.Or(p.record.Status, new(status.Status))
-	p.mu.Unlock()
+	record := cmp.Or(p.storedStatus(), new(status.Status))
 	round.Positions, round.Lists = t.roster.positions(p), t.retired(t.roster, p)
 	round.StatusID, round.Raised = record.ID, record.Raised
 }

@@ -68,9 +68,7 @@ func (t *turn) walkIfDue(round *status.Round, due *workload, impatient bool) (do
 	if err := t.poll(p, thorough); err != nil {
 		return false, err
 	}
-	p.mu.Lock()
-	record := cmp.Or(p.record.Status, new(status.Status))
-	p.mu.Unlock()
+	record := cmp.Or(p.storedStatus(), new(status.Status))
 	s := sweep{all: record.Doubt, ranges: due.ranges}
 	// The client that began the round may not have seen the last one drop a list.
 	retired := slices.DeleteFunc(t.stillRetired(round), func(list uint64) bool { return record.ID == round.StatusID && !record.HasList(list) })

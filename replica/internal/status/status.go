@@ -42,8 +42,8 @@ type Status struct {
 	// Known is set once the other servers have this one among their Peers.
 	Known bool
 
-	// Unfilled is not zero while the server may lack keys that its other copies have. It is about
-	// the Unix time at which that began. It is format version 3: older clients drop it.
+	// Unfilled is not zero while the server may lack keys that its other copies have. It is the
+	// Unix time from which refilling may begin. It is format version 3: older clients drop it.
 	Unfilled uint32
 }
 
