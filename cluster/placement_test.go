@@ -35,7 +35,7 @@ func placeSample(servers []cluster.Server) [][2]string {
 	return placed
 }
 
-// A failure here means that an upgrade would move keys. See docs/formats.md.
+// A failure here means that an upgrade would move keys. See docs/contributing/formats.md.
 func TestGoldenPlacement(t *testing.T) {
 	for _, golden := range []struct {
 		list   string

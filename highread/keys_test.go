@@ -22,7 +22,7 @@ func coreLocate(t *testing.T, c *highread.Client, key string) string {
 	return strings.Join(names, " ")
 }
 
-// A failure here means that old and new clients would disagree on leaders. See docs/formats.md.
+// A failure here means that old and new clients would disagree on leaders. See docs/contributing/formats.md.
 func TestGoldenLeaderOrder(t *testing.T) {
 	for _, lists := range [][2]string{
 		{"a1=h1,a2=h2,a3=h3", "b1=h4,b2=h5:11211:2,b3=h6:11211:4"},

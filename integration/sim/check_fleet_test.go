@@ -9,7 +9,7 @@ import (
 	"github.com/highread-go/memcache/internal/testbed/memserver"
 )
 
-// isMarker tells by the flags that docs/formats.md reserves.
+// isMarker tells by the flags that docs/contributing/formats.md reserves.
 func isMarker(item memserver.Item) bool { return item.Flags&^7 == 0x68724d00 }
 
 // valuesOf returns what each copy holds.

@@ -2,7 +2,7 @@
 // servers, over a network in memory and in virtual time. One seed decides the
 // fleet, the calls and the faults, and the history is held to the promises.
 //
-// docs/simulator.md says how to use it. Its files are all tests:
+// docs/contributing/simulator.md says how to use it. Its files are all tests:
 //
 //   - world, fault and wire are a fleet that can be broken and watched.
 //   - scenario scripts a world by hand.

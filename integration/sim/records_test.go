@@ -11,7 +11,7 @@ import (
 	"github.com/highread-go/memcache/internal/keys"
 )
 
-// This file reads journals and statuses as docs/formats.md defines them, with
+// This file reads journals and statuses as docs/contributing/formats.md defines them, with
 // none of the client's code. No other part of the checker knows those formats.
 
 // records are the doubts that the servers held.

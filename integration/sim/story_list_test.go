@@ -17,7 +17,7 @@ import (
 const storyListFile = "testdata/stories.txt"
 
 const storyListLegend = `# The shortest stories in which the client does harm that some design could avoid.
-# Each has its worst harm and its name, and then what happens. docs/simulator.md says more.
+# Each has its worst harm and its name, and then what happens. docs/contributing/simulator.md says more.
 # TestStories rewrites this file with -update.
 `
 

@@ -24,7 +24,7 @@ func mapKey(t *testing.T, m *keys.Mapper, key string) keys.Key {
 	return stored
 }
 
-// A failure here means that an upgrade would lose keys. See docs/formats.md.
+// A failure here means that an upgrade would lose keys. See docs/contributing/formats.md.
 func TestGoldenNamesAndHashes(t *testing.T) {
 	app, routed := &keys.Mapper{Namespace: "app:"}, &keys.Mapper{Namespace: "app:", Route: firstField}
 	for _, golden := range []struct {

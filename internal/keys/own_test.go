@@ -12,7 +12,7 @@ import (
 
 var records = []string{keys.Journal, keys.Status, keys.List(0xab), keys.Round(0xab), keys.Tally(0xfedcba9876543210)}
 
-// A failure here means that clients would not find each other's records. See docs/formats.md.
+// A failure here means that clients would not find each other's records. See docs/contributing/formats.md.
 func TestGoldenNamesOfRecords(t *testing.T) {
 	assert.Equal(t, []string{
 		"~hr~hints1",

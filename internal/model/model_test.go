@@ -13,7 +13,7 @@ import (
 	"github.com/highread-go/memcache/internal/model"
 )
 
-// A failure here means that old and new clients would misread each other. See docs/formats.md.
+// A failure here means that old and new clients would misread each other. See docs/contributing/formats.md.
 func TestGoldenMarkers(t *testing.T) {
 	assert.Equal(t,
 		[]uint32{0x68724d00, 0x68724d01, 0x68724d02, 0x68724d03, 0x68724d04},

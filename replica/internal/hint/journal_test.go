@@ -44,7 +44,7 @@ func covers(j *Journal, want Record) bool {
 	})
 }
 
-// A failure here means that old and new clients would lose each other's hints. See docs/formats.md.
+// A failure here means that old and new clients would lose each other's hints. See docs/contributing/formats.md.
 func TestGoldenJournal(t *testing.T) {
 	want := Journal{Last: 300, Records: []Record{
 		{Server: goldenServer, Writer: goldenWriter, Ordinal: 1, Key: "user:1"},

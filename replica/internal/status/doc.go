@@ -7,5 +7,5 @@
 // lists of servers have been in use. [Review] compares that with the present.
 // A [Round] is the stored progress of putting one server right.
 //
-// All three, and [List], are format version 2 in docs/formats.md.
+// All three, and [List], are format version 2 in docs/contributing/formats.md.
 package status

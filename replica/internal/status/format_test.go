@@ -25,7 +25,7 @@ import (
 const headerSize = 12
 
 // A failure of a golden test means that old and new clients would misread each
-// other. These are the examples in docs/formats.md.
+// other. These are the examples in docs/contributing/formats.md.
 var (
 	goldenStatus = status.Status{
 		ID: 0x01020305, Doubt: hint.Missed, Raised: 2, Lists: []uint64{0x1112131415161718}, Term: 4, Dropped: 3,
