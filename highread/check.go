@@ -98,8 +98,11 @@ func (c *Client) Warm(ctx context.Context, from Cluster, options ...Option) (Rep
 }
 
 // Check compares the copies of every key in the namespace, and with Repair
-// corrects them. It streams, and is safe under traffic. Every server must be up
-// and allow listing its keys. Hinted copies are not read, and so not compared.
+// corrects them. It streams, and is safe under traffic. The servers must allow
+// listing their keys. Hinted copies are not read, and so not compared.
+//
+// Repair needs every server to be up. Without it, Check compares the copies on
+// those that are, and returns its report with an ErrUnavailable that names the rest.
 func (c *Client) Check(ctx context.Context, options ...Option) (Report, error) {
 	s, err := parse(checkCalls, options)
 	if err != nil {

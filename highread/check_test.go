@@ -213,6 +213,23 @@ func TestCheckAndInspectLeaveHintedCopiesOut(t *testing.T) {
 	})
 }
 
+func TestCheckComparesTheCopiesThatAreUpAndNamesTheRest(t *testing.T) {
+	for name, fault := range map[string]func(*highreadtest.Server){"dead": (*highreadtest.Server).Kill, "frozen": (*highreadtest.Server).Freeze} {
+		virtualCase(t, name, func(t *testing.T) {
+			fleet, client := memoryFleet(t)
+			opsStore(t, client, numbered("key", 20), "value")
+			opsPlant(t, "odd", "one", fleet.Alpha()...)
+			opsPlant(t, "odd", "two", fleet.Beta()...)
+			fault(fleet.Alpha()[0])
+
+			report, err := fleet.NewClient(opsReadOnly).Check(t.Context())
+			assert.Equal(t, highread.Report{Keys: 21, Differing: 1}, report)
+			assert.ErrorIs(t, err, highread.ErrUnavailable)
+			assert.ErrorContains(t, err, fleet.Alpha()[0].Addr())
+		})
+	}
+}
+
 func TestWarmAndCheckNameAServerThatIsDownOrWillNotListItsKeys(t *testing.T) {
 	virtually(t, func(t *testing.T) {
 		fleet, _ := memoryFleet(t, highreadtest.Args("-X"))

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"go.uber.org/multierr"
+
 	"github.com/highread-go/memcache/cluster"
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
@@ -32,25 +34,32 @@ func New(e *env.Env, h *handoff.Handoff, w *write.Writer) *Sweeper {
 	return &Sweeper{env: e, handoff: h, writer: w}
 }
 
+// A pass is one Sweep. One that only compares leaves out the servers that were down when it began.
+type pass struct {
+	*Sweeper
+	leftOut []cluster.ID
+}
+
 // Sweep compares the copies of every key that the servers of a cluster hold,
 // or of both if from is empty, and repairs them as the mode says. From several
 // goroutines, it calls pace for each key that a server lists, saying whether
-// the key is only being passed over, and report once for each key.
+// the key is only being passed over, and report once for each key. If it left
+// servers out, it ends with ErrUnavailable.
 func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.SweepMode, pace func(ctx context.Context, passed bool) error, report func(key string, verdict model.Verdict, repaired bool)) error {
 	l, err := s.handoff.ReadyWithAll(ctx)
 	if err != nil {
 		return err
 	}
-	if mode != model.Compare {
-		if l, err = s.handoff.BeforeWrite(); err != nil {
-			return err
-		}
-	}
-	if _, err := s.awaitClean(ctx, mode); err != nil {
+	p, incomplete := &pass{Sweeper: s}, error(nil)
+	if mode == model.Compare {
+		incomplete = p.leaveOutDown(l)
+	} else if l, err = s.handoff.BeforeWrite(); err != nil {
+		return err
+	} else if _, err := s.awaitClean(ctx); err != nil {
 		return err
 	}
-	walked := func(id cluster.ID) bool { return from == "" || id.Cluster == from }
-	longer, err := s.findNested(ctx, l, walked)
+	walked := func(id cluster.ID) bool { return (from == "" || id.Cluster == from) && !slices.Contains(p.leftOut, id) }
+	longer, err := p.findNested(ctx, l, walked)
 	if err != nil {
 		return err
 	}
@@ -59,7 +68,7 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 			report(key.Name, model.Verdict{Skipped: true}, false)
 			return nil
 		}
-		copies, err := s.inspectClean(ctx, key, mode)
+		copies, err := p.inspectClean(ctx, key, mode)
 		if err != nil {
 			return err
 		}
@@ -67,7 +76,7 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 		if err := pace(ctx, passed); err != nil || passed {
 			return err
 		}
-		verdict, repaired, err := s.mend(ctx, key, copies, mode)
+		verdict, repaired, err := p.mend(ctx, key, copies, mode)
 		if err == nil {
 			report(key.Name, verdict, repaired)
 		}
@@ -86,13 +95,29 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 			return err
 		}
 	}
-	return nil
+	return incomplete
+}
+
+// leaveOutDown returns an error that names the servers that are down, if any are.
+func (s *pass) leaveOutDown(l *layout.Layout) (err error) {
+	for _, m := range l.Members {
+		if !m.Usable() {
+			s.leftOut, err = append(s.leftOut, m.ID()), multierr.Append(err, m.Blame(m.DownError()))
+		}
+	}
+	if err != nil {
+		err = fmt.Errorf("%w: %w", errs.ErrUnavailable, err)
+	}
+	return err
 }
 
 // findNested looks for longer namespaces on every server, since the hints about
 // one server's keys are on the others. Those that will not be walked may refuse.
-func (s *Sweeper) findNested(ctx context.Context, l *layout.Layout, walked func(cluster.ID) bool) (found keys.Longer, err error) {
+func (s *pass) findNested(ctx context.Context, l *layout.Layout, walked func(cluster.ID) bool) (found keys.Longer, err error) {
 	for _, m := range l.Members {
+		if slices.Contains(s.leftOut, m.ID()) {
+			continue
+		}
 		listed, err := s.list(ctx, m)
 		if errors.Is(err, meta.ErrDumpRefused) && !walked(m.ID()) {
 			continue
@@ -120,11 +145,11 @@ func firstHolder(copies []model.Copy, walked func(cluster.ID) bool) (first clust
 	return first
 }
 
-// inspectAll is inspect that needs an answer from every copy.
-func (s *Sweeper) inspectAll(ctx context.Context, key keys.Key, values bool) ([]model.Copy, error) {
+// inspectAll is inspect that needs an answer from every copy that is not left out.
+func (s *pass) inspectAll(ctx context.Context, key keys.Key, values bool) ([]model.Copy, error) {
 	copies, err := s.writer.Inspect(ctx, key, values)
 	for _, c := range copies {
-		if c.Err != nil {
+		if c.Err != nil && !slices.Contains(s.leftOut, c.Server) {
 			return nil, fmt.Errorf("%w: %w", errs.ErrUnavailable, c.Err)
 		}
 	}
@@ -133,20 +158,20 @@ func (s *Sweeper) inspectAll(ctx context.Context, key keys.Key, values bool) ([]
 
 // inspectClean is inspectAll without the values. A sweep that repairs first waits for a
 // server that has come into doubt since it began, or it would pass over that server's keys.
-func (s *Sweeper) inspectClean(ctx context.Context, key keys.Key, mode model.SweepMode) ([]model.Copy, error) {
+func (s *pass) inspectClean(ctx context.Context, key keys.Key, mode model.SweepMode) ([]model.Copy, error) {
 	for mayClear := mode != model.Compare; ; {
 		copies, err := s.inspectAll(ctx, key, false)
 		if err != nil || !mayClear || !slices.ContainsFunc(copies, func(c model.Copy) bool { return c.Hinted }) {
 			return copies, err
 		}
-		if mayClear, err = s.awaitClean(ctx, mode); err != nil {
+		if mayClear, err = s.awaitClean(ctx); err != nil {
 			return nil, err
 		}
 	}
 }
 
 // mend judges one key, given its copies without their values, and repairs it as the mode says.
-func (s *Sweeper) mend(ctx context.Context, key keys.Key, copies []model.Copy, mode model.SweepMode) (verdict model.Verdict, repaired bool, err error) {
+func (s *pass) mend(ctx context.Context, key keys.Key, copies []model.Copy, mode model.SweepMode) (verdict model.Verdict, repaired bool, err error) {
 	if mode == model.Fill {
 		verdict.Missing = model.Judge(copies).Missing
 	} else if verdict, err = s.writer.Compare(ctx, key, s.inspectAll); err != nil {
@@ -174,7 +199,7 @@ func (s *Sweeper) mend(ctx context.Context, key keys.Key, copies []model.Copy, m
 }
 
 // awaitClean waits for doubted servers to be put right, since no repair writes to them.
-func (s *Sweeper) awaitClean(ctx context.Context, mode model.SweepMode) (waited bool, err error) {
+func (s *Sweeper) awaitClean(ctx context.Context) (waited bool, err error) {
 	// A list that its last client has left counts as in use for a few seconds more.
 	const lookEvery, listPatience = 75 * time.Millisecond, 10 * time.Second
 	for began := clock.Now(); ; waited = true {
@@ -183,7 +208,7 @@ func (s *Sweeper) awaitClean(ctx context.Context, mode model.SweepMode) (waited 
 			switch {
 			case !v.Up:
 				return waited, fmt.Errorf("%w: %v: down: %w", errs.ErrUnavailable, v.Server, v.Err)
-			case !v.NeedsCleaning || mode == model.Compare:
+			case !v.NeedsCleaning:
 			case v.CleaningFailed != nil:
 				return waited, fmt.Errorf("%v: %w", v.Server, v.CleaningFailed)
 			case v.OtherLists != "" && clock.Now()-began > listPatience:
