@@ -96,8 +96,9 @@ type Config struct {
 	// Local, if set, keeps hot keys in this process. See package hotcache.
 	Local LocalCache
 
-	// Logger is told of changes of state, and once of each mistake in the
-	// configuration. Without one, only the mistakes are logged, to [slog.Default].
+	// Logger is told of changes of state, once of each mistake in the configuration,
+	// and once a minute of an outage that calls such as Fetch hide. Without one,
+	// only the mistakes and the outage are logged, to [slog.Default].
 	Logger *slog.Logger
 	// Hooks are told of calls and events.
 	Hooks Hooks

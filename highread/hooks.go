@@ -1,6 +1,9 @@
 package highread
 
-import "context"
+import (
+	"context"
+	"errors"
+)
 
 // Hooks let a program watch a client. Any may be nil. They run with no lock
 // held, may use the client, and must be safe for concurrent use.
@@ -119,6 +122,9 @@ func (s span) report(hits []bool, err error) error {
 
 // hide reports an error that will not be returned.
 func (c *Client) hide(op, key string, err error) {
+	if errors.Is(err, ErrUnavailable) {
+		c.logOutage(op, err)
+	}
 	if c.hooks.OnError != nil && err != nil {
 		c.hooks.OnError(HiddenError{Op: op, Key: key, Err: c.wrap(op, err)})
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/highread-go/memcache/backoff"
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/highread/highreadtest"
 )
 
 // captureDefaultLog is for tests that are not parallel.
@@ -110,6 +112,35 @@ func TestAClientWithNoServersSaysSoOnceWithNoLogger(t *testing.T) {
 			assert.Equal(t, 1, log.lines(), log.String())
 		})
 	}
+}
+
+func TestAnOutageThatCallsHideIsLoggedOnceAMinuteWithNoLogger(t *testing.T) {
+	log := captureDefaultLog(t)
+	synctest.Test(t, func(t *testing.T) {
+		fleet, client := highreadtest.New(t, highreadtest.InMemory())
+		fetch := func() {
+			value, err := client.Fetch(t.Context(), "secret", time.Minute, loadHello)
+			require.NoError(t, err)
+			require.Equal(t, "hello", string(value))
+		}
+		for _, s := range fleet.Servers() {
+			fetch()
+			require.Empty(t, log.String(), "a copy is left")
+			s.Kill()
+		}
+		fetch()
+		fetch()
+		assert.Equal(t, 1, log.lines())
+		assert.Contains(t, log.String(), "the cache is unavailable")
+		assert.Contains(t, log.String(), fleet.Alpha()[0].Addr())
+		assert.NotContains(t, log.String(), "secret")
+
+		time.Sleep(time.Minute)
+		_, err := client.GetMulti(t.Context(), []string{"secret"}, highread.MissOnError())
+		require.NoError(t, err)
+		assert.Equal(t, 2, log.lines())
+		assert.NotContains(t, log.String(), "secret")
+	})
 }
 
 func TestWithNoLoggerAnEmptyClusterIsLoggedAndAChangeOfStateIsNot(t *testing.T) {

@@ -1,13 +1,16 @@
 package highread
 
 import (
+	"cmp"
 	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/mistake"
 )
 
@@ -30,10 +33,12 @@ const (
 	unitlessStagger
 )
 
-// warnings are the mistakes of configuration that a client has logged.
+// warnings are what a client has logged even without a Logger.
 type warnings struct {
 	logger *slog.Logger // nil for slog.Default, which may yet be replaced
 	topics atomic.Uint32
+	// outageDue is the instant from which an outage is logged again.
+	outageDue atomic.Int64
 
 	mu   sync.Mutex
 	seen map[string]map[uint64]bool // by message, then by a hash of the attributes
@@ -69,9 +74,19 @@ func (c *Client) warnOnce(message string, args ...any) {
 	if !c.warnings.first(message, args) {
 		return
 	}
-	logger := c.warnings.logger
-	if logger == nil {
-		logger = slog.Default()
+	c.loudLog().WarnContext(mistake.WarningContext(), message, args...)
+}
+
+// logOutage logs, once a minute, that calls are hiding an outage from their callers.
+// Otherwise its first sign would be the load on the database.
+func (c *Client) logOutage(op string, err error) {
+	now, due := int64(clock.Now()), c.warnings.outageDue.Load()
+	if now >= due && c.warnings.outageDue.CompareAndSwap(due, now+int64(time.Minute)) {
+		c.loudLog().Error("the cache is unavailable, and calls are going on without it", "call", op, "error", err)
 	}
-	c.named(logger).WarnContext(mistake.WarningContext(), message, args...)
+}
+
+// loudLog is for what must be seen even if the client has no Logger.
+func (c *Client) loudLog() *slog.Logger {
+	return c.named(cmp.Or(c.warnings.logger, slog.Default()))
 }
