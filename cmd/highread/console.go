@@ -32,7 +32,7 @@ func systemConsole() *console {
 
 // warn prints a line on standard error. It may quote a server.
 func (c *console) warn(format string, args ...any) {
-	message := strings.TrimPrefix(fmt.Sprintf(format, args...), "highread: ")
+	message := inShellTerms(fmt.Sprintf(format, args...))
 	c.err.printf("highread: %s\n", c.err.text(message))
 }
 

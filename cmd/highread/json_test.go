@@ -55,7 +55,7 @@ func TestEveryResultCanBeJSON(t *testing.T) {
 	expect(exitOK, `{"key":"k","found":true,"value":"","bytes":0,"flags":0,"ttl_seconds":0}`, "get", "k")
 
 	last.Kill()
-	expect(exitFailure, `{"summary":{"keys":0,"missing":0,"differing":0,"repaired":0,"skipped":0,"complete":false}}`, "check")
+	expect(exitFailure, `{"summary":{"keys":2,"missing":0,"differing":0,"repaired":0,"skipped":0,"complete":false}}`, "check")
 }
 
 func TestVersionNeedsNoServers(t *testing.T) {

@@ -42,6 +42,7 @@ func main() {
 
 func run(ctx context.Context, args []string, con *console) exitCode {
 	var parsed arguments
+	doing := "printing"
 	answered := false // by --help or --version
 	parser := kong.Must(&parsed,
 		kong.Name("highread"), kong.Description(description),
@@ -57,7 +58,7 @@ func run(ctx context.Context, args []string, con *console) exitCode {
 	case err != nil:
 		err = usageError{err}
 	default:
-		con.json = parsed.JSON
+		con.json, doing = parsed.JSON, command.Selected().Name
 		err = command.Run()
 	}
 	if con.out.err != nil {
@@ -70,7 +71,7 @@ func run(ctx context.Context, args []string, con *console) exitCode {
 	case exitInterrupted:
 		con.warn("interrupted")
 	case exitFailure:
-		con.warn("%v", err)
+		con.warn("%s failed: %v", doing, err)
 	}
 	return code
 }

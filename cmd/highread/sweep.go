@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"strings"
 
 	"github.com/highread-go/memcache/highread"
 )
@@ -18,76 +17,6 @@ func (r *rateFlag) Validate() error {
 		return errors.New("--rate must be above zero")
 	}
 	return nil
-}
-
-type checkCommand struct {
-	Repair bool `help:"Refill missing copies, and make differing ones match the leader."`
-	rateFlag
-}
-
-func (c *checkCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	mode, options := readOnly, []highread.Option{highread.Rate(c.Rate)}
-	if c.Repair {
-		mode, options = readWrite, append(options, highread.Repair())
-	}
-	client, err := fleet.client(ctx, con, mode)
-	if err != nil {
-		return err
-	}
-	defer client.Close()
-
-	wrong := false
-	bar := startProgress(con.err, "checking", func() int64 {
-		return max(estimateKeys(ctx, client, highread.Alpha), estimateKeys(ctx, client, highread.Beta))
-	})
-	report, err := client.Check(ctx, append(options, highread.OnKey(func(f highread.Finding) {
-		if bar.step(); len(f.Missing)+len(f.Differing) > 0 {
-			wrong = wrong || !f.Repaired
-			bar.aside(func() { printFinding(con, &f) })
-		}
-	}))...)
-	bar.stop()
-	con.err.printf("%d keys: %d missing a copy, %d differing, %d repaired\n", report.Keys, report.Missing, report.Differing, report.Repaired)
-	summarize(ctx, con, fleet, report, err == nil)
-	if err != nil {
-		return err
-	}
-	for _, h := range client.Health() {
-		if h.NeedsCleaning {
-			con.warn("%v needs cleaning, so some or all of its copies were not compared", h.Server)
-			wrong = true
-		}
-	}
-	if wrong {
-		return errNo
-	}
-	return nil
-}
-
-type finding struct {
-	keyField
-	Missing   []string `json:"missing"`
-	Differing []string `json:"differing"`
-	Repaired  bool     `json:"repaired"`
-}
-
-// printFinding prints one line, with tabs between the fields of its text. A
-// stored key holds no tab or line break.
-func printFinding(con *console, f *highread.Finding) {
-	names := func(servers []highread.ServerID) []string {
-		names := make([]string, len(servers))
-		for i, s := range servers {
-			names[i] = s.Name
-		}
-		return names
-	}
-	missing, differing := names(f.Missing), names(f.Differing)
-	if con.json {
-		con.report(finding{keyFieldOf(f.Key), missing, differing, f.Repaired})
-		return
-	}
-	list := func(names []string) string { return con.out.text(strings.Join(names, ",")) }
-	con.out.printf("%s\tmissing=%s\tdiffering=%s\trepaired=%t\n", con.out.data(f.Key), list(missing), list(differing), f.Repaired)
 }
 
 type summary struct {
@@ -109,6 +38,7 @@ func summarize(ctx context.Context, con *console, fleet *fleetFlags, report high
 	}
 	if report.Skipped > 0 {
 		con.err.printf("%d items skipped: they are not where this list puts them, or belong to a longer namespace\n", report.Skipped)
+		con.err.printf("That is harmless after a change of servers: such items are never read, and in time they expire or are evicted.\n")
 	}
 	if complete && report.Keys == 0 {
 		s.Prefixes = suggestPrefixes(ctx, con, fleet)

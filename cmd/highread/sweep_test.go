@@ -20,12 +20,51 @@ func TestCheckListsWrongKeysAndExitsWithOneUntilTheyAreRepaired(t *testing.T) {
 	copies[3].Command("set app:" + key + " 0 0 1\r\nx")
 	fields := "\tmissing=" + copies[2].Addr() + "\tdiffering=" + copies[3].Addr()
 
-	assert.Equal(t, outcome{exitNo, key + fields + "\trepaired=false\n", "2 keys: 1 missing a copy, 1 differing, 0 repaired\n"}, sh.run(ctx, "check"))
-	got := sh.onTerminal().run(ctx, "check", "--repair")
+	got := sh.run(ctx, "check")
+	assert.Equal(t, exitNo, got.code)
+	assert.Equal(t, key+fields+"\trepaired=false\n", got.out)
+	assert.Regexp(t, "^2 keys: 1 missing a copy, 1 differing, 0 repaired\n", got.err)
+	assert.Contains(t, got.err, `next, run "highread check --repair", since a copy that differs`)
+	got = sh.onTerminal().run(ctx, "check", "--repair", "--keys")
 	assert.Equal(t, exitOK, got.code)
 	assert.Equal(t, `k\u009b`+fields+"\trepaired=true\n", got.out)
 	assert.Contains(t, got.err, "checking")
 	assert.Equal(t, outcome{err: "2 keys: 0 missing a copy, 0 differing, 0 repaired\n"}, sh.run(ctx, "check"))
+}
+
+func TestOnATerminalCheckSumsUpByServerAndListsNoKey(t *testing.T) {
+	t.Parallel()
+	fleet, _, sh := startFleet(t)
+	ctx, emptied := t.Context(), fleet.Beta()[1]
+	for _, s := range fleet.Servers()[:3] {
+		s.Command("set app:a 0 0 1\r\nv\r\nset app:b 0 0 1\r\nv")
+	}
+	got := sh.onTerminal().run(ctx, "check")
+	assert.Equal(t, exitNo, got.code)
+	assert.Empty(t, got.out)
+	assert.Regexp(t, `beta 2 \(`+emptied.Addr()+`\) +up +2 +0\n`, got.err)
+	assert.Contains(t, got.err, "unless the servers are full")
+	assert.Contains(t, got.err, "--keys")
+
+	assert.Empty(t, sh.run(ctx, "check", "--no-keys").out)
+}
+
+func TestCheckComparesWhatIsUpAndStillFails(t *testing.T) {
+	t.Parallel()
+	fleet, _, sh := startFleet(t)
+	for _, s := range fleet.Alpha() {
+		s.Command("set app:k 0 0 1\r\nv")
+	}
+	fleet.Alpha()[0].Kill()
+	got := sh.run(t.Context(), "check")
+	assert.Equal(t, exitFailure, got.code)
+	assert.Contains(t, got.err, "1 keys: 1 missing a copy")
+	assert.Regexp(t, `alpha 1 \S+ +down +- +-\n`, got.err)
+	assert.Contains(t, got.err, "next, start the servers that are down")
+
+	got = sh.run(t.Context(), "check", "--repair")
+	assert.Equal(t, exitFailure, got.code)
+	assert.Contains(t, got.err, "0 keys")
 }
 
 func TestWarmFillsAWriteOnlyCluster(t *testing.T) {
@@ -53,5 +92,6 @@ func TestCheckAndWarmSayHowManyItemsTheySkipped(t *testing.T) {
 	assert.Equal(t, exitOK, got.code)
 	assert.Contains(t, got.out, `"keys":1,"missing":0,"differing":0,"repaired":0,"skipped":4`)
 	assert.Contains(t, got.err, "4 items skipped")
+	assert.Contains(t, got.err, "harmless")
 	assert.Contains(t, sh.run(t.Context(), "warm", "--from=alpha").err, "2 items skipped")
 }
