@@ -13,51 +13,49 @@ import (
 	drawing "gonum.org/v1/plot/vg/draw"
 )
 
-// draw charts the clients' ratios. The raw socket would flatten the rest, and go-memcache
-// runs few of the workloads, so both are left out.
-func draw(rows []row, path string) error {
-	if len(rows) == 0 {
-		return errors.New("no main workload was run, so there is nothing to chart")
+// draw charts the worst run of each figure that has a target.
+func draw(figures []figure, path string) error {
+	var (
+		labels plotter.XYLabels
+		ratios plotter.Values
+		names  []string
+	)
+	for _, f := range slices.Backward(figures) { // the axis counts upwards
+		if f.target > 0 {
+			worst := slices.Min(f.ratios)
+			labels.XYs, labels.Labels = append(labels.XYs, plotter.XY{X: worst, Y: float64(len(names))}), append(labels.Labels, fmt.Sprintf("%.2f", worst))
+			names, ratios = append(names, f.name), append(ratios, worst)
+		}
 	}
-	slices.Reverse(rows) // the axis counts upwards
+	if len(names) == 0 {
+		return errors.New("no workload with a target was run, so there is nothing to chart")
+	}
 	plot.DefaultFont = font.Font{Typeface: "Liberation", Variant: "Sans"}
 	plotter.DefaultFont = plot.DefaultFont
 	p := plot.New()
-	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = "Throughput on 4+4 memcached", "times bradfitz/gomemcache", "workload, goroutines"
-	p.Legend.Top = true
+	p.Title.Text = fmt.Sprintf("highread's throughput on 4+4 memcached, the worst of %d runs", *runs)
+	p.X.Label.Text, p.Y.Label.Text = "times bradfitz/gomemcache", "workload, goroutines"
 
-	const thickness = 9
-	shades := []color.Color{color.Gray{Y: 200}, color.Gray{Y: 140}, color.RGBA{R: 20, G: 100, B: 190, A: 255}}
-	var labels plotter.XYLabels
-	var names []string
-	for y, r := range rows {
-		names = append(names, r.workload.String())
-		labels.XYs = append(labels.XYs, plotter.XY{X: r.ratios[ours], Y: float64(y)})
-		labels.Labels = append(labels.Labels, fmt.Sprintf("%.2f", r.ratios[ours]))
-	}
-	for i, shade := range slices.Backward(shades) {
-		var ratios plotter.Values
-		for _, r := range rows {
-			ratios = append(ratios, r.ratios[i])
-		}
-		bars, err := plotter.NewBarChart(ratios, thickness)
-		if err != nil {
-			return err
-		}
-		bars.Horizontal, bars.Color, bars.LineStyle.Width, bars.Offset = true, shade, 0, vg.Length((i-1)*thickness)
-		p.Add(bars)
-		p.Legend.Add(contestants[i], bars)
-	}
-	figures, err := plotter.NewLabels(labels)
+	bars, err := plotter.NewBarChart(ratios, 13)
 	if err != nil {
 		return err
 	}
-	figures.Offset = vg.Point{X: 3, Y: thickness - 1}
-	for i := range figures.TextStyle {
-		figures.TextStyle[i].YAlign = drawing.YCenter
+	bars.Horizontal, bars.Color, bars.LineStyle.Width = true, color.RGBA{R: 20, G: 100, B: 190, A: 255}, 0
+	level, err := plotter.NewLine(plotter.XYs{{X: 1, Y: -0.5}, {X: 1, Y: float64(len(names)) - 0.5}})
+	if err != nil {
+		return err
 	}
-	p.Add(figures)
+	level.Color = color.Gray{Y: 170}
+	numbers, err := plotter.NewLabels(labels)
+	if err != nil {
+		return err
+	}
+	numbers.Offset = vg.Point{X: 3}
+	for i := range numbers.TextStyle {
+		numbers.TextStyle[i].YAlign = drawing.YCenter
+	}
+	p.Add(level, bars, numbers)
 	p.NominalY(names...)
 	p.X.Max *= 1.08
-	return p.Save(8*vg.Inch, vg.Length(80+36*len(rows)), path)
+	return p.Save(8*vg.Inch, vg.Length(80+20*len(names)), path)
 }

@@ -65,9 +65,14 @@ func openHighread(config highread.Config, dial faultnet.DialFunc) (cache, error)
 	}, err
 }
 
-func openBradfitz(servers []string, idle int, dial faultnet.DialFunc) cache {
+func newBradfitz(servers []string, idle int, dial faultnet.DialFunc) *bradfitz.Client {
 	c := bradfitz.New(servers...)
 	c.MaxIdleConns, c.Timeout, c.DialContext = idle, peerTimeout, dial
+	return c
+}
+
+func openBradfitz(servers []string, idle int, dial faultnet.DialFunc) cache {
+	c := newBradfitz(servers, idle, dial)
 	return cache{
 		get: func(_ context.Context, key string) (int, error) {
 			_, err := c.Get(key)

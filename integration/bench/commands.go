@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"strconv"
 	"time"
 
 	bradfitz "github.com/bradfitz/gomemcache/memcache"
@@ -32,6 +33,14 @@ func except(err, expected error) error {
 
 func errorOf[T any](_ T, err error) error { return err }
 
+func hundredKeys(prefix string) []string {
+	keys := make([]string, 100)
+	for i := range keys {
+		keys[i] = prefix + ":" + strconv.Itoa(i)
+	}
+	return keys
+}
+
 func highreadCommands(c *highread.Client) commands {
 	ctx := context.Background()
 	return commands{
@@ -56,6 +65,19 @@ func highreadCommands(c *highread.Client) commands {
 				return value, nil
 			})
 			if err == nil && !loaded {
+				return errPresent
+			}
+			return err
+		},
+		fetchManyNew: func(prefix string, value []byte) error {
+			keys, loaded := hundredKeys(prefix), map[string][]byte{}
+			_, err := c.FetchMulti(ctx, keys, time.Minute, func(_ context.Context, missing []string) (map[string][]byte, error) {
+				for _, key := range missing {
+					loaded[key] = value
+				}
+				return loaded, nil
+			})
+			if err == nil && len(loaded) != len(keys) {
 				return errPresent
 			}
 			return err
@@ -87,6 +109,17 @@ func bradfitzCommands(c *bradfitz.Client) commands {
 				return err
 			}
 			return c.Set(&bradfitz.Item{Key: key, Value: value, Expiration: 60})
+		},
+		fetchManyNew: func(prefix string, value []byte) error {
+			keys := hundredKeys(prefix)
+			found, err := c.GetMulti(keys)
+			if len(found) > 0 {
+				return errPresent
+			}
+			for i := 0; i < len(keys) && err == nil; i++ {
+				err = c.Set(&bradfitz.Item{Key: keys[i], Value: value, Expiration: 60})
+			}
+			return err
 		},
 	}
 }

@@ -3,36 +3,33 @@ package main
 import (
 	"fmt"
 	"net"
-	"regexp"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/highread-go/memcache/internal/testbed/faultnet"
 )
 
-// The contestants. Ratios are to the first.
-var contestants = []string{"gomemcache", "grafana", "highread", "go-memcache", "raw socket"}
+// An entrant is one contestant in one workload. Ratios are to the first.
+type entrant struct {
+	name    string
+	ours    bool
+	fleet   *highreadtest.Fleet
+	callers []caller
 
-const (
-	baseline = iota
-	grafanas
-	ours
-	rival
-	ceiling
-)
-
-// A row is one workload's median ratios, by contestant.
-type row struct {
-	workload *workload
-	ratios   []float64
+	rounds []result
+	served []uint64 // the reads that each server has answered for it
 }
 
-func compareAll(selected *regexp.Regexp) error {
-	var charted []row
+const rival = "go-memcache"
+
+// compareRest runs the workloads in which all contestants share the servers.
+func (s *session) compareRest() error {
 	for i := range workloads {
 		w := &workloads[i]
-		if !selected.MatchString(w.String()) {
+		if !s.selected.MatchString(w.String()) {
 			continue
 		}
 		var options []highreadtest.Option
@@ -40,66 +37,84 @@ func compareAll(selected *regexp.Regexp) error {
 			options = append(options, highreadtest.TLS())
 		}
 		err := withFleet(4, func(fleet *highreadtest.Fleet) error {
-			ratios, err := compare(w, fleet)
-			if w.target > 0 {
-				charted = append(charted, row{w, ratios})
+			entrants, closeAll, err := enter(w, fleet)
+			defer closeAll()
+			if err != nil {
+				return err
 			}
-			return err
+			return s.compare(w, entrants)
 		}, options...)
 		if err != nil {
 			return fmt.Errorf("%v: %w", w, err)
 		}
 	}
-	if *chart == "" {
-		return nil
-	}
-	return draw(charted, *chart)
+	return nil
 }
 
-// compare runs the contestants in turn, starting with another each round, so
+// compare runs the entrants in turn, starting with another each round, so
 // that noise and drift fall on all alike.
-func compare(w *workload, fleet *highreadtest.Fleet) ([]float64, error) {
-	callers, closeAll, err := enter(w, fleet)
-	defer closeAll()
-	if err != nil {
-		return nil, err
-	}
-	runs, served := make([][]result, len(callers)), make([]uint64, len(fleet.Servers()))
+func (s *session) compare(w *workload, entrants []entrant) error {
 	for round := -1; round < *rounds; round++ { // the first warms the pools
-		for n := range callers {
-			i := (n + round + 1) % len(callers)
-			if callers[i] == nil {
+		for n := range entrants {
+			e := &entrants[(n+round+1)%len(entrants)]
+			if *profile != "" && !e.ours {
 				continue
 			}
-			before := gets(fleet)
-			stop := w.spin()
-			r, err := measure(callers[i], max(1, 8/max(w.batch, 1)), pass)
-			stop()
-			if err != nil {
-				return nil, fmt.Errorf("%s: %w", contestants[i], err)
+			if err := e.play(w); err != nil {
+				return fmt.Errorf("%s: %w", e.name, err)
 			} else if round < 0 {
-				continue
-			}
-			runs[i] = append(runs[i], r)
-			for s, after := range gets(fleet) {
-				if i == ours {
-					served[s] += after - before[s]
-				}
+				e.rounds, e.served = nil, nil
 			}
 		}
 	}
-	return report(w, runs, served), nil
+	s.report(w, entrants)
+	return nil
 }
 
-func gets(fleet *highreadtest.Fleet) (counts []uint64) {
-	for _, s := range fleet.Servers() {
-		counts = append(counts, s.Stat("cmd_get"))
+func (e *entrant) play(w *workload) error {
+	before := readMeters(e.fleet)
+	stop := w.spin()
+	r, err := measure(e.callers, max(1, 8/max(w.batch, 1)), pass)
+	stop()
+	if err != nil {
+		return err
 	}
-	return counts
+	if e.served == nil {
+		e.served = make([]uint64, len(before))
+	}
+	for i, after := range readMeters(e.fleet) {
+		e.served[i] += after.reads - before[i].reads
+		r.serverCPU += (after.cpu - before[i].cpu) / time.Duration(r.done)
+	}
+	e.rounds = append(e.rounds, r)
+	return nil
+}
+
+// A meter is what one server has done since it started.
+type meter struct {
+	reads uint64
+	cpu   time.Duration
+}
+
+func readMeters(fleet *highreadtest.Fleet) []meter {
+	meters := make([]meter, len(fleet.Servers()))
+	for i, s := range fleet.Servers() {
+		for line := range strings.Lines(s.Command("stats")) {
+			name, text, _ := strings.Cut(strings.TrimPrefix(strings.TrimSpace(line), "STAT "), " ")
+			n, _ := strconv.ParseFloat(text, 64) // those below are numbers
+			switch name {
+			case "cmd_get":
+				meters[i].reads = uint64(n)
+			case "rusage_user", "rusage_system":
+				meters[i].cpu += time.Duration(n * float64(time.Second))
+			}
+		}
+	}
+	return meters
 }
 
 // enter connects each contestant, and stores its keys.
-func enter(w *workload, fleet *highreadtest.Fleet) (callers [][]caller, closeAll func(), err error) {
+func enter(w *workload, fleet *highreadtest.Fleet) (entrants []entrant, closeAll func(), err error) {
 	var closers []func()
 	closeAll = func() {
 		for _, closeOne := range slices.Backward(closers) {
@@ -112,9 +127,7 @@ func enter(w *workload, fleet *highreadtest.Fleet) (callers [][]caller, closeAll
 		dial, closers = network.Dial, append(closers, network.Close)
 		defer network.Delay(w.delay) // after the keys are stored
 	}
-	config := fleet.Config()
-	servers := slices.Concat(config.Alpha, config.Beta)
-	peerDial := dial
+	config, servers, peerDial := fleet.Config(), addresses(fleet), dial
 	if w.tls {
 		secured, err := newStock(config.TLS, servers, 2*w.goroutines) // for two peers
 		peerDial, closers = secured.dial, append(closers, secured.close)
@@ -126,33 +139,33 @@ func enter(w *workload, fleet *highreadtest.Fleet) (callers [][]caller, closeAll
 	if err != nil {
 		return nil, closeAll, err
 	}
-	caches := map[int]cache{baseline: openBradfitz(servers, w.goroutines+16, peerDial), ours: own}
-	everyone := w.traffic == nil && *profile == ""
+	names, caches := []string{"gomemcache", "highread"}, []cache{openBradfitz(servers, w.goroutines+16, peerDial), own}
+	everyone := w.traffic == nil && *peers
 	if everyone {
-		caches[grafanas] = openGrafana(servers, w.goroutines+16, peerDial)
+		names, caches = append(names, "grafana"), append(caches, openGrafana(servers, w.goroutines+16, peerDial))
 	}
 	if everyone && !w.tls { // it would end a TLS record inside a command, which stalls memcached
-		caches[rival], err = openPipelined(servers, peerDial)
+		var c cache
+		c, err = openPipelined(servers, peerDial)
+		names, caches = append(names, rival), append(caches, c)
 	}
-	for _, c := range caches {
-		closers = append(closers, c.close)
-	}
-	callers = make([][]caller, len(contestants))
 	for i, c := range caches {
-		if err == nil && (*profile == "" || i == ours) {
-			callers[i], err = c.prepare(w, fmt.Sprint(i))
+		e := entrant{name: names[i], ours: names[i] == "highread", fleet: fleet}
+		if err == nil {
+			e.callers, err = c.prepare(w, fmt.Sprint(i))
 		}
+		entrants, closers = append(entrants, e), append(closers, c.close)
 	}
 	if err != nil || !everyone {
-		return callers, closeAll, err
+		return entrants, closeAll, err
 	}
 	d := w.data("r")
 	socket, err := openRaw(w, d, servers, peerDial)
 	if err != nil {
 		return nil, closeAll, err
 	}
-	closers, callers[ceiling] = append(closers, socket.close), socket.callers(w, d)
-	return callers, closeAll, nil
+	closers = append(closers, socket.close)
+	return append(entrants, entrant{name: "raw socket", fleet: fleet, callers: socket.callers(w, d)}), closeAll, nil
 }
 
 // prepare stores a workload's keys, and returns its callers.
@@ -162,51 +175,4 @@ func (c cache) prepare(w *workload, prefix string) ([]caller, error) {
 	}
 	d := w.data(prefix)
 	return c.callers(w, d), c.fill(d)
-}
-
-func report(w *workload, runs [][]result, served []uint64) []float64 {
-	fmt.Printf("\n%-32v %7s %10s %10s %10s %8s\n", w, "ratio", "ops/s", "p99", "CPU/op", "allocs")
-	ratios := make([]float64, len(runs))
-	for i, own := range runs {
-		if len(own) == 0 {
-			continue
-		}
-		if len(runs[0]) > 0 {
-			ratios[i] = median(own, func(round int, r *result) float64 { return r.rate / runs[0][round].rate })
-		}
-		fmt.Printf("  %-30s %7.2f %10.0f %10v %10v %8.1f%s\n", contestants[i], ratios[i],
-			median(own, func(_ int, r *result) float64 { return r.rate }),
-			median(own, func(_ int, r *result) time.Duration { return r.quantile(0.99) }).Round(time.Microsecond),
-			median(own, func(_ int, r *result) time.Duration { return r.cpu }).Round(10*time.Nanosecond),
-			median(own, func(_ int, r *result) float64 { return r.allocs }),
-			remarks(w, i, ratios[i], served))
-	}
-	if w.rival > 0 && len(runs[rival]) > 0 {
-		ratio := median(runs[ours], func(round int, r *result) float64 { return r.rate / runs[rival][round].rate })
-		fmt.Printf("  %-30s %7.2f  target %v %s\n", "highread to go-memcache", ratio, w.rival, verdict(ratio >= w.rival))
-	}
-	return ratios
-}
-
-func verdict(met bool) string {
-	if met {
-		return "met"
-	}
-	return "MISSED"
-}
-
-func remarks(w *workload, contestant int, ratio float64, served []uint64) (text string) {
-	if contestant != ours || w.target == 0 || ratio == 0 {
-		return ""
-	}
-	text = fmt.Sprintf("  target %v %s", w.target, verdict(ratio >= w.target))
-	if w.sets > 0 || w.traffic != nil {
-		return text
-	}
-	var total uint64
-	for _, n := range served {
-		total += n
-	}
-	even := float64(total) / float64(len(served))
-	return text + fmt.Sprintf("; servers' shares %.2f to %.2f of even", float64(slices.Min(served))/even, float64(slices.Max(served))/even)
 }

@@ -81,10 +81,11 @@ func work(d time.Duration) {
 	}
 }
 
-// A result is one run. CPU and allocations are this process's, per operation.
+// A result is one turn. CPU and allocations are per operation.
 type result struct {
+	done                int
 	rate, allocs, bytes float64
-	cpu                 time.Duration
+	cpu, serverCPU      time.Duration
 	latencies           []time.Duration // sorted
 }
 
@@ -135,7 +136,7 @@ func measure(callers []caller, nth int, during func()) (result, error) {
 	stop.Store(true)
 	running.Wait()
 	after := usage()
-	r.rate = float64(done) / after.at.Sub(before.at).Seconds()
+	r.done, r.rate = done, float64(done)/after.at.Sub(before.at).Seconds()
 	r.cpu = (after.cpu - before.cpu) / time.Duration(done)
 	r.allocs, r.bytes = float64(after.allocs-before.allocs)/float64(done), float64(after.bytes-before.bytes)/float64(done)
 	r.latencies = slices.Concat(samples...)

@@ -23,7 +23,7 @@ var production = []workload{
 	profileOf(4, 2, traffic{key: 67, value: 2439, misses: 0.39, zipf: 1.10, mix: mix{set: 0.07}}),
 	profileOf(14, 1, traffic{key: 96, value: 414, misses: 0.12, zipf: 1.30, mix: mix{set: 0.13, remove: 0.22}}),
 	profileOf(22, 0, traffic{key: 54, value: 4, misses: 0.875, zipf: 0.76, mix: mix{set: 0.10, increment: 0.18}}),
-	profileOf(23, 0, traffic{key: 35, value: 224, misses: 0.026, zipf: 0.27, mix: mix{set: 0.31, increment: 0.30, remove: 0.02}}),
+	profileOf(23, 1.1, traffic{key: 35, value: 224, misses: 0.026, zipf: 0.27, mix: mix{set: 0.31, increment: 0.30, remove: 0.02}}),
 }
 
 func profileOf(cluster int, target float64, t traffic) workload {
@@ -33,15 +33,22 @@ func profileOf(cluster int, target float64, t traffic) workload {
 // oneCopy is the other workloads in which gomemcache keeps one copy.
 var oneCopy = []workload{
 	{name: "Fetch that misses", goroutines: 1, keys: 1, traffic: only(fetchNew)},
-	{name: "Fetch that misses", goroutines: 64, keys: 1, traffic: only(fetchNew)},
-	{name: "Hot Increment over 2 ms", goroutines: 64, target: 0.15, keys: 1, delay: 2 * time.Millisecond, traffic: only(increment)},
-	{name: "Hot Delete over 2 ms", goroutines: 64, target: 0.15, keys: 1, delay: 2 * time.Millisecond, traffic: only(remove)},
-	{name: "Hot Add over 2 ms", goroutines: 64, keys: 1, delay: 2 * time.Millisecond, traffic: only(add)},
+	{name: "Fetch that misses", goroutines: 64, target: 0.8, keys: 1, traffic: only(fetchNew)},
+	{name: "FetchMulti of 100 that miss", goroutines: 1, keys: 1, traffic: only(fetchManyNew)},
+	{name: "Hot Increment over 2 ms", goroutines: 64, target: 0.15, keys: 1, delay: 2 * time.Millisecond, traffic: hot(increment)},
+	{name: "Hot Delete over 2 ms", goroutines: 64, target: 0.15, keys: 1, delay: 2 * time.Millisecond, traffic: hot(remove)},
+	{name: "Hot Add over 2 ms", goroutines: 64, keys: 1, delay: 2 * time.Millisecond, traffic: hot(add)},
 }
 
 func only(v verb) *traffic {
 	t := &traffic{key: 20, value: 100}
 	t.mix[v] = 1
+	return t
+}
+
+func hot(v verb) *traffic {
+	t := only(v)
+	t.hot = true
 	return t
 }
 
@@ -57,7 +64,8 @@ const (
 	add
 	remove
 	increment
-	fetchNew // of a key that has never been used
+	fetchNew     // of a key that has never been used
+	fetchManyNew // of a hundred
 	verbs
 )
 
@@ -70,6 +78,7 @@ type traffic struct {
 	misses     float64 // the part of the gets that miss
 	zipf       float64 // the skew of the keys' popularity; zero is even
 	mix        mix
+	hot        bool // all callers write one key
 }
 
 // A step is a verb, and its key's rank by popularity.
@@ -80,17 +89,26 @@ type step struct {
 
 func (t *traffic) script(keys int) []step {
 	random := rand.New(rand.NewPCG(1, 1))
-	upTo, total := make([]float64, keys), 0.0 // rand.Zipf takes no skew of 1 or less
-	for rank := range upTo {
-		total += math.Pow(float64(rank+1), -t.zipf)
-		upTo[rank] = total
-	}
 	script := make([]step, scriptLength)
-	for i := range script {
-		script[i].verb = t.draw(random)
-		script[i].rank, _ = slices.BinarySearch(upTo, random.Float64()*total)
+	for i, rank := range zipfRanks(keys, t.zipf, scriptLength) {
+		script[i] = step{t.draw(random), int(rank)}
 	}
 	return script
+}
+
+// zipfRanks draws n keys' ranks by popularity. rand.Zipf takes no skew of 1 or less.
+func zipfRanks(keys int, skew float64, n int) []int32 {
+	upTo, total := make([]float64, keys), 0.0
+	for rank := range upTo {
+		total += math.Pow(float64(rank+1), -skew)
+		upTo[rank] = total
+	}
+	random, ranks := rand.New(rand.NewPCG(2, 2)), make([]int32, n)
+	for i := range ranks {
+		rank, _ := slices.BinarySearch(upTo, random.Float64()*total)
+		ranks[i] = int32(rank)
+	}
+	return ranks
 }
 
 func (t *traffic) draw(random *rand.Rand) verb {
@@ -107,7 +125,7 @@ func (t *traffic) draw(random *rand.Rand) verb {
 }
 
 // names returns each verb's keys, by rank. Misses, adds, deletes and counters have
-// their own, so that the miss ratio holds. Most adds thus find their key, and deletes do not.
+// their own, so that the miss ratio holds.
 func (t *traffic) names(prefix string, keys int) (names [verbs][]string) {
 	for v := range verbs {
 		for rank := range keys {
@@ -129,15 +147,42 @@ func (t *traffic) callers(w *workload, c commands, prefix string) ([]caller, err
 	err := cache{set: func(_ context.Context, key string, value []byte) error { return c[set](key, value) }}.fill(d)
 	callers := make([]caller, w.goroutines)
 	for n := range callers {
-		at, own := n*scriptLength/len(callers), fmt.Sprintf("%snew:%d:", prefix, n)
+		a := actor{traffic: t, at: n * scriptLength / len(callers), name: fmt.Sprintf("%snew:%d:", prefix, n)}
 		callers[n] = caller{weight: 1, call: func(int) (bool, error) {
-			at++ // it goes on from run to run, so that new keys stay new
-			s := script[at%scriptLength]
-			if s.verb == fetchNew {
-				return false, c[fetchNew](own+strconv.Itoa(at), value)
-			}
-			return false, c[s.verb](names[s.verb][s.rank], value)
+			a.at++ // it goes on from turn to turn, so that new keys stay new
+			s := script[a.at%scriptLength]
+			return false, c[s.verb](a.key(s.verb, names[s.verb][s.rank]), value)
 		}}
 	}
 	return callers, err
+}
+
+// An actor is one goroutine of some traffic. It has keys of its own, so that its
+// adds succeed, and its deletes find their key as far as there are sets to precede them.
+type actor struct {
+	*traffic
+	name      string
+	at        int
+	deletable []string
+}
+
+func (a *actor) newKey() string {
+	name := a.name + strconv.Itoa(a.at)
+	return name + strings.Repeat("_", max(a.traffic.key-len(name), 0))
+}
+
+// key returns the key for a step, which is the shared one unless the step needs its own.
+func (a *actor) key(v verb, shared string) string {
+	const reserve = 8
+	switch last := len(a.deletable) - 1; {
+	case a.hot:
+	case v == fetchNew || v == fetchManyNew || v == add:
+		return a.newKey()
+	case v == set && a.mix[remove] > 0 && len(a.deletable) < reserve:
+		a.deletable = append(a.deletable, a.newKey())
+		return a.deletable[last+1]
+	case v == remove && last >= 0:
+		shared, a.deletable = a.deletable[last], a.deletable[:last]
+	}
+	return shared
 }

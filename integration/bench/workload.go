@@ -41,7 +41,7 @@ var plain = []workload{
 	{name: "Get", goroutines: 64, target: 3.3},
 	{name: "Get", goroutines: 256, target: 8},
 	{name: "GetMulti of 100", goroutines: 1, target: 1.3, batch: 100},
-	{name: "GetMulti of 100", goroutines: 16, target: 2, batch: 100},
+	{name: "GetMulti of 100", goroutines: 16, target: 3.3, batch: 100},
 	{name: "Set to four copies", goroutines: 64, target: 3.3, rival: 1, sets: 1},
 	{name: "Get of 32 KiB", goroutines: 16, target: 1.3, valueSize: 32 << 10, keys: 1000},
 	{name: "Mixed", goroutines: 64, target: 2.5, sets: 0.05, misses: 0.1, zipf: true},
