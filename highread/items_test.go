@@ -86,6 +86,11 @@ func TestACASFromAnyCopyServesOneSwapAndNoticesAChangeThatWasUndone(t *testing.T
 				require.NoError(t, err)
 				return items["k"].CAS
 			},
+			"GetItem, with the other top bit": func() uint64 {
+				item, err := client.GetItem(ctx, "k", highread.WithCAS())
+				require.NoError(t, err)
+				return item.CAS ^ 1<<63
+			},
 		} {
 			coreSet(t, client.Client, "k", "A")
 			for n := range 4 {

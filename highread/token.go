@@ -19,6 +19,7 @@ type Token struct{ version model.Token }
 // CASToken returns the Token for an [Item.CAS], which may come from any client of
 // the same servers. It stops matching when the key is written, even with the same
 // content, and when the copy that was read is lost or cannot be trusted.
+// The top bit of cas is ignored, so it may be cleared to fit an int64.
 func CASToken(cas uint64) Token { return Token{model.Token{CAS: cas}} }
 
 // A token's text is a stored format: the prefix, then three numbers in base64.

@@ -32,10 +32,10 @@ func (w *write) show(change *model.Change, found *lead) (model.Item, error) {
 	return shown, nil
 }
 
-// withDigest returns the trusted copy whose token has this digest, or -1.
+// withDigest returns the trusted copy whose token has this digest, whatever its top bit, or -1.
 func (vs *views) withDigest(r *roll, digest uint64) int {
 	for i := range r.each(r.live) {
-		if vs[i].trusted && vs[i].Token.Digest() == digest {
+		if vs[i].trusted && vs[i].Token.Digest()<<1 == digest<<1 {
 			return i
 		}
 	}
