@@ -141,30 +141,3 @@ func (c *copyCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) 
 	}
 	return store(ctx, con, client, c.To.text, &item)
 }
-
-type deleteCommand struct {
-	Key verbatim `arg:"" help:"The key, without the namespace."`
-}
-
-type deleteResult struct {
-	keyField
-	Deleted bool `json:"deleted"`
-}
-
-func (d *deleteCommand) Run(ctx context.Context, con *console, fleet *fleetFlags) error {
-	client, err := fleet.client(ctx, con, readWrite)
-	if err != nil {
-		return err
-	}
-	defer client.Close()
-	existed, err := client.Delete(ctx, d.Key.text)
-	if err != nil {
-		return err
-	}
-	result := deleteResult{keyFieldOf(d.Key.text), existed}
-	if !existed {
-		return notFound(con, result)
-	}
-	con.report(result)
-	return nil
-}
