@@ -24,6 +24,11 @@ func variablesOf(parser *kong.Kong) []string {
 	for _, flag := range parser.Model.Flags {
 		names = append(names, flag.Envs...)
 	}
+	for _, command := range parser.Model.Children {
+		for _, flag := range command.Flags {
+			names = append(names, flag.Envs...)
+		}
+	}
 	return names
 }
 

@@ -28,10 +28,11 @@ type arguments struct {
 	Get    getCommand    `cmd:"" help:"Print a key's value."`
 	Set    setCommand    `cmd:"" help:"Store a value."`
 	Copy   copyCommand   `cmd:"" help:"Copy a value, with its flags and TTL, to another key."`
-	Delete deleteCommand `cmd:"" help:"Delete a key."`
+	Delete deleteCommand `cmd:"" help:"Delete some keys."`
 	Check  checkCommand  `cmd:"" help:"Compare the copies of every key."`
 	Warm   warmCommand   `cmd:"" help:"Copy one cluster's keys into the copies that lack them."`
 	Flush  flushCommand  `cmd:"" help:"Remove every key of the namespace, after asking."`
+	Serve  serveCommand  `cmd:"" help:"Be one memcached to programs in any language."`
 }
 
 func main() {
