@@ -4,6 +4,7 @@
 //	curl 127.0.0.1:8080/products/7   # slow once, then cached
 //	curl 127.0.0.1:8080/ready
 //	curl 127.0.0.1:8080/metrics
+//	curl 127.0.0.1:8080/debug/highread   # the status page
 //
 // It starts four servers of its own, unless -alpha or -beta lists some.
 package main

@@ -13,6 +13,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadotel"
+	"github.com/highread-go/memcache/highread/statuspage"
 )
 
 const productPrefix = "product:"
@@ -49,6 +50,7 @@ func (s *service) routes() http.Handler {
 	mux.HandleFunc("GET /products/{id}", s.serveProduct)
 	mux.Handle("GET /ready", readiness(s.client.Client))
 	mux.Handle("GET /metrics", s.metrics)
+	mux.Handle("GET /debug/highread", statuspage.Handler(s.client.Client))
 	return mux
 }
 
