@@ -21,9 +21,9 @@ func (r *report) summarize() (fleetState, string) {
 	case r.FewestCopies == 0:
 		return outage, "Some keys have no copy on a server that is up. Reads of those go to your database."
 	case len(r.inState(down)) > 0 && r.FewestCopies == 1:
-		return degraded, "Some keys have only one copy left on a server that is up."
+		return degraded, "For some keys, only one server is left."
 	case len(r.inState(down)) > 0:
-		return degraded, fmt.Sprintf("Every key still has at least %d copies on servers that are up.", r.FewestCopies)
+		return degraded, fmt.Sprintf("At least %d of every key's servers are up.", r.FewestCopies)
 	case len(r.Advice) > 0:
 		return degraded, "No server is down, but not every copy can be relied on yet."
 	}

@@ -15,7 +15,7 @@ type report struct {
 	Client  string     `json:"client,omitempty"`
 	State   fleetState `json:"state"`
 	Summary string     `json:"summary"`
-	// FewestCopies is how many copies the worst-placed key has on servers that are not down.
+	// FewestCopies is how many of the worst-placed key's servers are not down.
 	FewestCopies int        `json:"fewest_copies"`
 	Advice       []advice   `json:"advice"`
 	Clusters     []*cluster `json:"clusters"`
@@ -123,7 +123,7 @@ func newServer(h *highread.ServerHealth, stats map[string]string, now time.Time)
 		s.Since = now.Add(-time.Duration(uint32(number("uptime"))) * time.Second)
 		s.Stats = &figures{stats["version"], number("curr_items"), number("bytes"), number("limit_maxbytes"), number("evictions")}
 	}
-	if h.Refilling {
+	if h.Refilling && h.Up {
 		s.Refill = &refill{Percent: int(100 * h.Refilled)}
 	}
 	switch blocked := cmp.Or(h.CleaningErr, h.RefillErr); {
