@@ -35,6 +35,7 @@ var oneCopy = []workload{
 	{name: "Fetch that misses", goroutines: 1, keys: 1, traffic: only(fetchNew)},
 	{name: "Fetch that misses", goroutines: 64, target: 0.8, keys: 1, traffic: only(fetchNew)},
 	{name: "FetchMulti of 100 that miss", goroutines: 1, keys: 1, traffic: only(fetchManyNew)},
+	{name: "Read and swap", goroutines: 1, keys: 2000, traffic: only(readAndSwap)},
 	{name: "Hot Increment over 2 ms", goroutines: 64, target: 0.15, keys: 1, delay: 2 * time.Millisecond, traffic: hot(increment)},
 	{name: "Hot Delete over 2 ms", goroutines: 64, target: 0.15, keys: 1, delay: 2 * time.Millisecond, traffic: hot(remove)},
 	{name: "Hot Add over 2 ms", goroutines: 64, keys: 1, delay: 2 * time.Millisecond, traffic: hot(add)},
