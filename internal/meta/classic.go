@@ -15,13 +15,26 @@ const (
 // maxStats bounds the reply to a text command, in bytes.
 const maxStats = 4 << 20
 
-// decodeMany reads the reply to a classic get. It has no opaque, but its keys
-// come in the order asked, which is checked instead.
-func (d *Decoder) decodeMany(line []byte, e *Expect, r *Reply) (err error) {
+// The reply to a classic get has no opaque, but its keys come in the order asked, which
+// is checked instead. A miss has no part in it: the next line is about a later key, or is the end.
+
+// decodeMany reads the part of a classic get's reply that is about e.Keys.
+func (d *Decoder) decodeMany(e *Expect, r *Reply) error {
 	var chunk []byte
 	keys := e.Keys
-	for next := 0; string(line) != "END"; next++ {
-		name, flags, size, err := d.parseValueLine(line)
+	for next := 0; next < len(keys); next++ {
+		line, length, err := d.peekLine()
+		switch {
+		case err != nil:
+			return err
+		case next == 0 && !e.Partial && isError(line):
+			d.start += length
+			return decodeError(line, r)
+		case string(line) == "END":
+			next = len(keys)
+			continue
+		}
+		name, hit, size, err := d.parseValueLine(line, e.Want)
 		if err != nil {
 			return err
 		}
@@ -29,56 +42,56 @@ func (d *Decoder) decodeMany(line []byte, e *Expect, r *Reply) (err error) {
 			next++
 		}
 		if next == len(keys) {
-			return errAnother
+			break
 		}
-		hit := Hit{Index: next, Flags: flags}
-		if e.Want&WantCAS != 0 {
-			if hit.CAS, err = parseCAS(line); err != nil {
-				return err
-			}
-		}
+		d.start += length
 		if size > 0 && size <= maxChunk/2 {
 			if size > len(chunk) {
 				chunk = make([]byte, size*min(valuesPerChunk, maxChunk/size, len(keys)-next))
 			}
 			hit.Value, chunk = chunk[:0:size], chunk[size:]
 		}
+		hit.Index = next
 		if hit.Value, err = d.Block(hit.Value, size); err != nil {
 			return err
 		}
 		r.Hits = append(r.Hits, hit)
-		if line, err = d.Line(); err != nil {
-			return err
-		}
 	}
 	r.Status = OK
-	return nil
+	return d.endGet(e)
 }
 
-// decodeShared reads one key's part of the reply to a classic get. A miss has
-// no part: the next line is about a later key, or is the end.
+// decodeShared reads the part of a classic get's reply that is about e.Key.
 func (d *Decoder) decodeShared(e *Expect, r *Reply) error {
 	line, length, err := d.peekLine()
 	if err != nil {
 		return err
 	}
-	if r.Status = NotFound; string(line) != "END" {
-		name, flags, size, err := d.parseValueLine(line)
-		if err != nil {
+	r.Status = NotFound
+	if string(line) == "END" {
+		return d.endGet(e)
+	}
+	name, hit, size, err := d.parseValueLine(line, e.Want)
+	if err != nil {
+		return err
+	}
+	if string(name) == e.Key {
+		d.start += length
+		r.Status, r.Flags, r.CAS, r.Size = OK, hit.Flags, hit.CAS, size
+		if err := d.decodeValue(e, r); err != nil {
 			return err
 		}
-		if string(name) == e.Key {
-			d.start += length
-			r.Status, r.Flags, r.Size = OK, flags, size
-			if err := d.decodeValue(e, r); err != nil {
-				return err
-			}
-		}
 	}
-	if !e.Last {
+	return d.endGet(e)
+}
+
+// endGet reads the end of a classic get's reply, unless another request has a part to come.
+func (d *Decoder) endGet(e *Expect) error {
+	if e.Partial {
 		return nil
 	}
-	if line, err = d.Line(); err == nil && string(line) != "END" {
+	line, err := d.Line()
+	if err == nil && string(line) != "END" {
 		return errAnother
 	}
 	return err
@@ -87,36 +100,40 @@ func (d *Decoder) decodeShared(e *Expect, r *Reply) error {
 var errAnother = malformed("it answers another request")
 
 // parseValueLine returns the key without the prefix, valid until the next read.
-func (d *Decoder) parseValueLine(line []byte) (name []byte, flags uint32, size int, err error) {
+func (d *Decoder) parseValueLine(line []byte, want Want) (name []byte, hit Hit, size int, err error) {
 	rest, ok := bytes.CutPrefix(line, []byte("VALUE "))
 	if !ok {
-		return nil, 0, 0, malformed("unknown status")
+		return nil, hit, 0, malformed("unknown status")
 	}
-	key, rest := nextField(rest)
+	key, rest, _ := bytes.Cut(rest, []byte{' '})
 	if len(key) < len(d.Prefix) || string(key[:len(d.Prefix)]) != d.Prefix {
-		return nil, 0, 0, errAnother
+		return nil, hit, 0, errAnother
 	}
 	field, rest := nextField(rest)
-	n, ok := parseUint(field)
-	if !ok || n > math.MaxUint32 {
-		return nil, 0, 0, malformed("bad number")
+	flags, ok := parseUint(field)
+	if !ok || flags > math.MaxUint32 {
+		return nil, hit, 0, malformed("bad number")
 	}
-	field, _ = nextField(rest)
+	hit.Flags = uint32(flags)
+	field, rest = nextField(rest)
 	size, err = d.parseSize(field)
-	return key[len(d.Prefix):], uint32(n), size, err
+	if want&WantCAS != 0 {
+		field, _ = nextField(rest)
+		if hit.CAS, ok = parseUint(field); !ok {
+			return nil, hit, 0, malformed("a requested field is missing")
+		}
+	}
+	return key[len(d.Prefix):], hit, size, err
 }
 
-// parseCAS returns the last field of a value line in the reply to gets.
-func parseCAS(line []byte) (uint64, error) {
-	for range 4 { // VALUE, the key, its flags and its size
-		_, line = nextField(line)
+// announcedSize returns the field of a value line that has the value's length.
+func announcedSize(line []byte) (field []byte) {
+	for range 2 { // VALUE and the key
+		_, line, _ = bytes.Cut(line, []byte{' '})
 	}
-	field, _ := nextField(line)
-	cas, ok := parseUint(field)
-	if !ok {
-		return 0, malformed("a requested field is missing")
-	}
-	return cas, nil
+	_, line = nextField(line) // the flags
+	field, _ = nextField(bytes.TrimSuffix(line, []byte{'\r'}))
+	return field
 }
 
 func (d *Decoder) decodeText(line []byte, r *Reply) (err error) {

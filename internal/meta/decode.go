@@ -7,12 +7,12 @@ import (
 
 // Expect is what decoding needs to know of the request that a reply answers.
 type Expect struct {
-	Op     Op
-	Want   Want
-	Opaque uint16
-	Last   bool   // this GetShared is the last of its get
-	Key    string // of GetShared
-	Keys   []string
+	Op      Op
+	Want    Want
+	Opaque  uint16
+	Partial bool   // its classic get goes on with the keys of another request
+	Key     string // of GetShared
+	Keys    []string
 	// Classic is set for a request that was sent as a classic storage command.
 	Classic ClassicStore
 }
@@ -31,6 +31,8 @@ type Decoder struct {
 func (d *Decoder) Decode(e *Expect, r *Reply) error {
 	if e.Op == GetShared {
 		return d.decodeShared(e, r)
+	} else if e.Op == GetMany {
+		return d.decodeMany(e, r)
 	}
 	line, err := d.Line()
 	switch {
@@ -42,8 +44,6 @@ func (d *Decoder) Decode(e *Expect, r *Reply) error {
 		return d.decodeClassicStore(line, e, r)
 	case len(line) > 2 && line[2] != ' ' && isError(line):
 		return decodeError(line, r)
-	case e.Op == GetMany:
-		return d.decodeMany(line, e, r)
 	}
 	return d.decodeMeta(line, e, r)
 }
@@ -61,7 +61,7 @@ func (d *Decoder) Complete(e *Expect) bool {
 	case len(line) < 4 || line[0] != 'V':
 		return true
 	case op == GetShared: // whose value is always followed by another line
-		field, after = bytes.TrimSuffix(line[bytes.LastIndexByte(line, ' ')+1:], []byte{'\r'}), uint64(len("\r\nEND\r\n"))
+		field, after = announcedSize(line), uint64(len("\r\nEND\r\n"))
 	default:
 		field, _ = nextField(line[len("VA "):])
 	}

@@ -121,8 +121,10 @@ var verbs = [...]struct{ command, mode string }{
 	Decrement: {"ma ", " MD"},
 }
 
-// Shareable reports whether r could be a GetShared.
-func (r *Request) Shareable() bool { return r.Op == Get && r.Want&^Borrow == WantValue|WantFlags }
+// Shareable reports whether r could be part of a classic get.
+func (r *Request) Shareable() bool {
+	return r.Op == GetMany || r.Op == Get && r.Want&^(Borrow|WantCAS) == WantValue|WantFlags
+}
 
 // MaxGetKeys bounds the list in a classic get, so that its line has at most
 // 16,000 bytes. Managed services refuse longer ones.
@@ -137,8 +139,15 @@ func AppendShared(list []byte, prefix, key string) []byte {
 }
 
 // AppendGet encodes the classic get for a list of keys.
-func AppendGet(b, list []byte) []byte {
-	return append(append(append(b, "get"...), list...), "\r\n"...)
+func AppendGet(b, list []byte, want Want) []byte {
+	return append(append(appendGetVerb(b, want), list...), "\r\n"...)
+}
+
+func appendGetVerb(b []byte, want Want) []byte {
+	if want&WantCAS != 0 {
+		return append(b, "gets"...)
+	}
+	return append(b, "get"...)
 }
 
 // AppendTo encodes r, with prefix before every key. The reply will echo opaque.
@@ -147,9 +156,7 @@ func (r *Request) AppendTo(b []byte, prefix string, opaque uint16) []byte {
 	case Text:
 		return append(append(b, r.Key...), "\r\n"...)
 	case GetMany:
-		if b = append(b, "get"...); r.Want&WantCAS != 0 {
-			b = append(b, 's')
-		}
+		b = appendGetVerb(b, r.Want)
 		for _, key := range r.Keys {
 			b = AppendShared(b, prefix, key)
 		}

@@ -17,7 +17,7 @@ func decodeShared(src io.Reader, keys ...string) (values []string, err error) {
 	d := meta.Decoder{Buffer: meta.NewBuffer(src), Prefix: "ns:", MaxValue: 1 << 20}
 	for i, key := range keys {
 		var r meta.Reply
-		if err := d.Decode(&meta.Expect{Op: meta.GetShared, Key: key, Last: i == len(keys)-1}, &r); err != nil {
+		if err := d.Decode(&meta.Expect{Op: meta.GetShared, Key: key, Partial: i < len(keys)-1}, &r); err != nil {
 			return values, err
 		}
 		if r.Status == meta.NotFound {

@@ -31,21 +31,21 @@ const (
 type Convoy struct {
 	mu   sync.Mutex
 	out  int // unanswered requests
-	held []*conn
+	held []chan<- struct{}
 	// Since it last let go, peak is the highest that out has been, and back counts the replies.
 	peak, back int
 	// lately is the highest earlier peak, less a quarter for each since.
 	lately int
 }
 
-// hold reports whether c's writer must wait to be released.
-func (v *Convoy) hold(c *conn) bool {
+// hold reports whether a writer must wait to be released.
+func (v *Convoy) hold(released chan<- struct{}) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.out == 0 || max(v.peak, v.lately) < minConvoy {
 		return false
 	}
-	v.held = append(v.held, c)
+	v.held = append(v.held, released)
 	return true
 }
 
@@ -59,51 +59,79 @@ func (v *Convoy) sent(n int) {
 func (v *Convoy) answered(n int) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.out, v.back = v.out-n, v.back+n; v.out*stragglers > v.peak && v.back < maxTurnover*v.peak {
+	v.out, v.back = v.out-n, v.back+n
+	if v.out*stragglers > v.peak && v.back < maxTurnover*v.peak {
 		return
 	}
-	for _, c := range v.held {
-		signal(c.released)
+	for _, released := range v.held {
+		signal(released)
 	}
 	clear(v.held)
 	v.lately = max(v.peak, v.lately*3/4)
 	v.peak, v.back, v.held = v.out, 0, v.held[:0]
 }
 
-// convoyState is a connection's part in the convoy. It needs c.mu, as do the functions below.
-type convoyState struct {
+// convoyPlace is one connection's part in a convoy. The connection's lock guards it.
+type convoyPlace struct {
+	convoy   *Convoy // nil if there is none
+	pace     *pace
+	released chan struct{} // ends the writer's wait
+
 	nearAt    time.Duration // when a reply last came within nearLink
 	holding   bool          // the writer is waiting, or has just been released
 	lastBatch int           // its requests
 	awaited   int           // the requests that other links wait for
 }
 
-func (c *conn) inConvoy() bool {
-	l := c.link
-	return l.options.Convoy != nil && c.heard-c.nearAt < nearFor && l.Usual() < 2*nearLink && l.pace.silentSince.Load() == 0
+// takesPart is told when the server was last heard.
+func (p *convoyPlace) takesPart(heard time.Duration) bool {
+	return p.convoy != nil && heard-p.nearAt < nearFor && p.pace.Usual() < 2*nearLink && p.pace.silentSince.Load() == 0
 }
 
-// held reports whether the next batch waits for the convoy.
-func (c *conn) held() bool {
+// hold reports whether the writer must wait to be released before it sends. A batch waits only once.
+func (p *convoyPlace) hold(q *queue, heard time.Duration) bool {
+	if p.holding {
+		p.holding = false
+		return false
+	}
 	select {
-	case <-c.released: // the last wait was ended twice
+	case <-p.released: // the last wait was ended twice
 	default:
 	}
-	return c.lastBatch+c.queued >= busyLink && c.unsent < fullBatch && c.inConvoy() && c.link.options.Convoy.hold(c)
+	p.holding = p.lastBatch+q.queued() >= busyLink && q.unsent < fullBatch && p.takesPart(heard) && p.convoy.hold(p.released)
+	return p.holding
 }
 
-// joinConvoy counts the batch that is about to be sent.
-func (c *conn) joinConvoy() {
-	if c.lastBatch = c.unsent; c.unsent > 0 && c.inConvoy() {
-		c.awaited += c.unsent
-		c.link.options.Convoy.sent(c.unsent)
+// grown is told the size of the next batch, each time that it grows.
+func (p *convoyPlace) grown(unsent int) {
+	if p.holding && unsent == fullBatch {
+		signal(p.released)
 	}
 }
 
-// leaveConvoy stops the other links waiting for up to n of this one's requests.
-func (c *conn) leaveConvoy(n int) {
-	if n = min(n, c.awaited); n > 0 {
-		c.awaited -= n
-		c.link.options.Convoy.answered(n)
+// sending counts a batch of n requests.
+func (p *convoyPlace) sending(n int, heard time.Duration) {
+	p.lastBatch = n
+	if n > 0 && p.takesPart(heard) {
+		p.awaited += n
+		p.convoy.sent(n)
 	}
 }
+
+// timed is told how long a reply took.
+func (p *convoyPlace) timed(latency, now time.Duration) {
+	if latency < nearLink {
+		p.nearAt = now
+	}
+}
+
+// answered stops the other links waiting for up to n of this one's requests.
+func (p *convoyPlace) answered(n int) {
+	if n = min(n, p.awaited); n > 0 {
+		p.awaited -= n
+		p.convoy.answered(n)
+	}
+}
+
+// leave stops the other links waiting for this one.
+func (p *convoyPlace) leave() { p.answered(p.awaited) }

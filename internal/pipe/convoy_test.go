@@ -38,8 +38,8 @@ func withPair(t *testing.T, roundTrip time.Duration, test func(*testing.T, *pair
 			require.NoError(t, err)
 			t.Cleanup(s.Close)
 			o := optionsFor(addr)
-			o.Convoy, o.Dial = convoy, func(ctx context.Context) (net.Conn, error) { return network.Host("client").Dial(ctx, "tcp", addr) }
-			l := watch(t, o)
+			o.Dial = func(ctx context.Context) (net.Conn, error) { return network.Host("client").Dial(ctx, "tcp", addr) }
+			l := watchIn(t, o, convoy)
 			p.send(l, 1).Wait()
 			return l, s
 		}

@@ -15,4 +15,18 @@
 // the oldest request times out, and before that wakes callers who asked to
 // hear that their request is slow. Time in which a reply's bytes are arriving
 // counts towards neither.
+//
+// Each file uses only those above it:
+//
+//	options, call            the errors and settings; one request and its reply
+//	socket_*, reset          what is done to the socket itself
+//	wire, greet, dial        a connection that takes one command at a time
+//	queue, pace              what is still to be answered; how quickly answers have come
+//	convoy, starve           when to send; how to wait in a program that is short of processors
+//	conn                     the state of a pipelined connection, and its failure
+//	progress, redial         a reply that is slow to arrive; a connection that is forgotten
+//	watchdog                 timeouts
+//	write, read, alone       the two goroutines, and a caller in their place
+//	send                     queueing a request, and dialling for it
+//	group, link              what callers use
 package pipe

@@ -26,42 +26,6 @@ var (
 // uptimeLead is how far memcached's uptime can be ahead: it starts from two.
 const uptimeLead = 3 * time.Second
 
-// Info is what a server said of itself when it was greeted.
-type Info struct {
-	// At is when it said so.
-	At time.Duration
-	// Boot identifies this run of the server, the same for every client. It is never zero.
-	Boot uint64
-	// MaxItem is the limit on an item, overhead included, or zero if unknown.
-	MaxItem int
-	// Memory is the limit on all of its items, or zero if unknown.
-	Memory int64
-	// Empty is set if it held no items.
-	Empty bool
-	// Persistent is set if it keeps its items across a restart.
-	Persistent bool
-	// NoDump is set if it will not list its keys.
-	NoDump bool
-	// NoFlush is set if it will not obey flush_all.
-	NoFlush bool
-	// LeakyFlush is set if flush_all with no delay spares some items.
-	LeakyFlush bool
-	// NoEvict is set if it refuses items when it is full.
-	NoEvict bool
-	// Proxy is set if it only passes requests on. Its figures then say nothing of the items.
-	Proxy bool
-	// StartedBy is an instant by which it was running, or zero if that is not known.
-	StartedBy time.Duration
-	// Time is its clock, in Unix seconds, or zero if that is not known.
-	Time int64
-	// Flushes is how many times it had been told to flush.
-	Flushes int64
-	// Remote is the address that the connection led to.
-	Remote string
-	// NoSocket is set if closing the connection may not stop what it has yet to send.
-	NoSocket bool
-}
-
 // greet makes sure that the server is a memcached that we can work with.
 func (w *Wire) greet(ctx context.Context, o *Options, progress func()) error {
 	version, err := w.hello(ctx, o)
@@ -129,26 +93,6 @@ func (w *Wire) remote() string {
 		return remote.String()
 	}
 	return ""
-}
-
-// Identify dials a server afresh, and returns what it says of itself. It takes
-// only one request to find that this is the known run, at the known address.
-func Identify(ctx context.Context, o *Options, known *Info) (*Info, error) {
-	w, err := dial(ctx, o)
-	if err != nil {
-		return nil, err
-	}
-	defer w.Close()
-	if o.Username == "" {
-		var stats meta.Reply
-		if err := w.ask(ctx, "stats", &stats); err != nil {
-			return nil, err
-		} else if bootOf(&stats) == known.Boot && w.remote() == known.Remote {
-			return known, nil
-		}
-	}
-	err = w.greet(ctx, o, func() {})
-	return w.Info, err
 }
 
 func hasPrefixedName(stats map[string]string, prefix string) bool {

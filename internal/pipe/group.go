@@ -3,75 +3,11 @@ package pipe
 import (
 	"context"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/meta"
 )
-
-// Fate says what may have become of a request whose connection failed.
-type Fate uint8
-
-// The fates.
-const (
-	NotSent   Fate = iota // it was certainly not applied
-	Sent                  // it may have been applied
-	Lingering             // it may have been applied, or may yet be, when the server resumes
-)
-
-// Call is one request and its reply. Its fields may be read once it is Done,
-// and until its Group is released.
-type Call struct {
-	meta.Reply
-	// Err is the connection's failure or the server's refusal.
-	Err error
-	// Fate qualifies Err.
-	Fate Fate
-	// Boot identifies the run of the server that answered. Until then it is
-	// the run that must, or zero for any.
-	Boot uint64
-
-	expect  meta.Expect
-	group   *Group
-	next    *Call
-	sent    time.Duration
-	eager   bool
-	hitOnly bool
-	watched bool // its caller hears that it is slow
-	done    atomic.Bool
-
-	size     int           // of the value that it sends
-	backlog  int           // the sizes of the calls that it found unanswered, and its own
-	transfer time.Duration // the link's, when it was sent
-}
-
-// Done reports whether the call has been answered or has failed.
-func (c *Call) Done() bool { return c.done.Load() }
-
-// OK reports whether the call is a hit, or was applied.
-func (c *Call) OK() bool { return c.Err == nil && c.Status == meta.OK }
-
-// FirstError returns the first failure among some calls that are done, or nil.
-func FirstError(calls []*Call) error {
-	for _, call := range calls {
-		if call != nil && call.Err != nil {
-			return call.Err
-		}
-	}
-	return nil
-}
-
-func (c *Call) finish(err error) {
-	// Once done is set, the caller may reuse c.
-	g, eager := c.group, c.eager && (!c.hitOnly || c.Status != meta.NotFound)
-	c.Err = err
-	last := g.pending.Add(-1) == 0
-	c.done.Store(true)
-	if last || eager {
-		g.signal()
-	}
-}
 
 // Group is the calls that one goroutine waits for.
 type Group struct {
@@ -91,9 +27,8 @@ type Group struct {
 	// Now may be set to the current instant, to save reading the clock again.
 	Now time.Duration
 
+	waiter
 	pool     *Pool
-	wake     chan struct{}
-	pending  atomic.Int32
 	calls    []*Call
 	used     int
 	borrowed []*conn
@@ -108,7 +43,7 @@ func (p *Pool) Group() *Group {
 	if g, ok := p.idle.Get().(*Group); ok {
 		return g
 	}
-	return &Group{pool: p, wake: make(chan struct{}, 1)}
+	return &Group{pool: p, waiter: waiter{wake: make(chan struct{}, 1)}}
 }
 
 // Wait waits for every call. That takes a bounded time, because a connection
@@ -127,7 +62,8 @@ func (g *Group) Idle() bool { return g.pending.Load() == 0 }
 // WaitOrSlow is Wait that may also return early, with false, if a Watchful call is slow.
 func (g *Group) WaitOrSlow() (done bool) {
 	g.serve(SlowAfter)
-	if g.Now = 0; g.pending.Load() != 0 {
+	g.Now = 0
+	if g.pending.Load() != 0 {
 		<-g.wake
 	}
 	return g.pending.Load() == 0
@@ -185,7 +121,7 @@ func (g *Group) Release() {
 
 func (g *Group) add(req *meta.Request) *Call {
 	if g.used == len(g.calls) {
-		g.calls = append(g.calls, &Call{group: g})
+		g.calls = append(g.calls, &Call{waiter: &g.waiter})
 	}
 	if g.Now == 0 {
 		g.Now = clock.Now()
@@ -198,16 +134,53 @@ func (g *Group) add(req *meta.Request) *Call {
 	}
 	c.Err, c.Fate, c.next, c.sent, c.eager = nil, NotSent, nil, g.Now, g.Eager
 	c.Boot, c.size, c.watched, c.hitOnly = 0, len(req.Value), g.Eager || g.Watchful, g.HitOnly
+	c.twin = false
 	c.done.Store(false)
 	g.pending.Add(1)
 	return c
 }
 
-func (g *Group) signal() { signal(g.wake) }
-
-func signal(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
+// serve sends on every borrowed connection, reads for up to wait, and gives them back.
+func (g *Group) serve(wait time.Duration) {
+	if len(g.borrowed) > 1 {
+		wait = min(wait, SlowAfter)
 	}
+	for i, c := range g.borrowed {
+		if !c.sendOwn() {
+			c.giveBack()
+			g.borrowed[i] = nil
+		}
+	}
+	for i, c := range g.borrowed {
+		if c == nil {
+			continue
+		}
+		if wait > 0 {
+			c.setDeadline(g.Now, wait)
+			c.readOwn()
+		}
+		c.giveBack()
+		g.borrowed[i] = nil
+	}
+	g.borrowed = g.borrowed[:0]
+}
+
+// serveUntil is serve for a caller whose context may end. To read patiently it must
+// watch the context, which allocates. That is worth it beside a deadline's own timer.
+func (g *Group) serveUntil(ctx context.Context) {
+	patient := len(g.borrowed) == 1 && g.calls[0].expect.Want&meta.Borrow == 0
+	if patient {
+		deadline, limited := ctx.Deadline()
+		patient = limited && time.Until(deadline) >= 8*patientRead
+	}
+	if !patient {
+		g.serve(SlowAfter)
+		return
+	}
+	c := g.borrowed[0]
+	g.borrowed[0], g.borrowed = nil, g.borrowed[:0]
+	if c.sendOwn() {
+		c.readOwnUntil(ctx, g.Now)
+	}
+	c.giveBack()
 }

@@ -46,13 +46,15 @@ func optionsFor(addr string) *Options {
 	}
 }
 
-func watch(t *testing.T, o *Options) *watchedLink {
+func watch(t *testing.T, o *Options) *watchedLink { return watchIn(t, o, nil) }
+
+func watchIn(t *testing.T, o *Options, convoy *Convoy) *watchedLink {
 	l, dial := new(watchedLink), o.Dial
 	o.Dial = func(ctx context.Context) (net.Conn, error) {
 		l.dials.Add(1)
 		return dial(ctx)
 	}
-	l.Link = NewLink(o, l)
+	l.Link = NewLink(o, convoy, l)
 	t.Cleanup(l.Close)
 	return l
 }

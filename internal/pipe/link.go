@@ -1,73 +1,28 @@
 package pipe
 
 import (
-	"context"
-	"crypto/tls"
-	"errors"
-	"fmt"
-	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/meta"
 )
 
-var (
-	// ErrTimeout means that the server did not answer in time. It is not a
-	// context error, which callers would take for their own.
-	ErrTimeout = errors.New("timed out")
-	// ErrBroken means that a working connection was lost. A new one may well work.
-	ErrBroken = errors.New("connection lost")
-	// ErrBusy means that the connection's queue is full.
-	ErrBusy = errors.New("too many requests are waiting for this server")
-
-	errRestarted = fmt.Errorf("%w: the server has restarted", ErrBroken)
-)
-
-// Options describe how to reach one server.
-type Options struct {
-	Dial               func(context.Context) (net.Conn, error)
-	TLS                *tls.Config
-	Username, Password string
-	// Prefix goes before every key.
-	Prefix               string
-	Timeout, DialTimeout time.Duration
-	// Convoy may be nil.
-	Convoy *Convoy
-}
-
-// Observer hears how a Link's connections fare. Its methods must not block.
-type Observer interface {
-	// Connected is called after each greeting.
-	Connected(*Info)
-	// Answered is called after each batch of replies.
-	Answered()
-	// Lost is called once for each connection that fails with requests on it,
-	// before any of them is done.
-	Lost(err error, opened time.Duration)
-}
-
 // Link keeps at most one connection to a server. It is safe for concurrent use.
 type Link struct {
-	options  *Options
-	observer Observer
-	current  atomic.Pointer[conn]
-	pace     pace
-	// excusedAt is when a timeout was last put down to the connection.
-	excusedAt atomic.Int64
-	// main is nil unless this is a spare, and refusedAt zero unless main carries its requests.
-	main      *Link
-	refusedAt atomic.Int64
+	endpoint
+	current atomic.Pointer[conn]
+	main    *Link // nil unless this is a spare
 
 	mu     sync.Mutex // held while the connection is replaced
 	closed bool
 }
 
-// NewLink returns a link that has not dialled yet.
-func NewLink(options *Options, observer Observer) *Link {
-	return &Link{options: options, observer: observer}
+// NewLink returns a link that has not dialled yet. The convoy may be nil.
+func NewLink(options *Options, convoy *Convoy, observer Observer) *Link {
+	return &Link{endpoint: endpoint{options: options, convoy: convoy, observer: observer}}
 }
 
 // Send queues req, and returns its call without waiting.
@@ -76,13 +31,28 @@ func (l *Link) Send(g *Group, req *meta.Request) *Call { return l.SendTo(0, g, r
 // SendTo is Send for a request that holds a CAS, which means something only to
 // the run of the server that issued it. On any other it fails, unsent.
 func (l *Link) SendTo(boot uint64, g *Group, req *meta.Request) *Call {
-	call := g.add(req)
+	return l.send(boot, g, req, nil)
+}
+
+// SendClosing is Send for a read of no value that only has to come after the caller's
+// earlier requests. It goes at the end of their batch, once for all who pass the
+// same req, which must never change.
+func (l *Link) SendClosing(g *Group, req *meta.Request) *Call { return l.send(0, g, req, req) }
+
+func (l *Link) send(boot uint64, g *Group, req, closer *meta.Request) *Call {
+	call, o := g.add(req), order{alone: g.Alone, share: g.Share, closer: closer}
 	call.Boot = boot
 	for {
 		l = l.Carrier()
 		c := l.current.Load()
-		if c != nil && c.enqueue(call, req) {
-			return call
+		if c != nil {
+			taken, lent := c.enqueue(call, req, o)
+			if lent {
+				g.borrowed = append(g.borrowed, c)
+			}
+			if taken {
+				return call
+			}
 		}
 		if l.replace(c) == nil {
 			call.finish(errs.ErrClosed)
@@ -118,7 +88,7 @@ func (l *Link) Idle(now time.Duration) time.Duration {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.wire == nil || c.err != nil || c.head != nil {
+	if c.wire == nil || c.err != nil || c.queued() > 0 {
 		return 0
 	}
 	return now - c.heard
@@ -159,8 +129,48 @@ func (l *Link) replace(old *conn) *conn {
 	defer l.mu.Unlock()
 	c := l.current.Load()
 	if !l.closed && (c == old || c == nil) {
-		c = newConn(l)
+		c = newConn(&l.endpoint)
 		l.current.Store(c)
 	}
 	return c
+}
+
+// redialEvery is how often a spare link that could not connect tries again.
+const redialEvery = 2 * time.Second
+
+// Spare returns a second link to the server, for requests that would hold up l's.
+// If it cannot connect, as at the server's limit on connections, l carries its
+// requests until it can. That is no failure of theirs, nor of the server's.
+func (l *Link) Spare() *Link {
+	spare := NewLink(l.options, nil, l.observer) // the convoy must not wait for such requests
+	spare.main, spare.rescue = l, func(c *conn) { c.handOver(l.current.Load()) }
+	return spare
+}
+
+// Carrier returns the link that carries l's requests now. Requests that must
+// keep their order are all sent to one result.
+func (l *Link) Carrier() *Link {
+	refused := l.refusedAt.Load()
+	if refused == 0 {
+		return l
+	}
+	if now := clock.Now(); now-time.Duration(refused) >= redialEvery && l.refusedAt.CompareAndSwap(refused, int64(now)) {
+		l.dialAhead()
+	}
+	return l.main
+}
+
+// dialAhead starts a connection that no request waits for, unless there is one.
+func (l *Link) dialAhead() {
+	for c := l.replace(nil); c != nil; c = l.replace(c) {
+		c.mu.Lock()
+		failed := c.err != nil
+		if !failed && !c.started {
+			c.start()
+		}
+		c.mu.Unlock()
+		if !failed {
+			return
+		}
+	}
 }

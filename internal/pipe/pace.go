@@ -29,32 +29,32 @@ func (p *pace) record(latency time.Duration) {
 
 // Clock returns now on a clock that stops while a reply's bytes are arriving.
 // The difference of two readings is how long the server has kept a caller waiting.
-func (l *Link) Clock(now time.Duration) time.Duration {
-	if since := l.pace.receivedTo.Load(); since != 0 {
+func (p *pace) Clock(now time.Duration) time.Duration {
+	if since := p.receivedTo.Load(); since != 0 {
 		now -= min(now-time.Duration(since), replyPatience)
 	}
-	return now - time.Duration(l.pace.transfer.Load())
+	return now - time.Duration(p.transfer.Load())
 }
 
 // Silence returns how long the server has owed a reply and sent nothing, or
 // zero if that is under SlowAfter.
-func (l *Link) Silence(now time.Duration) time.Duration {
-	if since := l.pace.silentSince.Load(); since != 0 {
+func (p *pace) Silence(now time.Duration) time.Duration {
+	if since := p.silentSince.Load(); since != 0 {
 		return now - time.Duration(since)
 	}
 	return 0
 }
 
 // Usual returns how long the server has lately taken to answer, at best.
-func (l *Link) Usual() time.Duration { return time.Duration(l.pace.best.Load()) }
+func (p *pace) Usual() time.Duration { return time.Duration(p.best.Load()) }
 
 // AtLeast returns a low estimate of how long a request would take. One slow
 // reply does not raise it, and one quick reply lowers it.
-func (l *Link) AtLeast(now time.Duration) time.Duration {
-	return max(l.Usual(), l.Silence(now))
+func (p *pace) AtLeast(now time.Duration) time.Duration {
+	return max(p.Usual(), p.Silence(now))
 }
 
 // AtMost returns a high estimate of how long a request would take.
-func (l *Link) AtMost(now time.Duration) time.Duration {
-	return max(time.Duration(l.pace.worst.Load()), l.Silence(now))
+func (p *pace) AtMost(now time.Duration) time.Duration {
+	return max(time.Duration(p.worst.Load()), p.Silence(now))
 }

@@ -6,14 +6,12 @@ import (
 	"github.com/highread-go/memcache/internal/clock"
 )
 
-// bytesPerTimeout is the slowest transfer that counts as progress. Each byte
-// buys its share of a timeout, so a large value gets the time that it needs on a
-// slow link, and a server that only trickles still runs out.
-const bytesPerTimeout = 128 << 10
-
-// allowance returns the time that n bytes buy.
-func (o *Options) allowance(n int) time.Duration {
-	return time.Duration(min(float64(o.Timeout)/bytesPerTimeout*float64(n), 1<<61))
+// progress notes a step of the greeting.
+func (c *conn) progress() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.heard = clock.Now()
+	c.silentSince.Store(0)
 }
 
 // Read feeds the decoder, and counts the bytes of a reply that has begun as progress.
@@ -22,7 +20,8 @@ func (c *conn) Read(p []byte) (int, error) {
 		c.beginReceiving()
 	}
 	n, err := c.wire.stream.Read(p)
-	if c.readAt = clock.Now(); c.midReply {
+	c.readAt = clock.Now()
+	if c.midReply {
 		c.received(n)
 	}
 	return n, err
@@ -33,8 +32,8 @@ func (c *conn) beginReceiving() {
 	defer c.mu.Unlock()
 	if !c.receiving && c.err == nil {
 		c.receiving, c.heard = true, max(c.heard, c.readAt)
-		c.link.pace.receivedTo.Store(int64(c.heard))
-		c.link.pace.silentSince.Store(0)
+		c.receivedTo.Store(int64(c.heard))
+		c.silentSince.Store(0)
 	}
 }
 
@@ -44,13 +43,12 @@ func (c *conn) received(n int) {
 	if !c.receiving {
 		return
 	}
-	pace := &c.link.pace
-	bought := max(min(c.link.options.allowance(n), c.readAt-c.heard), 0)
+	bought := max(min(c.options.allowance(n), c.readAt-c.heard), 0)
 	c.heard += bought
-	pace.transfer.Add(int64(bought))
-	pace.receivedTo.Store(int64(c.heard))
+	c.transfer.Add(int64(bought))
+	c.receivedTo.Store(int64(c.heard))
 	if c.readAt-c.heard < replyPatience {
-		pace.silentSince.Store(0)
+		c.silentSince.Store(0)
 	}
 }
 
@@ -58,11 +56,11 @@ func (c *conn) received(n int) {
 func (c *conn) endReceiving() {
 	if c.receiving {
 		c.receiving = false
-		c.link.pace.receivedTo.Store(0)
+		c.receivedTo.Store(0)
 	}
 }
 
 // waited returns a call's age at now, less the time that replies have taken to arrive.
 func (c *conn) waited(call *Call, now time.Duration) time.Duration {
-	return now - call.sent - (time.Duration(c.link.pace.transfer.Load()) - call.transfer)
+	return now - call.sent - (time.Duration(c.transfer.Load()) - call.transfer)
 }

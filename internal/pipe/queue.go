@@ -1,6 +1,7 @@
 package pipe
 
 import (
+	"cmp"
 	"sync"
 
 	"github.com/highread-go/memcache/internal/meta"
@@ -13,115 +14,180 @@ const (
 	maxUnsent = 256 << 20
 )
 
-// maxShared is the most keys in one shared get.
+// maxShared is the number of keys at which a shared get ends.
 const maxShared = 256
 
 // batch is requests that are encoded and not sent yet.
 type batch struct {
-	text   []byte
-	shared []byte // the keys of the get that ends it
-	ends   []int  // of the commands in text
+	text []byte
+	ends []int // of the commands in text
+	// keys are those of a shared get that is not in text yet.
+	keys     []byte
+	keyCount int
+	keysWant meta.Want
 }
 
 // batches are pooled, so that an idle connection holds none.
 var batches = sync.Pool{New: func() any { return new(batch) }}
 
-// queue is a connection's unanswered calls, in the order of their replies.
-//
-// The plain reads of a batch may share one classic get, which costs the server
-// a fraction of as many meta commands. The server makes a system call for each
-// classic get, so a batch has only one, at its end.
-type queue struct {
+// list is some calls, in order.
+type list struct {
 	head, tail *Call
-	queued     int
-	unsent     int   // of those
-	shared     int   // of those
-	unshared   *Call // the last call before the shared ones, if it is still queued
-	out        *batch
-	opaque     uint16
+	n          int
 }
+
+func (l *list) add(call *Call) { l.join(list{call, call, 1}) }
+
+func (l *list) join(later list) {
+	switch {
+	case later.n == 0:
+		return
+	case l.n == 0:
+		l.head = later.head
+	default:
+		l.tail.next = later.head
+	}
+	l.tail, l.n = later.tail, l.n+later.n
+}
+
+// queue is a connection's unanswered calls.
+//
+// A batch has three parts. Most requests are encoded as they come. After them goes
+// a closing request, once for all who asked for it. Last, the plain reads share one
+// classic get, which costs the server a fraction of as many meta commands. It makes
+// a system call for each classic get, so that is best at the end.
+type queue struct {
+	encoded, closing, shared list // the replies come in this order
+	closer                   *meta.Request
+	prefix                   string // for closer
+
+	unsent int // of all those calls
+	out    *batch
+	opaque uint16
+}
+
+func (q *queue) queued() int { return q.encoded.n + q.closing.n + q.shared.n }
+
+// unanswered returns the number of calls that have been sent.
+func (q *queue) unanswered() int { return q.queued() - q.unsent }
 
 func (q *queue) full() bool {
-	return q.queued >= maxQueued || q.out != nil && len(q.out.text) >= maxUnsent
+	return q.queued() >= maxQueued || q.out != nil && len(q.out.text) >= maxUnsent
 }
 
-// unanswered returns the number of requests that have been sent.
-func (q *queue) unanswered() int { return q.queued - q.unsent }
+// oldest returns the call that will be answered next, or nil.
+func (q *queue) oldest() *Call { return cmp.Or(q.encoded.head, q.closing.head, q.shared.head) }
 
-// push encodes a request and queues its call.
-func (q *queue) push(call *Call, req *meta.Request, prefix string) {
+// all yields every call.
+func (q *queue) all(yield func(*Call) bool) {
+	for _, call := range [...]*Call{q.encoded.head, q.closing.head, q.shared.head} {
+		for ; call != nil; call = call.next {
+			if !yield(call) {
+				return
+			}
+		}
+	}
+}
+
+// grow makes room in the next batch for n calls.
+func (q *queue) grow(n int) {
 	if q.out == nil {
 		q.out = batches.Get().(*batch)
 	}
-	q.queued++
-	q.unsent++
-	if call.group.Share && q.shared < maxShared && req.Shareable() && len(q.out.shared)+meta.SharedSize(prefix, req.Key) <= meta.MaxGetKeys {
-		call.expect.Op, call.expect.Key = meta.GetShared, req.Key
-		q.out.shared = meta.AppendShared(q.out.shared, prefix, req.Key)
-		q.shared++
-		q.insertAfter(q.tail, call)
-		return
-	}
+	q.unsent += n
+}
+
+func (q *queue) push(call *Call, req *meta.Request, prefix string) {
+	q.grow(1)
+	q.encode(call, req, prefix)
+	q.encoded.add(call)
+}
+
+func (q *queue) encode(call *Call, req *meta.Request, prefix string) {
 	q.opaque++
 	call.expect.Opaque = q.opaque
 	q.out.text = req.AppendTo(q.out.text, prefix, q.opaque)
 	q.out.ends = append(q.out.ends, len(q.out.text))
-	q.insertAfter(q.unshared, call)
-	q.unshared = call
 }
 
-// insertAfter puts call at the head if previous is nil.
-func (q *queue) insertAfter(previous, call *Call) {
-	link := &q.head
-	if previous != nil {
-		link = &previous.next
+func (q *queue) pushClosing(call *Call, req *meta.Request, prefix string) {
+	q.grow(1)
+	if req != q.closer {
+		q.endClosing()
 	}
-	if call.next, *link = *link, call; call.next == nil {
-		q.tail = call
+	call.twin, q.closer, q.prefix = q.closing.n > 0, req, prefix
+	q.closing.add(call)
+}
+
+func (q *queue) endClosing() {
+	if q.closing.n > 0 {
+		q.encode(q.closing.head, q.closer, q.prefix)
+		q.encoded.join(q.closing)
+		q.closing = list{}
 	}
 }
 
-// endShared ends the shared get, so that what is queued next comes after it.
+func (q *queue) pushShared(call *Call, req *meta.Request, prefix string) {
+	q.grow(1)
+	out, keys := q.out, req.Keys
+	if req.Op == meta.Get {
+		call.expect.Op, call.expect.Key = meta.GetShared, req.Key
+		keys = []string{req.Key}
+	}
+	size := len(out.keys)
+	for _, key := range keys {
+		size += meta.SharedSize(prefix, key)
+	}
+	if out.keyCount >= maxShared || size > meta.MaxGetKeys {
+		q.endShared()
+	}
+	for _, key := range keys {
+		out.keys = meta.AppendShared(out.keys, prefix, key)
+	}
+	out.keyCount, out.keysWant, call.expect.Partial = out.keyCount+len(keys), out.keysWant|req.Want, true
+	q.shared.add(call)
+}
+
 func (q *queue) endShared() {
-	if out := q.out; q.shared > 0 {
-		q.tail.expect.Last = true
-		out.text, out.shared = meta.AppendGet(out.text, out.shared), out.shared[:0]
+	if out := q.out; q.shared.n > 0 {
+		out.text = meta.AppendGet(out.text, out.keys, out.keysWant)
 		out.ends = append(out.ends, len(out.text))
+		out.keys, out.keyCount, out.keysWant = out.keys[:0], 0, 0
+		q.shared.tail.expect.Partial = false
+		q.encoded.join(q.shared)
+		q.shared = list{}
 	}
-	q.shared, q.unshared = 0, q.tail
+}
+
+// seal encodes every request, so that what is queued next comes after them.
+func (q *queue) seal() {
+	q.endClosing()
+	q.endShared()
 }
 
 // takeUnsent returns the batch to send, or nil.
 func (q *queue) takeUnsent() (out *batch) {
-	q.endShared()
+	q.seal()
 	out, q.out, q.unsent = q.out, nil, 0
 	return out
 }
 
 // takeOver moves the requests of another queue, none of which has been sent, to the end of q.
 func (q *queue) takeOver(other *queue) {
-	q.endShared()
-	other.endShared()
-	if q.out == nil {
-		q.out = batches.Get().(*batch)
-	}
+	q.seal()
+	other.seal()
+	q.grow(other.unsent)
 	for _, end := range other.out.ends {
 		q.out.ends = append(q.out.ends, len(q.out.text)+end)
 	}
 	q.out.text = append(q.out.text, other.out.text...)
-	if q.tail == nil {
-		q.head = other.head
-	} else {
-		q.tail.next = other.head
-	}
-	q.tail, q.unshared = other.tail, other.tail
-	q.queued, q.unsent = q.queued+other.queued, q.unsent+other.queued
+	q.encoded.join(other.encoded)
 	*other = queue{}
 }
 
 // suits reports whether every call may go to this run of the server.
 func (q *queue) suits(boot uint64) bool {
-	for call := q.head; call != nil; call = call.next {
+	for call := range q.all {
 		if call.Boot != 0 && call.Boot != boot {
 			return false
 		}
@@ -129,9 +195,9 @@ func (q *queue) suits(boot uint64) bool {
 	return true
 }
 
-// firstUnsent returns the oldest call that has not been sent, or nil.
+// firstUnsent returns the oldest call of a sealed queue that has not been sent, or nil.
 func (q *queue) firstUnsent() *Call {
-	call := q.head
+	call := q.encoded.head
 	for range q.unanswered() {
 		call = call.next
 	}
@@ -140,10 +206,8 @@ func (q *queue) firstUnsent() *Call {
 
 // pop removes the first n calls, which end with last.
 func (q *queue) pop(last *Call, n int) {
-	if q.head, q.queued = last.next, q.queued-n; q.head == nil {
-		q.tail = nil
-	}
-	if q.unshared == last {
-		q.unshared = nil
+	q.encoded.head, q.encoded.n = last.next, q.encoded.n-n
+	if q.encoded.n == 0 {
+		q.encoded.tail = nil
 	}
 }

@@ -27,7 +27,7 @@ func (c *conn) readLoop() {
 			_ = c.wire.raw.SetReadDeadline(time.Time{}) // a failure shows in the read
 		}
 		if in.Len() == 0 {
-			c.starved.linger(c.readAt)
+			c.starved.await(c.readAt)
 			if err := in.Fill(); err != nil {
 				c.fail(broken(err))
 				return
@@ -73,26 +73,27 @@ func (c *conn) awaitReadSide(timer *time.Timer) {
 // least, reading as needed. It locks twice, however many replies there are.
 func (c *conn) deliver(block bool) bool {
 	c.mu.Lock()
-	first, due := c.head, c.unanswered()
-	c.decoding = first != nil
+	first, due := c.oldest(), c.unanswered()
+	c.decoding = due > 0
 	c.mu.Unlock()
-	if first == nil || due == 0 {
+	if due == 0 {
 		c.fail(broken(errUnasked))
-	}
-	if first == nil {
 		return false
 	}
 	var last *Call
 	decoded, size := 0, 0
 	c.midReply = true
-	for in, call := c.wire.decoder, first; decoded < due && (block || in.Complete(&call.expect)); block = false {
-		if err := in.Decode(&call.expect, &call.Reply); err != nil {
+	for in, call := c.wire.decoder, first; decoded < due && (block || call.twin || in.Complete(&call.expect)); block = false {
+		if call.twin {
+			call.Echo(&last.Reply)
+		} else if err := in.Decode(&call.expect, &call.Reply); err != nil {
 			call.Reset()
 			c.fail(broken(err))
 			break
 		}
 		call.Boot, last, size = c.wire.Info.Boot, call, size+call.size
-		if decoded++; decoded < due { // the last call's successor may still be written
+		decoded++
+		if decoded < due { // the last call's successor may still be written
 			call = call.next
 		}
 	}
@@ -104,11 +105,11 @@ func (c *conn) deliver(block bool) bool {
 	if err == nil && last != nil {
 		c.dequeue(last, decoded, size)
 	}
-	drained := c.retired && c.head == nil
+	drained := c.retired && c.queued() == 0
 	c.mu.Unlock()
 
 	if last != nil && err == nil {
-		c.link.observer.Answered()
+		c.observer.Answered()
 	}
 	for range decoded {
 		call := first
@@ -125,13 +126,12 @@ func (c *conn) deliver(block bool) bool {
 
 // dequeue removes n answered calls, up to last, whose values had size bytes. It needs c.mu.
 func (c *conn) dequeue(last *Call, n, size int) {
-	if c.readAt != c.sampled || c.link.pace.silentSince.Load() != 0 { // one sample for each read
+	if c.readAt != c.sampled || c.silentSince.Load() != 0 { // one sample for each read
 		c.sampled = c.readAt
-		latency := max(c.waited(c.head, c.readAt), 0)
-		c.link.pace.record(latency)
-		if c.starved.note(latency, c.readAt); latency < nearLink {
-			c.nearAt = c.readAt
-		}
+		latency := max(c.waited(c.oldest(), c.readAt), 0)
+		c.record(latency)
+		c.starved.note(latency, c.readAt)
+		c.place.timed(latency, c.readAt)
 	}
 	c.heard, c.answered, c.trial = max(c.heard, c.readAt), true, trialNone
 	c.endReceiving()
@@ -139,7 +139,7 @@ func (c *conn) dequeue(last *Call, n, size int) {
 		c.backlog.Add(-int64(size))
 	}
 	c.pop(last, n)
-	c.leaveConvoy(n)
+	c.place.answered(n)
 }
 
 // releaseReadSide lets go if no reply is due, and either a lone caller may want the
@@ -149,7 +149,7 @@ func (c *conn) releaseReadSide() (held bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.reading = c.unanswered() > 0 || c.err != nil || c.wire.decoder.Len() > 0 || !c.alone && !c.starved.active(c.readAt)
-	if c.head != nil {
+	if c.queued() > 0 {
 		c.watch()
 	}
 	return c.reading

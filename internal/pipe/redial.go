@@ -20,29 +20,20 @@ const (
 	excuseEvery = 10
 )
 
-// trial is how far the trying of a second connection has come.
-type trial uint8
-
-const (
-	trialNone trial = iota
-	trialRunning
-	trialPassed
-)
-
 // rested reports whether nothing has been heard since a long rest. It needs c.mu.
-func (c *conn) rested() bool { return c.head.sent-c.heard >= restedAfter }
+func (c *conn) rested() bool { return c.oldest().sent-c.heard >= restedAfter }
 
 // untilTrial returns how much longer the connection may be silent before
 // another is tried, and false if none will be. It needs c.mu.
 func (c *conn) untilTrial(silence, now time.Duration) (time.Duration, bool) {
-	timeout := c.link.options.Timeout
+	timeout := c.options.Timeout
 	switch {
 	case c.wire == nil || c.trial != trialNone:
 		return 0, false
 	case c.rested():
-		return min(restedPatience+3*c.link.Usual(), timeout/2) - silence, true
+		return min(restedPatience+3*c.Usual(), timeout/2) - silence, true
 	}
-	excused := time.Duration(c.link.excusedAt.Load())
+	excused := time.Duration(c.excusedAt.Load())
 	return timeout/2 - silence, c.answered && now-excused >= excuseEvery*timeout
 }
 
@@ -51,12 +42,12 @@ func (c *conn) startTrial() {
 	c.trial = trialRunning
 	heard := c.heard
 	go func() {
-		wire, err := Open(c.life, c.link.options)
+		wire, err := Open(c.life, c.options)
 		if err == nil {
 			wire.Close()
 		}
 		c.mu.Lock()
-		stillSilent := err == nil && c.trial == trialRunning && c.head != nil
+		stillSilent := err == nil && c.trial == trialRunning && c.queued() > 0
 		if stillSilent {
 			c.trial = trialPassed
 		}

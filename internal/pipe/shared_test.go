@@ -3,9 +3,12 @@
 package pipe
 
 import (
+	"bytes"
 	"context"
+	"io"
 	"net"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 
@@ -28,7 +31,7 @@ func TestSharedReadsAmongOtherRequestsEachGetTheirOwnReply(t *testing.T) {
 				calls := make([]*Call, 1+round*round) // past the most that one get holds
 				for n := range calls {
 					g.Share = (n+caller)%7 != 0
-					calls[n] = l.Send(g, get(strconv.Itoa(n%10)))
+					calls[n] = l.Send(g, &meta.Request{Key: strconv.Itoa(n % 10), Want: meta.WantValue | meta.WantFlags})
 				}
 				g.Wait()
 				for n, call := range calls {
@@ -52,6 +55,7 @@ func TestASpareThatCannotConnectHandsItsRequestsOverInOrder(t *testing.T) {
 	l := watch(t, o)
 	require.True(t, l.do(set("k", "first")).OK())
 	spare := l.Spare()
+	spare.options = optionsFor("")
 	spare.options.Dial = func(context.Context) (net.Conn, error) {
 		<-refuse
 		return nil, net.ErrClosed
@@ -75,4 +79,62 @@ func TestASpareThatCannotConnectHandsItsRequestsOverInOrder(t *testing.T) {
 		require.Equal(t, "first", string(reads[i].Value))
 	}
 	assert.Zero(t, l.losses.Load())
+}
+
+// inOneBatch sends some requests together, and returns the commands that the server got.
+func inOneBatch(t *testing.T, send func(*watchedLink, *Group)) (commands []string) {
+	var sent bytes.Buffer
+	o, ready := optionsFor(startServer(t).Addr()), make(chan struct{})
+	require.True(t, watch(t, withPrefix(o, "")).do(set("a", "1")).OK())
+	dial := o.Dial
+	o.Dial = func(ctx context.Context) (net.Conn, error) {
+		<-ready
+		conn, err := dial(ctx)
+		return tappedConn{conn, &sent}, err
+	}
+	g := groups.Group()
+	send(watch(t, o), g)
+	close(ready)
+	g.Wait()
+	_, batch, _ := strings.Cut(sent.String(), "stats settings\r\n")
+	return strings.Split(strings.TrimSpace(batch), "\r\n")
+}
+
+type tappedConn struct {
+	net.Conn
+	tap io.Writer
+}
+
+func (c tappedConn) Write(p []byte) (int, error) { return io.MultiWriter(c.tap, c.Conn).Write(p) }
+
+func TestAClosingRequestIsSentOnceAndAfterTheRest(t *testing.T) {
+	var first, second, stored *Call
+	closer := &meta.Request{Key: "a", Want: meta.WantCAS | meta.WantSize}
+	commands := inOneBatch(t, func(l *watchedLink, g *Group) {
+		first = l.SendClosing(g, closer)
+		stored = l.Send(g, &meta.Request{Op: meta.Set, Key: "a", Value: []byte("22"), Want: meta.WantCAS})
+		second = l.SendClosing(g, closer)
+	})
+	assert.Equal(t, []string{"ms a 2 c O1", "22", "mg a c s O2"}, commands)
+	for _, call := range []*Call{first, second} {
+		require.True(t, call.OK())
+		assert.Equal(t, []uint64{stored.CAS, stored.Boot, 2}, []uint64{call.CAS, call.Boot, uint64(call.Size)})
+	}
+}
+
+func TestReadsOfOneKeyAndOfManyShareAGet(t *testing.T) {
+	var many, none, one, plain *Call
+	commands := inOneBatch(t, func(l *watchedLink, g *Group) {
+		g.Share = true
+		many = l.Send(g, &meta.Request{Op: meta.GetMany, Keys: []string{"x", "a", "y"}})
+		none = l.Send(g, &meta.Request{Op: meta.GetMany, Keys: []string{"z"}})
+		one = l.Send(g, &meta.Request{Key: "a", Want: meta.WantValue | meta.WantFlags | meta.WantCAS})
+		plain = l.Send(g, &meta.Request{Key: "a", Want: meta.WantValue | meta.WantFlags})
+	})
+	assert.Equal(t, []string{"gets x a y z a a"}, commands)
+	assert.Equal(t, []meta.Hit{{Index: 1, Value: []byte("1")}}, many.Hits)
+	assert.True(t, none.OK())
+	assert.Empty(t, none.Hits)
+	assert.NotZero(t, one.CAS)
+	assert.Equal(t, []string{"1", "1"}, []string{string(one.Value), string(plain.Value)})
 }

@@ -23,9 +23,9 @@ const maxDirect = 256 << 10
 //
 // One goroutine may read while another writes. 386 has no numbers for these calls.
 type socket struct {
-	raw       syscall.RawConn
-	in, out   transfer
-	lingering lingering
+	raw      syscall.RawConn
+	in, out  transfer
+	awaiting awaiting
 }
 
 // A transfer is one direction of a socket. Its state is here so that no call allocates.
@@ -44,7 +44,7 @@ func direct(conn net.Conn) io.ReadWriter {
 		return conn // whose first use will say why
 	}
 	s := &socket{raw: raw, in: transfer{trap: syscall.SYS_RECVFROM}, out: transfer{trap: syscall.SYS_SENDTO}}
-	s.in.try, s.out.try, s.lingering.try = s.in.call, s.out.call, s.lingering.call
+	s.in.try, s.out.try, s.awaiting.try = s.in.call, s.out.call, s.awaiting.call
 	return s
 }
 
@@ -68,7 +68,8 @@ func (t *transfer) call(fd uintptr) (done bool) {
 func (t *transfer) move(name string, data []byte, whenReady func(func(uintptr) bool) error) (int, error) {
 	t.data = data[:min(len(data), maxDirect)]
 	err := whenReady(t.try)
-	switch t.data = nil; {
+	t.data = nil
+	switch {
 	case err != nil:
 		return 0, err
 	case t.errno != 0:
@@ -86,19 +87,19 @@ func (s *socket) Read(p []byte) (int, error) {
 	return s.in.move("read", p, s.raw.Read)
 }
 
-func (s *socket) linger(limit time.Duration) bool {
-	s.lingering.limit = syscall.NsecToTimespec(int64(limit))
-	return s.raw.Control(s.lingering.try) == nil && s.lingering.ready
+func (s *socket) await(limit time.Duration) bool {
+	s.awaiting.limit = syscall.NsecToTimespec(int64(limit))
+	return s.raw.Control(s.awaiting.try) == nil && s.awaiting.ready
 }
 
-// lingering is the state of a linger.
-type lingering struct {
+// awaiting is the state of an await.
+type awaiting struct {
 	limit syscall.Timespec
 	ready bool
 	try   func(fd uintptr)
 }
 
-func (w *lingering) call(fd uintptr) {
+func (w *awaiting) call(fd uintptr) {
 	const readable = 1
 	poll := struct {
 		fd           int32

@@ -14,16 +14,16 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func TestASocketLingersUntilBytesCome(t *testing.T) {
+func TestASocketWaitsUntilBytesCome(t *testing.T) {
 	near, far := socketPair(t)
-	s, ok := direct(near).(lingerer)
+	s, ok := direct(near).(kernelWaiter)
 	require.True(t, ok)
-	assert.False(t, s.linger(lingerFor))
+	assert.False(t, s.await(kernelWait))
 	_, err := far.Write([]byte("x"))
 	require.NoError(t, err)
-	require.Eventually(t, func() bool { return s.linger(lingerFor) }, time.Minute, time.Millisecond)
+	require.Eventually(t, func() bool { return s.await(kernelWait) }, time.Minute, time.Millisecond)
 	near.Close()
-	assert.False(t, s.linger(lingerFor))
+	assert.False(t, s.await(kernelWait))
 }
 
 // Only the bytes order the two goroutines, so the race detector fails this unless it is told of them.
@@ -50,15 +50,15 @@ func TestWhatComesBeforeASendComesBeforeItsReceipt(t *testing.T) {
 	assert.Equal(t, 2*rounds, turns)
 }
 
-// A countingLingerer counts the lingers of a real socket.
-type countingLingerer struct {
-	lingerer
-	lingers *atomic.Int32
+// A countingWaiter counts the waits of a real socket.
+type countingWaiter struct {
+	kernelWaiter
+	waits *atomic.Int32
 }
 
-func (c countingLingerer) linger(limit time.Duration) bool {
-	defer c.lingers.Add(1)
-	return c.lingerer.linger(limit)
+func (c countingWaiter) await(limit time.Duration) bool {
+	defer c.waits.Add(1)
+	return c.kernelWaiter.await(limit)
 }
 
 func TestAStarvedReaderWaitsInTheKernelAndServesEveryCaller(t *testing.T) {
@@ -66,20 +66,20 @@ func TestAStarvedReaderWaitsInTheKernelAndServesEveryCaller(t *testing.T) {
 		time.Sleep(starvedAfter)
 		say(conn, "VA 1 "+opaque+"\r\nv\r\n")
 	})))
-	var lingers atomic.Int32
+	var waits atomic.Int32
 	for lent := false; !lent; {
 		l.awaitLonePath(t)
 		g := groups.Group()
 		l.SendAlone(g, get("absent"))
 		for _, c := range g.borrowed { // whose read side this goroutine now holds
-			c.starved.socket, lent = countingLingerer{c.starved.socket, &lingers}, true
+			c.starved.socket, lent = countingWaiter{c.starved.socket, &waits}, true
 		}
 		g.Wait()
 	}
 	var callers sync.WaitGroup
 	for range 3 {
 		callers.Go(func() {
-			for deadline := time.Now().Add(patience); lingers.Load() < 2*vainLingers && time.Now().Before(deadline); {
+			for deadline := time.Now().Add(patience); waits.Load() < 2*vainWaits && time.Now().Before(deadline); {
 				call := l.do(get("k"))
 				assert.NoError(t, call.Err)
 				assert.Equal(t, "v", string(call.Value))
@@ -87,5 +87,5 @@ func TestAStarvedReaderWaitsInTheKernelAndServesEveryCaller(t *testing.T) {
 		})
 	}
 	callers.Wait()
-	assert.GreaterOrEqual(t, int(lingers.Load()), 2*vainLingers)
+	assert.GreaterOrEqual(t, int(waits.Load()), 2*vainWaits)
 }

@@ -7,24 +7,24 @@ const (
 	// assumed for starvedFor, which each further one renews.
 	starvedAfter = 8 * time.Millisecond
 	starvedFor   = 100 * time.Millisecond
-	// lingerFor is about a round trip within a zone.
-	lingerFor = 300 * time.Microsecond
-	// After vainLingers in a row, it is the link that is slow. The rest that follows doubles, up to longestRest.
-	vainLingers = 4
+	// kernelWait is about a round trip within a zone.
+	kernelWait = 300 * time.Microsecond
+	// After vainWaits in a row, it is the link that is slow. The rest that follows doubles, up to longestRest.
+	vainWaits   = 4
 	longestRest = 10 * time.Second
 )
 
-// A lingerer can wait a moment for bytes without giving up its processor, and reports whether they came.
-type lingerer interface {
-	linger(time.Duration) bool
+// A kernelWaiter can wait a moment for bytes without giving up its processor, and reports whether they came.
+type kernelWaiter interface {
+	await(time.Duration) bool
 }
 
 // starvation keeps a reader out of Go's network poller while the program computes on
 // every processor, since Go then polls only every ten milliseconds. The reader
-// sleeps until there is a reply to wait for, and then lingers for it. It belongs to the read side.
+// sleeps until there is a reply to wait for, and then waits in the kernel. It belongs to the read side.
 type starvation struct {
-	socket    lingerer // nil if the connection cannot linger
-	late      bool     // the last reply was
+	socket    kernelWaiter // nil if the connection cannot wait in the kernel
+	late      bool         // the last reply was
 	until     time.Duration
 	vain      int
 	rest      time.Duration
@@ -34,20 +34,21 @@ type starvation struct {
 // note is told how long a reply took.
 func (s *starvation) note(latency, now time.Duration) {
 	again := s.late || s.active(now)
-	if s.late = latency >= starvedAfter; s.late && again && s.socket != nil && now >= s.restUntil {
+	s.late = latency >= starvedAfter
+	if s.late && again && s.socket != nil && now >= s.restUntil {
 		s.until = now + starvedFor
 	}
 }
 
 func (s *starvation) active(now time.Duration) bool { return now < s.until }
 
-// linger comes before a read.
-func (s *starvation) linger(now time.Duration) {
+// await comes before a read.
+func (s *starvation) await(now time.Duration) {
 	switch {
 	case !s.active(now):
-	case s.socket.linger(lingerFor):
+	case s.socket.await(kernelWait):
 		s.vain, s.rest = 0, 0
-	case s.vain < vainLingers-1:
+	case s.vain < vainWaits-1:
 		s.vain++
 	default:
 		s.rest = min(max(2*s.rest, starvedFor), longestRest)

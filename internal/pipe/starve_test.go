@@ -8,30 +8,30 @@ import (
 )
 
 type countedSocket struct {
-	near    bool
-	lingers int
+	near  bool
+	waits int
 }
 
-func (s *countedSocket) linger(time.Duration) bool {
-	s.lingers++
+func (s *countedSocket) await(time.Duration) bool {
+	s.waits++
 	return s.near
 }
 
-// lingersInAMinute counts them on a link whose every reply takes so long.
-func lingersInAMinute(latency time.Duration, near bool) int {
+// waitsInAMinute counts them on a link whose every reply takes so long.
+func waitsInAMinute(latency time.Duration, near bool) int {
 	socket := &countedSocket{near: near}
 	s := starvation{socket: socket}
 	for now := latency; now <= time.Minute; now += latency {
-		s.linger(now - latency)
+		s.await(now - latency)
 		s.note(latency, now)
 	}
-	return socket.lingers
+	return socket.waits
 }
 
-func TestAReaderLingersOnlyWhileRepliesAreLateAndItHelps(t *testing.T) {
-	assert.Zero(t, lingersInAMinute(time.Millisecond, true))
-	assert.Equal(t, 5998, lingersInAMinute(10*time.Millisecond, true))
-	assert.Less(t, lingersInAMinute(10*time.Millisecond, false), 60)
+func TestAReaderWaitsOnlyWhileRepliesAreLateAndItHelps(t *testing.T) {
+	assert.Zero(t, waitsInAMinute(time.Millisecond, true))
+	assert.Equal(t, 5998, waitsInAMinute(10*time.Millisecond, true))
+	assert.Less(t, waitsInAMinute(10*time.Millisecond, false), 60)
 }
 
 func TestOneLateReplyIsNotStarvation(t *testing.T) {

@@ -7,29 +7,26 @@ import (
 	"github.com/highread-go/memcache/internal/clock"
 )
 
-// SlowAfter is the age from which a request counts as slow. Below it, a pause
-// is as likely to be the client's own scheduling as the server.
-const SlowAfter = 4 * time.Millisecond
-
 // backlogFactor is how many timeouts a request may wait behind others that are
 // being answered. A server that works through a burst has not failed.
 const backlogFactor = 4
 
 // watch arms the watchdog for the oldest call. It needs c.mu.
 func (c *conn) watch() {
-	if c.watching {
+	if c.watchdog.armed {
 		return
 	}
-	c.watching = true
+	c.watchdog.armed = true
 	now := clock.Now()
-	c.setWatchdog(now, max(min(SlowAfter, c.link.options.Timeout)-(now-c.head.sent), 0))
+	c.setWatchdog(now, max(min(SlowAfter, c.options.Timeout)-(now-c.oldest().sent), 0))
 }
 
 func (c *conn) setWatchdog(now, wait time.Duration) {
-	if c.due = now + wait; c.watchdog == nil {
-		c.watchdog = time.AfterFunc(wait, c.inspect)
+	c.watchdog.due = now + wait
+	if c.watchdog.timer == nil {
+		c.watchdog.timer = time.AfterFunc(wait, c.inspect)
 	} else {
-		c.watchdog.Reset(wait)
+		c.watchdog.timer.Reset(wait)
 	}
 }
 
@@ -44,20 +41,20 @@ func (c *conn) inspect() {
 func (c *conn) checkOldest() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.head == nil {
-		c.watching = false
+	if c.queued() == 0 {
+		c.watchdog.armed = false
 		return nil
 	}
-	o, now := c.link.options, clock.Now()
-	if now-c.due > o.Timeout/8 {
+	o, now := c.options, clock.Now()
+	if now-c.watchdog.due > o.Timeout/8 {
 		// This process has been starved or paused, and the reply may be waiting
 		// unread. Without this, a busy client would mark every server down.
-		c.heard = min(max(c.heard, c.head.sent)+now-c.due, now)
+		c.heard = min(max(c.heard, c.oldest().sent)+now-c.watchdog.due, now)
 	}
-	age, silentSince := now-c.head.sent, max(c.head.sent, c.heard)
+	age, silentSince := now-c.oldest().sent, max(c.oldest().sent, c.heard)
 	left := c.timeLeft(silentSince, now)
 	if left <= 0 && c.trial == trialPassed {
-		c.link.excusedAt.Store(int64(now))
+		c.excusedAt.Store(int64(now))
 		return errForgotten
 	} else if left <= 0 {
 		return fmt.Errorf("%w after %v", ErrTimeout, age.Round(time.Millisecond))
@@ -71,20 +68,22 @@ func (c *conn) checkOldest() error {
 		c.setWatchdog(now, min(left, SlowAfter-age))
 		return nil
 	}
-	if c.leaveConvoy(c.awaited); c.holding {
-		if signal(c.released); c.unanswered() == 0 { // the server has not been asked yet
+	c.place.leave()
+	if c.place.holding {
+		signal(c.place.released)
+		if c.unanswered() == 0 { // the server has not been asked yet
 			c.setWatchdog(now, min(left, SlowAfter))
 			return nil
 		}
 	}
 	// After a pause of this process, the reader gets one chance to find the reply.
-	c.paused = now-c.due > 4*SlowAfter && !c.paused
-	if silence := now - silentSince; !c.paused && (silence >= replyPatience || silence >= SlowAfter && !c.receiving) {
-		c.link.pace.silentSince.Store(int64(silentSince))
+	c.watchdog.paused = now-c.watchdog.due > 4*SlowAfter && !c.watchdog.paused
+	if silence := now - silentSince; !c.watchdog.paused && (silence >= replyPatience || silence >= SlowAfter && !c.receiving) {
+		c.silentSince.Store(int64(silentSince))
 	}
-	for call := c.head; call != nil; call = call.next {
+	for call := range c.all {
 		if call.watched && now-call.sent >= SlowAfter {
-			call.group.signal()
+			signal(call.waiter.wake)
 		}
 	}
 	c.setWatchdog(now, min(left, max(SlowAfter/2, age/8)))
@@ -93,7 +92,7 @@ func (c *conn) checkOldest() error {
 
 // timeLeft returns how much longer the oldest call may wait. It needs c.mu.
 func (c *conn) timeLeft(silentSince, now time.Duration) time.Duration {
-	o, call := c.link.options, c.head
+	o, call := c.options, c.oldest()
 	if c.wire == nil {
 		// The dial times itself out. This is for a Dial that ignores its context.
 		return o.DialTimeout + o.Timeout - (now - c.heard)
@@ -102,6 +101,6 @@ func (c *conn) timeLeft(silentSince, now time.Duration) time.Duration {
 	// takes megabytes at once. So its bytes buy their time in advance.
 	return min(
 		o.Timeout+o.allowance(call.size)-(now-silentSince),
-		backlogFactor*o.Timeout+o.allowance(call.backlog)-c.waited(call, min(now, c.due)),
+		backlogFactor*o.Timeout+o.allowance(call.backlog)-c.waited(call, min(now, c.watchdog.due)),
 	)
 }

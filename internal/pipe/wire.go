@@ -2,7 +2,6 @@ package pipe
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +11,42 @@ import (
 
 	"github.com/highread-go/memcache/internal/meta"
 )
+
+// Info is what a server said of itself when it was greeted.
+type Info struct {
+	// At is when it said so.
+	At time.Duration
+	// Boot identifies this run of the server, the same for every client. It is never zero.
+	Boot uint64
+	// MaxItem is the limit on an item, overhead included, or zero if unknown.
+	MaxItem int
+	// Memory is the limit on all of its items, or zero if unknown.
+	Memory int64
+	// Empty is set if it held no items.
+	Empty bool
+	// Persistent is set if it keeps its items across a restart.
+	Persistent bool
+	// NoDump is set if it will not list its keys.
+	NoDump bool
+	// NoFlush is set if it will not obey flush_all.
+	NoFlush bool
+	// LeakyFlush is set if flush_all with no delay spares some items.
+	LeakyFlush bool
+	// NoEvict is set if it refuses items when it is full.
+	NoEvict bool
+	// Proxy is set if it only passes requests on. Its figures then say nothing of the items.
+	Proxy bool
+	// StartedBy is an instant by which it was running, or zero if that is not known.
+	StartedBy time.Duration
+	// Time is its clock, in Unix seconds, or zero if that is not known.
+	Time int64
+	// Flushes is how many times it had been told to flush.
+	Flushes int64
+	// Remote is the address that the connection led to.
+	Remote string
+	// NoSocket is set if closing the connection may not stop what it has yet to send.
+	NoSocket bool
+}
 
 // Wire is a greeted connection that one goroutine uses, a command at a time.
 // A Link pipelines over one. On its own it serves commands that would hold up
@@ -29,60 +64,29 @@ type Wire struct {
 	walk    time.Duration // how long the server may take to pass over its hash table
 }
 
-// Open dials and greets a server.
-func Open(ctx context.Context, o *Options) (*Wire, error) {
-	return open(ctx, o, func() {})
-}
+// closePatience is how long the Close of a user's connection may take.
+const closePatience = 100 * time.Millisecond
 
-func open(ctx context.Context, o *Options, progress func()) (*Wire, error) {
-	w, err := dial(ctx, o)
-	if err != nil {
-		return nil, err
+// Close closes the connection, and discards what has not been sent.
+//
+// A user can make a socket blocking at any time, as File().Fd() does. Its Close
+// then waits for a read or write in progress, which only a shutdown interrupts.
+func (w *Wire) Close() {
+	if socket, ok := w.socket.(interface {
+		CloseRead() error
+		CloseWrite() error
+	}); ok {
+		_, _ = socket.CloseRead(), socket.CloseWrite() // they fail only on a socket that is gone
 	}
-	progress()
-	if err := w.greet(ctx, o, progress); err != nil {
-		w.Close()
-		return nil, err
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		_ = w.raw.Close()
+	}()
+	select {
+	case <-closed:
+	case <-time.After(closePatience):
 	}
-	return w, nil
-}
-
-func dial(parent context.Context, o *Options) (*Wire, error) {
-	ctx, cancel := context.WithTimeout(parent, o.DialTimeout)
-	defer cancel()
-	explain := func(step string, err error) error {
-		if parent.Err() != nil {
-			return parent.Err()
-		}
-		if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) {
-			return fmt.Errorf("%s %w after %v", step, ErrTimeout, o.DialTimeout)
-		}
-		return fmt.Errorf("%s failed: %w", step, err)
-	}
-	raw, err := o.Dial(ctx)
-	if err == nil && raw == nil {
-		err = errors.New("the Dial function returned no connection")
-	}
-	if err != nil {
-		return nil, explain("connecting", err)
-	}
-	w := &Wire{raw: raw, socket: resetOnClose(raw), stream: raw, timeout: o.Timeout}
-	switch raw.(type) {
-	case *net.TCPConn, *net.UnixConn:
-		if w.plain = o.TLS == nil; w.plain {
-			w.stream = direct(raw)
-		}
-	}
-	if o.TLS != nil {
-		secured := tls.Client(raw, o.TLS)
-		if err := secured.HandshakeContext(ctx); err != nil {
-			w.Close()
-			return nil, explain("the TLS handshake", err)
-		}
-		w.stream = secured
-	}
-	w.decoder = &meta.Decoder{Buffer: meta.NewBuffer(w.stream), Prefix: o.Prefix}
-	return w, nil
 }
 
 // talk sends text and runs read. It closes the connection if ctx ends, or if

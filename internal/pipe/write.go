@@ -18,12 +18,12 @@ func (c *conn) writeLoop() {
 			c.mu.Unlock()
 			return
 		}
-		if c.holding = !c.holding && c.held(); c.holding {
+		if c.place.hold(&c.queue, c.heard) {
 			c.mu.Unlock()
-			<-c.released
+			<-c.place.released
 			continue
 		}
-		c.joinConvoy()
+		c.place.sending(c.unsent, c.heard)
 		out := c.takeUnsent()
 		wakeReader := out != nil && !c.reading
 		c.reading = c.reading || wakeReader
@@ -31,7 +31,8 @@ func (c *conn) writeLoop() {
 		if wakeReader {
 			signal(c.wakeReader)
 		}
-		if c.write(out); !c.releaseWriteSide() {
+		c.write(out)
+		if !c.releaseWriteSide() {
 			<-c.wakeWriter
 		}
 	}
@@ -75,9 +76,9 @@ func (c *conn) writeCommands(out *batch) error {
 		return err
 	}
 	for start, ends := 0, out.ends; len(ends) > 0; {
-		c.record = min(c.record+recordGrowth, maxRecord)
+		c.recordSize = min(c.recordSize+recordGrowth, maxRecord)
 		n := 1
-		for n < len(ends) && ends[n]-start <= c.record {
+		for n < len(ends) && ends[n]-start <= c.recordSize {
 			n++
 		}
 		if _, err := c.wire.stream.Write(out.text[start:ends[n-1]]); err != nil {

@@ -29,6 +29,7 @@ type multi struct {
 	group  *pipe.Group
 	want   meta.Want
 	turn   int
+	number int // among all calls
 	began  time.Duration
 
 	lookups []lookup
@@ -65,16 +66,21 @@ func (r *Reader) ReadMulti(ctx context.Context, userKeys []string, want meta.Wan
 		m.Reader = nil
 		multis.Put(m)
 	}()
-	_, inFlight := r.env.Traffic.Enter()
+	number, inFlight := r.env.Traffic.Enter()
 	defer r.env.Traffic.Leave()
-	m.Reader, m.want, m.turn = r, want, int(r.rotation.multi.Add(1)&(1<<30-1))
+	m.Reader, m.want, m.number = r, want, number
+	if inFlight >= crowd {
+		m.turn = r.rotation.ranking(number, inFlight)
+	} else {
+		m.turn = int(r.rotation.multi.Add(1) & (1<<30 - 1))
+	}
 	for start := 0; start == 0 || start < len(userKeys); start += maxMulti {
 		l, now, err := r.readyFor(ctx, userKeys)
 		if err != nil {
 			return err
 		}
 		m.layout, m.began, m.group = l, now, r.env.Groups.Group()
-		m.group.Eager, m.group.Alone = true, inFlight == 1
+		m.group.Eager, m.group.Alone, m.group.Share = true, inFlight == 1, inFlight >= crowd
 		m.plan(ctx, userKeys[:min(start+maxMulti, len(userKeys))], start, failed)
 		if err = m.run(ctx, found); err == nil {
 			err = m.compare(ctx, found)
@@ -309,7 +315,7 @@ func (m *multi) conclude(failed func(int, error)) {
 	var last *lookup // most failing keys fail alike, and share an error
 	var lastErr error
 	for n := range m.lookups {
-		k := &m.lookups[(n+m.turn)%len(m.lookups)] // so that any key may be the one audited
+		k := &m.lookups[(n+m.number%len(m.lookups))%len(m.lookups)] // so that any key may be the one audited
 		switch {
 		case k.found:
 			m.report(k.key, k.missed != 0, m.began)

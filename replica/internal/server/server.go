@@ -65,9 +65,7 @@ func New(e *env.Env, member model.Member, watcher Watcher) *Server {
 		health:  health.New(e.Backoff, max(2*time.Second, 4*e.Timeout)),
 	}
 	s.id.Store(&member.ID)
-	small := s.reach
-	small.Convoy = &e.Convoy
-	s.Link = pipe.NewLink(&small, observer{s})
+	s.Link = pipe.NewLink(&s.reach, &e.Convoy, observer{s})
 	s.Download, s.upload = s.Link.Spare(), s.Link.Spare()
 	return s
 }

@@ -30,7 +30,7 @@ func (w *write) survey(claim layout.Mask) (vs views, err error) {
 			req.Want = wantItem
 		}
 		states[i] = m.Link.Send(w.group, &req)
-		journals[i] = m.Link.Send(w.group, &handoff.JournalVersion)
+		journals[i] = m.Link.SendClosing(w.group, &handoff.JournalVersion)
 	}
 	for i, m := range w.each(w.live) {
 		if claim.Has(i) {
@@ -81,7 +81,7 @@ func (w *write) surveyAbsent(lease meta.Expiry) (views, error) {
 			req.Flags, req.Expiry = model.Lease, lease
 		}
 		items[i].Flags = req.Flags
-		claims[i], journals[i] = m.Link.Send(w.group, &req), m.Link.Send(w.group, &handoff.JournalVersion)
+		claims[i], journals[i] = m.Link.Send(w.group, &req), m.Link.SendClosing(w.group, &handoff.JournalVersion)
 	}
 	w.wait(&claims, &journals)
 	w.noteClaims(&claims)

@@ -3,15 +3,10 @@ package pipe
 import (
 	"net"
 	"reflect"
-	"time"
 )
 
-const (
-	// maxWrappers ends the search for a socket among wrappers that form a ring.
-	maxWrappers = 16
-	// closePatience is how long the Close of a user's connection may take.
-	closePatience = 100 * time.Millisecond
-)
+// maxWrappers ends the search for a socket among wrappers that form a ring.
+const maxWrappers = 16
 
 // resetOnClose finds the socket under conn's wrappers, and has it discard unsent
 // bytes when it is closed, even by the death of the process. Otherwise the kernel
@@ -51,26 +46,4 @@ func unwrap(conn net.Conn) net.Conn {
 		}
 	}
 	return nil
-}
-
-// Close closes the connection, and discards what has not been sent.
-//
-// A user can make a socket blocking at any time, as File().Fd() does. Its Close
-// then waits for a read or write in progress, which only a shutdown interrupts.
-func (w *Wire) Close() {
-	if socket, ok := w.socket.(interface {
-		CloseRead() error
-		CloseWrite() error
-	}); ok {
-		_, _ = socket.CloseRead(), socket.CloseWrite() // they fail only on a socket that is gone
-	}
-	closed := make(chan struct{})
-	go func() {
-		defer close(closed)
-		_ = w.raw.Close()
-	}()
-	select {
-	case <-closed:
-	case <-time.After(closePatience):
-	}
 }
