@@ -47,6 +47,8 @@ var coreCommandSuite = map[string]func(t *testing.T, c *highread.Client, key str
 		item = coreItem(t, c, key, highread.NoValue(), highread.NoBump())
 		assert.Nil(t, item.Value)
 		assert.Equal(t, 3, item.Size)
+		assert.Equal(t, highread.Item{Value: []byte("abc"), Flags: math.MaxUint32, Size: 3}, coreItem(t, c, key, highread.NoTimes()))
+		assert.Equal(t, highread.Item{Flags: math.MaxUint32, Size: 3}, coreItem(t, c, key, highread.NoTimes(), highread.NoValue()))
 	},
 	"Delete says whether the key existed": func(t *testing.T, c *highread.Client, key string) {
 		coreSet(t, c, key, "")

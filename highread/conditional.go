@@ -12,14 +12,14 @@ import (
 	"github.com/highread-go/memcache/internal/random"
 )
 
-func ifAbsent(current *model.Item) error {
+func ifAbsent(current model.Item) error {
 	if current.IsValue() {
 		return ErrNotStored
 	}
 	return nil
 }
 
-func ifPresent(current *model.Item) error {
+func ifPresent(current model.Item) error {
 	if !current.IsValue() {
 		return ErrNotStored
 	}

@@ -31,10 +31,7 @@ func (c *Client) Fetch(ctx context.Context, key string, ttl time.Duration, load 
 	if load == nil {
 		return nil, c.wrap("Fetch", errNilFunc)
 	}
-	found, err := c.fetch(ctx, key, ttl, options, nil, func(ctx context.Context, s *settings) (payload, error) {
-		value, err := load(ctx)
-		return payload{value, s.flags}, err
-	})
+	found, err := c.fetch(ctx, key, ttl, options, nil, bytesLoader(load))
 	return found.value, err
 }
 
@@ -45,8 +42,8 @@ type fetch struct {
 	ttl      time.Duration
 	settings *settings
 	// valid, if set, rejects cached values that must be loaded again.
-	valid func(payload) error
-	load  multiLoader
+	valid  func(payload) error
+	source source
 	// many is set for FetchMulti, whose flight ends with the call.
 	many bool
 	// began is the epoch of flights in which the call began.
@@ -80,20 +77,35 @@ func answer(it *model.Item) (payload, error) {
 // loadError is a loader's own error, which callers get as it is.
 type loadError struct{ error }
 
-type loader func(context.Context, *settings) (payload, error)
-
-// forKeys returns load as the loader of a list of one key.
-func (load loader) forKeys() multiLoader {
-	return func(ctx context.Context, keys []string, s *settings) (map[string]payload, error) {
-		p, err := load(ctx, s)
-		if errors.Is(err, ErrMiss) {
-			return map[string]payload{}, nil
-		}
-		return map[string]payload{keys[0]: p}, err
-	}
+// A source is a user's loader. It gives each seat whose key exists its value.
+type source interface {
+	load(ctx context.Context, seats []*seat, s *settings) error
 }
 
-func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, options []Option, valid func(payload) error, load loader) (payload, error) {
+// loader and bytesLoader are sources of one key.
+type (
+	loader      func(context.Context, *settings) (payload, error)
+	bytesLoader func(context.Context) ([]byte, error)
+)
+
+func (load loader) load(ctx context.Context, seats []*seat, s *settings) error {
+	p, err := load(ctx, s)
+	if err == nil {
+		seats[0].give(p)
+	} else if errors.Is(err, ErrMiss) {
+		return nil
+	}
+	return err
+}
+
+func (load bytesLoader) load(ctx context.Context, seats []*seat, s *settings) error {
+	return loader(func(ctx context.Context, s *settings) (payload, error) {
+		value, err := load(ctx)
+		return payload{value, s.flags}, err
+	}).load(ctx, seats, s)
+}
+
+func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, options []Option, valid func(payload) error, from source) (payload, error) {
 	ctx, span := c.start(ctx, "Fetch", userKey)
 	s, err := parse(fetchCalls, options)
 	c.reviewTTL(span.op, ttl)
@@ -105,15 +117,15 @@ func (c *Client) fetch(ctx context.Context, userKey string, ttl time.Duration, o
 	if err != nil {
 		return payload{}, span.finishRead(false, err)
 	}
-	f := fetch{client: c, op: span.op, ttl: ttl, settings: s, valid: valid, began: c.flights.epoch.Load()}
-	found, hit, err := f.one(ctx, target{userKey, key}, load)
+	f := fetch{client: c, op: span.op, ttl: ttl, settings: s, valid: valid, source: from, began: c.flights.epoch.Load()}
+	found, hit, err := f.one(ctx, target{userKey, key})
 	if own, ok := errs.As[loadError](err); ok {
 		return payload{}, span.report([]bool{false}, own.error)
 	}
 	return found, span.finishRead(hit, err)
 }
 
-func (f fetch) one(ctx context.Context, t target, load loader) (found payload, hit bool, err error) {
+func (f *fetch) one(ctx context.Context, t target) (found payload, hit bool, err error) {
 	c, want := f.client, meta.WantValue
 	if f.settings.refresh > 0 {
 		want |= meta.WantTTL
@@ -132,18 +144,15 @@ func (f fetch) one(ctx context.Context, t target, load loader) (found payload, h
 	}
 	if err == nil && f.accepts(&it) {
 		if (isStale || f.due(&it)) && !c.readOnly {
-			f.load = load.forKeys()
-			c.flights.refresh(ctx, f, t)
+			c.flights.refresh(ctx, *f, t)
 		}
 		found, err = answer(&it)
 		return found, true, err
 	}
 
-	f.load = load.forKeys()
-	values := map[string]payload{}
-	err = f.await(ctx, []miss{{target: t, cacheDown: outage}}, values)
-	found, ok := values[t.userKey]
-	if ok {
+	exists := false
+	err = f.await(ctx, []miss{{target: t, cacheDown: outage}}, func(_ string, p payload) { found, exists = p, true })
+	if exists {
 		return found, false, nil
 	}
 	return found, false, cmp.Or(err, ErrMiss)
@@ -156,11 +165,15 @@ type miss struct {
 	waited    int32 // loads that have ended with nothing for this call
 }
 
-// await gets the keys from flights, and adds those that exist to found. With an
-// error it still adds what it can.
-func (f fetch) await(ctx context.Context, missing []miss, found map[string]payload) error {
+// await gets the keys from flights, and passes those that exist to take. With an
+// error it still passes what it can.
+func (f *fetch) await(ctx context.Context, missing []miss, take func(userKey string, p payload)) error {
 	for attempt := 0; len(missing) > 0; attempt++ {
-		seats, own, err := f.client.flights.join(ctx, f, missing, attempt)
+		if err := ctx.Err(); err != nil {
+			return f.interruption(err)
+		}
+		seats := make([]*seat, len(missing))
+		own, err := f.client.flights.join(ctx, f, missing, attempt, seats)
 		var again []miss
 		for i, s := range seats {
 			if !s.isDone() {
@@ -175,17 +188,23 @@ func (f fetch) await(ctx context.Context, missing []miss, found map[string]paylo
 			case result.err != nil:
 				err = cmp.Or(err, result.err)
 			case result.item.IsValue():
-				found[m.userKey] = payload{result.item.Value, result.item.Flags}
+				take(m.userKey, payload{result.item.Value, result.item.Flags})
 			}
 		}
-		if err != nil && f.client.closed.Load() {
-			return ErrClosed
-		} else if err != nil {
-			return err
+		if err != nil {
+			return f.interruption(err)
 		}
 		missing = again
 	}
 	return nil
+}
+
+// interruption returns the error of a call that err has ended.
+func (f *fetch) interruption(err error) error {
+	if f.client.closed.Load() {
+		return ErrClosed
+	}
+	return err
 }
 
 // canUse reports whether an outcome is new enough for this call. While the

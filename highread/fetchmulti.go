@@ -35,15 +35,30 @@ func (c *Client) FetchMulti(ctx context.Context, keys []string, ttl time.Duratio
 	return values, err
 }
 
+// multiLoader is a source of many keys.
 type multiLoader func(context.Context, []string, *settings) (map[string]payload, error)
+
+func (load multiLoader) load(ctx context.Context, seats []*seat, s *settings) error {
+	keys := make([]string, len(seats))
+	for i, seat := range seats {
+		keys[i] = seat.userKey
+	}
+	loaded, err := load(ctx, keys, s)
+	for _, seat := range seats {
+		if p, ok := loaded[seat.userKey]; ok && err == nil {
+			seat.give(p)
+		}
+	}
+	return err
+}
 
 func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duration, options []Option, valid func(payload) error, load multiLoader) (map[string]payload, error) {
 	ctx, span := c.startMany(ctx, "FetchMulti", keys)
 	s, err := parse(fetchMultiCalls, options)
 	c.reviewTTL(span.op, ttl)
 	c.reviewOptions(span.op, s)
-	f := fetch{client: c, op: span.op, ttl: ttl, settings: s, valid: valid, load: load, many: true, began: c.flights.epoch.Load()}
-	found, hits, down := map[string]payload{}, map[string]bool{}, map[string]bool{}
+	f := fetch{client: c, op: span.op, ttl: ttl, settings: s, valid: valid, source: load, many: true, began: c.flights.epoch.Load()}
+	found, hits, down := make(map[string]payload, len(keys)), map[string]bool{}, map[string]bool{}
 	if err == nil {
 		err = c.open()
 	}
@@ -64,7 +79,7 @@ func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duratio
 	if allDown := isOutage(err); err == nil || allDown {
 		rest := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return hits[key] })
 		slices.Sort(rest)
-		var missing []miss
+		missing := make([]miss, 0, len(rest))
 		for _, userKey := range slices.Compact(rest) {
 			if key, err := c.keys.Map(userKey); err != nil {
 				invalid.add(userKey, err)
@@ -72,7 +87,7 @@ func (c *Client) fetchMulti(ctx context.Context, keys []string, ttl time.Duratio
 				missing = append(missing, miss{target: target{userKey, key}, cacheDown: allDown || down[userKey]})
 			}
 		}
-		err = f.await(ctx, missing, found)
+		err = f.await(ctx, missing, func(key string, p payload) { found[key] = p })
 	}
 	if own, ok := errs.As[loadError](err); ok {
 		inCache := make([]bool, len(keys))

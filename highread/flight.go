@@ -2,7 +2,6 @@ package highread
 
 import (
 	"context"
-	"iter"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,9 +35,13 @@ type flights struct {
 // A flight finds or loads some keys, with the loader of the call that began it: its owner.
 type flight struct {
 	fetch
-	owner  context.Context
-	cancel context.CancelFunc
-	seats  map[string]*seat // by the user's key
+	owner context.Context
+	// ctx ends with the flight. Its writes use lasting, which never does: a
+	// lease that was won for a caller who had left would block others.
+	ctx, lasting context.Context
+	cancel       context.CancelFunc
+	seats        []*seat
+	first        [1]*seat // holds seats, while there is only one
 
 	waiting  int         // guarded by flights.mu
 	orphaned *time.Timer // likewise
@@ -62,6 +65,28 @@ type seat struct {
 	waited atomic.Int32
 	lease  atomic.Pointer[lease]
 	watch  watch
+	step   step // belongs to the round that is running
+}
+
+// A step is what one round makes of a seat. The zero value is to leave it.
+type step struct {
+	action action
+	result outcome
+	reason error       // why it is loaded with no lease
+	holder model.Token // of the lease that it waits for
+}
+
+type action uint8
+
+const (
+	answered action = iota + 1 // by its result
+	loads
+	waits // for another's lease
+)
+
+// give copies a loader's value.
+func (s *seat) give(p payload) {
+	s.step.result.item = model.Item{Value: append([]byte{}, p.value...), Flags: p.flags}
 }
 
 // seatID keeps callers who have been let down twice apart from newer ones, so
@@ -96,13 +121,10 @@ func (fs *flights) refresh(ctx context.Context, f fetch, t target) {
 	}
 }
 
-// join returns a seat for each key, and waits until they are done or its own
-// loader fails. The keys that have no flight yet get one, which it also returns.
-func (fs *flights) join(ctx context.Context, f fetch, missing []miss, attempt int) (seats []*seat, own *flight, err error) {
-	if err := ctx.Err(); err != nil {
-		return nil, nil, err
-	}
-	seats, own = fs.enter(ctx, f, missing, attempt)
+// join fills in a seat for each key, and waits until they are done or its own
+// loader fails. The keys that have no flight yet get one, which it returns.
+func (fs *flights) join(ctx context.Context, f *fetch, missing []miss, attempt int, seats []*seat) (own *flight, err error) {
+	own = fs.enter(ctx, f, missing, attempt, seats)
 	defer fs.leave(seats, own)
 	for _, owned := range [...]bool{true, false} {
 		for _, s := range seats {
@@ -112,23 +134,22 @@ func (fs *flights) join(ctx context.Context, f fetch, missing []miss, attempt in
 			select {
 			case <-s.done:
 			case <-f.client.closing.Done():
-				return seats, own, ErrClosed
+				return own, ErrClosed
 			case <-ctx.Done():
-				return seats, own, ctx.Err()
+				return own, ctx.Err()
 			}
 			if owned && s.result.err != nil {
-				return seats, own, s.result.err
+				return own, s.result.err
 			}
 		}
 	}
-	return seats, own, nil
+	return own, nil
 }
 
-func (fs *flights) enter(ctx context.Context, f fetch, missing []miss, attempt int) (seats []*seat, own *flight) {
+func (fs *flights) enter(ctx context.Context, f *fetch, missing []miss, attempt int, seats []*seat) (own *flight) {
 	if attempt < patience {
 		attempt = 0
 	}
-	seats = make([]*seat, len(missing))
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	for i, m := range missing {
@@ -136,7 +157,7 @@ func (fs *flights) enter(ctx context.Context, f fetch, missing []miss, attempt i
 		s := fs.seats[id]
 		if s == nil {
 			if own == nil {
-				own = &flight{fetch: f}
+				own = &flight{fetch: *f}
 			}
 			s = fs.add(own, id, m.target)
 		}
@@ -149,7 +170,7 @@ func (fs *flights) enter(ctx context.Context, f fetch, missing []miss, attempt i
 	if own != nil {
 		fs.launch(ctx, own)
 	}
-	return seats, own
+	return own
 }
 
 func (fs *flights) leave(seats []*seat, own *flight) {
@@ -175,22 +196,25 @@ func (fs *flights) add(fl *flight, id seatID, t target) *seat {
 		fs.seats = map[seatID]*seat{}
 	}
 	if fl.seats == nil {
-		fl.seats = map[string]*seat{}
+		fl.seats = fl.first[:0]
 	}
 	s := &seat{target: t, id: id, flight: fl, done: make(chan struct{})}
-	fs.seats[id], fl.seats[t.userKey] = s, s
+	fs.seats[id], fl.seats = s, append(fl.seats, s)
 	return s
 }
 
 func (fs *flights) launch(ctx context.Context, fl *flight) {
-	if fl.owner = ctx; !fl.many {
-		ctx = context.WithoutCancel(ctx)
+	fl.owner, fl.lasting = ctx, context.WithoutCancel(ctx)
+	if !fl.many {
+		ctx = fl.lasting
 	}
-	ctx, fl.cancel = context.WithCancel(ctx)
+	fl.ctx, fl.cancel = context.WithCancel(ctx)
 	go func() {
 		defer fs.land(fl)
-		defer context.AfterFunc(fl.client.closing, fl.cancel)()
-		fl.resolve(ctx)
+		if fl.refreshing { // any other ends as its callers leave
+			defer context.AfterFunc(fl.client.closing, fl.cancel)()
+		}
+		fl.resolve()
 	}()
 }
 
@@ -230,11 +254,11 @@ func (fs *flights) unlist(s *seat) {
 
 // setAside keeps new callers from some of a flight's keys, which it will not
 // look at while it loads the others.
-func (fs *flights) setAside(fl *flight, keys iter.Seq[string]) {
+func (fs *flights) setAside(seats []*seat) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	for key := range keys {
-		fs.unlist(fl.seats[key])
+	for _, s := range seats {
+		fs.unlist(s)
 	}
 }
 
@@ -247,12 +271,15 @@ func (s *seat) isDone() bool {
 	}
 }
 
-// settle gives some seats their outcomes, all at once.
-func (fs *flights) settle(results map[*seat]outcome) {
+// settle gives some seats their steps' results, all at once.
+func (fs *flights) settle(seats []*seat) {
+	if len(seats) == 0 {
+		return
+	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	for s, result := range results {
-		fs.finish(s, result)
+	for _, s := range seats {
+		fs.finish(s, s.step.result)
 	}
 }
 

@@ -111,6 +111,9 @@ func (c *Client) GetItem(ctx context.Context, key string, options ...Option) (It
 	if s.noValue {
 		item.Value = nil
 	}
+	if s.noTimes {
+		item.TTL = 0
+	}
 	return item, span.finishRead(true, nil)
 }
 
@@ -121,9 +124,12 @@ func (c *Client) getItem(ctx context.Context, key string, s *settings) (it model
 	} else if s.token {
 		return c.lead(ctx, stored, false)
 	}
-	want := s.want | meta.WantTTL | meta.WantSize | meta.WantLastAccess | meta.WantFetched
-	if !s.noValue {
-		want |= meta.WantValue
+	want := s.want | meta.WantValue
+	if s.noValue {
+		want = s.want | meta.WantSize
+	}
+	if !s.noTimes {
+		want |= meta.WantTTL | meta.WantSize | meta.WantLastAccess | meta.WantFetched
 	}
 	err = c.read(ctx, stored, want, &it)
 	return it, err

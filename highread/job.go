@@ -58,14 +58,14 @@ type changeJob struct {
 }
 
 // editIf returns the job that makes an edit if check accepts the leader's item.
-func editIf(edit model.Edit, check func(current *model.Item) error) *changeJob {
+func editIf(edit model.Edit, check func(current model.Item) error) *changeJob {
 	j := &changeJob{edit: edit}
-	j.change.Decide = func(current model.Item) (model.Edit, error) { return j.edit, check(&current) }
+	j.change.Decide = func(current model.Item) (model.Edit, error) { return j.edit, check(current) }
 	return j
 }
 
 // conditional is editIf for a job that can be folded with others, since its caller needs no item back.
-func conditional(edit model.Edit, check func(current *model.Item) error) *changeJob {
+func conditional(edit model.Edit, check func(current model.Item) error) *changeJob {
 	j := editIf(edit, check)
 	j.kin = conditionals
 	return j
@@ -73,7 +73,7 @@ func conditional(edit model.Edit, check func(current *model.Item) error) *change
 
 // ifUnchanged is conditional for an edit of the value that has a token.
 func ifUnchanged(edit model.Edit, token model.Token) *changeJob {
-	j := conditional(edit, func(current *model.Item) error {
+	j := conditional(edit, func(current model.Item) error {
 		if !current.IsValue() {
 			return ErrMiss
 		} else if current.Token != token {

@@ -50,10 +50,8 @@ type leasedError struct {
 func (leasedError) Error() string { return "another caller is loading the key" }
 
 // claim looks at the key's leader. It returns an item that the caller can use,
-// or a lease, or an error. It ignores cancellation, since a lease won by a
-// caller who had left would block others.
+// or a lease, or an error.
 func (f *fetch) claim(ctx context.Context, t target, term time.Duration, justMissed bool) (*model.Item, *lease, error) {
-	ctx = context.WithoutCancel(ctx)
 	l := &lease{fetch: f, target: t, marked: t.key, expiry: meta.ExpiryIn(term), turn: make(chan model.Token, 1)}
 	if justMissed && !f.client.readOnly { // so the key is most likely absent, and needs no look first
 		if err := l.take(ctx); err == nil {
@@ -110,14 +108,14 @@ func (l *lease) take(ctx context.Context) error {
 }
 
 // job returns a write of the load's.
-func (l *lease) job(key keys.Key, edit model.Edit, check func(*model.Item) error) *changeJob {
+func (l *lease) job(key keys.Key, edit model.Edit, check func(model.Item) error) *changeJob {
 	j := editIf(edit, check)
 	j.ticket, j.gutter = ticket{op: l.op, userKey: l.userKey, key: key}, true
 	j.change.Impatient = true
 	return j
 }
 
-func ifUnleased(current *model.Item) error {
+func ifUnleased(current model.Item) error {
 	switch current.Flags {
 	case model.Claim, model.Tombstone:
 		return nil
@@ -127,8 +125,8 @@ func ifUnleased(current *model.Item) error {
 	return ErrConflict
 }
 
-func ifToken(token model.Token) func(*model.Item) error {
-	return func(current *model.Item) error {
+func ifToken(token model.Token) func(model.Item) error {
+	return func(current model.Item) error {
 		if current.Token != token {
 			return ErrConflict
 		}
@@ -142,7 +140,7 @@ func (l *lease) checkOld(ctx context.Context) error {
 	if err != nil && !errors.Is(err, ErrMiss) {
 		return err
 	}
-	return ifToken(l.old.Token)(&current)
+	return ifToken(l.old.Token)(current)
 }
 
 // fleetOf returns the fleet that issued a token for key.
@@ -182,7 +180,6 @@ func (l *lease) release(ctx context.Context) (err error) {
 // lease. It returns nil only if the key was not written during the load, and
 // ErrConflict if it was, with the item that won if that is known.
 func (l *lease) finish(ctx context.Context, loaded *model.Item) (winner model.Item, err error) {
-	ctx = context.WithoutCancel(ctx)
 	defer l.client.endWatch(l.key, l.first)
 	defer func() { _ = l.release(ctx) }()
 	if loaded != nil {
@@ -233,7 +230,7 @@ func (l *lease) replace(ctx context.Context, edit model.Edit) (model.Item, error
 // it back from a follower under another token.
 func (l *lease) removeOld(ctx context.Context, sent bool) (model.Item, error) {
 	var changed error
-	winner, err := l.write(ctx, model.Deletion, model.Token{}, func(current *model.Item) error {
+	winner, err := l.write(ctx, model.Deletion, model.Token{}, func(current model.Item) error {
 		changed = ifToken(l.old.Token)(current)
 		if sent && current.Flags == l.old.Flags && bytes.Equal(current.Value, l.old.Value) {
 			return nil
@@ -247,7 +244,7 @@ func (l *lease) removeOld(ctx context.Context, sent bool) (model.Item, error) {
 	return winner, changed
 }
 
-func (l *lease) write(ctx context.Context, edit model.Edit, holds model.Token, check func(*model.Item) error) (model.Item, error) {
+func (l *lease) write(ctx context.Context, edit model.Edit, holds model.Token, check func(model.Item) error) (model.Item, error) {
 	j := l.job(l.key, edit, check)
 	j.change.Holds, j.change.NeedsValue = holds, true
 	j.change.Unhinted = edit.Deletes() && l.inPlace() // nothing changes

@@ -41,16 +41,16 @@ const (
 
 // settings are the options of one call.
 type settings struct {
-	want                                meta.Want
-	token, missOnError, noValue         bool
-	hasFlags, async, refill, hasInitial bool
-	serveStale, wholeServers, repair    bool
-	flags                               uint32
-	jitter                              float64
-	initial                             uint64
-	initialTTL, refresh, missTTL, pause time.Duration
-	rate                                int
-	onKey                               func(Finding)
+	want                                 meta.Want
+	token, missOnError, noValue, noTimes bool
+	hasFlags, async, refill, hasInitial  bool
+	serveStale, wholeServers, repair     bool
+	flags                                uint32
+	jitter                               float64
+	initial                              uint64
+	initialTTL, refresh, missTTL, pause  time.Duration
+	rate                                 int
+	onKey                                func(Finding)
 }
 
 // defaults are the settings of a call with no options. They must not be changed.
@@ -134,6 +134,11 @@ func NoBump() Option {
 // NoValue makes GetItem return only the item's metadata.
 func NoValue() Option {
 	return option("NoValue", getItemCalls, func(s *settings) { s.noValue = true })
+}
+
+// NoTimes makes GetItem leave out TTL, LastAccess and Fetched. It is then as cheap as Get.
+func NoTimes() Option {
+	return option("NoTimes", getItemCalls, func(s *settings) { s.noTimes = true })
 }
 
 // WithFlags gives the item flags, in any call that stores a whole value. The

@@ -190,28 +190,35 @@ func (c *Client) lead(ctx context.Context, key keys.Key, gutter bool) (model.Ite
 // share each server's batches.
 const maxParallel = 512
 
-// eachKey calls do for every key, several at a time, and returns their errors.
-func eachKey(keys []string, do func(key string) error) KeyErrors {
+// inParallel calls do for each number below n, several at a time.
+func inParallel(n int, do func(i int)) {
 	var (
 		next    atomic.Int64
 		workers sync.WaitGroup
-		mu      sync.Mutex
-		failed  KeyErrors
 	)
-	for range min(len(keys), maxParallel) {
+	work := func() {
+		defer workers.Done()
+		for i := next.Add(1) - 1; i < int64(n); i = next.Add(1) - 1 {
+			do(int(i))
+		}
+	}
+	for range min(n, maxParallel) {
 		workers.Add(1)
-		go func() {
-			defer workers.Done()
-			for i := next.Add(1) - 1; i < int64(len(keys)); i = next.Add(1) - 1 {
-				if err := do(keys[i]); err != nil {
-					mu.Lock()
-					failed.add(keys[i], err)
-					mu.Unlock()
-				}
-			}
-		}()
+		go work()
 	}
 	workers.Wait()
+}
+
+// eachKey calls do for every key, several at a time, and returns their errors.
+func eachKey(keys []string, do func(key string) error) (failed KeyErrors) {
+	var mu sync.Mutex
+	inParallel(len(keys), func(i int) {
+		if err := do(keys[i]); err != nil {
+			mu.Lock()
+			defer mu.Unlock()
+			failed.add(keys[i], err)
+		}
+	})
 	return failed
 }
 

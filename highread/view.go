@@ -136,13 +136,13 @@ func (v *View[T]) Fetch(ctx context.Context, key string, ttl time.Duration, load
 		return value, v.client.wrap(op, errNilFunc)
 	}
 	memo := decodeMemo[T]{view: v}
-	p, err := v.client.fetch(ctx, key, ttl, options, memo.valid, func(ctx context.Context, _ *settings) (payload, error) {
+	p, err := v.client.fetch(ctx, key, ttl, options, memo.valid, loader(func(ctx context.Context, _ *settings) (payload, error) {
 		value, err := load(ctx)
 		if err != nil {
 			return payload{}, err
 		}
 		return v.encode(value)
-	})
+	}))
 	if err != nil {
 		return value, err
 	}

@@ -54,8 +54,10 @@ func (c *Client) read(key string) (highread.Item, error) {
 			return found, nil
 		}
 	}
-	return c.client.GetItem(context.Background(), key, highread.WithCAS())
+	return c.client.GetItem(context.Background(), key, withCAS, noTimes)
 }
+
+var withCAS, noTimes = highread.WithCAS(), highread.NoTimes()
 
 // GetMulti returns the items of the keys that are in the cache. If some cannot
 // be read, it returns the rest with the error.

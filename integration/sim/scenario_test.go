@@ -135,6 +135,17 @@ func TestOneMissedWrite(t *testing.T) {
 	})
 }
 
+// costs requires a call to take so many requests, and so many round trips of about 0.4 ms.
+func (c *client) costs(requests, trips int, call func()) {
+	w := c.world
+	w.t.Helper()
+	used, began := w.meter(c), w.now()
+	call()
+	took := w.now() - began
+	time.Sleep(ms) // for what the caller does not wait for
+	require.Equal(w.t, [2]int{requests, trips}, [2]int{used().requests, int(took / (380 * us))})
+}
+
 // This is the table "What they cost" in docs/promises.md.
 func TestRequestsPerCall(t *testing.T) {
 	simulate(t, setup{alpha: 3, beta: 3}, func(w *world) {
@@ -144,15 +155,7 @@ func TestRequestsPerCall(t *testing.T) {
 			_, _ = c.Get(ctx, "k")
 			time.Sleep(10 * ms)
 		}
-		// Each costs so many requests, and so many round trips of about 0.4 ms.
-		costs := func(requests, trips int, call func()) {
-			t.Helper()
-			used, began := w.meter(c), w.now()
-			call()
-			took := w.now() - began
-			time.Sleep(ms) // for what the caller does not wait for
-			require.Equal(t, [2]int{requests, trips}, [2]int{used().requests, int(took / (380 * us))})
-		}
+		costs := c.costs
 		costs(1, 1, func() { _, _ = c.Get(ctx, "k") })
 		costs(4, 2, func() { _, _ = c.Get(ctx, "absent") })
 		costs(8, 2, func() { _ = c.Set(ctx, "k", []byte("2"), 0) })
@@ -167,9 +170,29 @@ func TestRequestsPerCall(t *testing.T) {
 		costs(17, 3, func() { _, _ = c.Delete(ctx, "k") })
 		costs(8, 1, func() { _, _ = c.Delete(ctx, "k") })
 		costs(12, 3, func() { _ = c.Add(ctx, "k", []byte("4"), 0) })
-		costs(17, 5, func() {
-			_, _ = c.Fetch(ctx, "absent", 0, func(context.Context) ([]byte, error) { return []byte("5"), nil })
-		})
+		costs(14, 5, func() { c.fetchNew("absent") })
+	})
+}
+
+func (c *client) fetchNew(key string) {
+	_, err := c.Fetch(ctx, key, 0, func(context.Context) ([]byte, error) { return []byte("5"), nil })
+	c.world.must(err)
+}
+
+// These are the rows of that table about a cold cache.
+func TestAColdCacheIsAskedInOneStep(t *testing.T) {
+	simulate(t, setup{alpha: 3, beta: 3}, func(w *world) {
+		c := w.client("c")
+		for _, key := range numbered("earlier", 20) {
+			c.fetchNew(key)
+			time.Sleep(7 * ms)
+		}
+		c.costs(14, 4, func() { c.fetchNew("k") })
+		c.costs(4, 1, func() { _, _ = c.Get(ctx, "absent") })
+		c.costs(4, 1, func() { _, _ = c.Get(ctx, "k") })
+		_, _ = c.Get(ctx, "k")
+		time.Sleep(ms)
+		c.costs(1, 1, func() { _, _ = c.Get(ctx, "k") })
 	})
 }
 

@@ -148,7 +148,8 @@ func (k Key) Note() string { return own("note3.", xxhash.Sum64String(k.Name)) }
 func placed(prefix string, hash uint64, key string) Key {
 	sum := sha256.Sum256([]byte(key))
 	binary.BigEndian.PutUint64(sum[:], hash)
-	return Key{Name: prefix + base64.RawURLEncoding.EncodeToString(sum[:]), Hash: hash}
+	name := append(make([]byte, 0, 64), prefix...)
+	return Key{Name: string(base64.RawURLEncoding.AppendEncode(name, sum[:])), Hash: hash}
 }
 
 func (m *Mapper) fits(name string) bool {

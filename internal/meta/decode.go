@@ -29,9 +29,10 @@ type Decoder struct {
 
 // Decode reads one reply into r, which must be zero or Reset.
 func (d *Decoder) Decode(e *Expect, r *Reply) error {
-	if e.Op == GetShared {
+	switch e.Op {
+	case GetShared:
 		return d.decodeShared(e, r)
-	} else if e.Op == GetMany {
+	case GetMany:
 		return d.decodeMany(e, r)
 	}
 	line, err := d.Line()

@@ -92,8 +92,10 @@ func (r *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *mod
 	}
 	number, inFlight := one.env.Traffic.Enter()
 	misses := r.absences.misses(key.Hash)
-	if one.crowded = inFlight >= crowd; one.crowded {
-		one.turn, one.atOnce = one.rotation.ranking(number, inFlight), misses == habitual && r.env.Prefer == ""
+	one.crowded = inFlight >= crowd
+	one.atOnce = (one.crowded && misses == habitual || r.absences.cold()) && r.env.Prefer == ""
+	if one.crowded {
+		one.turn = one.rotation.ranking(number, inFlight)
 	} else {
 		one.turn = one.rotation.next(key.Hash)
 	}

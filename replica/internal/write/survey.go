@@ -64,6 +64,10 @@ func (w *write) survey(claim layout.Mask) (vs views, err error) {
 // surveyAbsent is survey for a key that is most likely absent. A claim that
 // succeeds says all that there is to know of its copy. With an expiry, the copy that
 // should lead gets a lease in place of a claim.
+//
+// If every copy is empty, no hint could change what a load may store: a write that comes
+// after the claims spoils them. A hint about the leader only says who takes the lease, so a
+// lease reads just the next copy's journal.
 func (w *write) surveyAbsent(lease meta.Expiry) (views, error) {
 	var (
 		claims, journals layout.Calls
@@ -75,13 +79,20 @@ func (w *write) surveyAbsent(lease meta.Expiry) (views, error) {
 		blind[i] = newView(model.Item{}, before[i])
 	}
 	base := blind.base(&w.roll)
+	consulted := w.live
+	if heir := blind.heir(&w.roll, 0); lease != 0 && w.live == w.Every() && blind.hinted() == 0 && heir >= 0 {
+		consulted = 1 << heir
+	}
 	for i, m := range w.each(w.live) {
 		req := w.claim(m)
 		if lease != 0 && i == base && blind[i].trusted {
 			req.Flags, req.Expiry = model.Lease, lease
 		}
 		items[i].Flags = req.Flags
-		claims[i], journals[i] = m.Link.Send(w.group, &req), m.Link.SendClosing(w.group, &handoff.JournalVersion)
+		claims[i] = m.Link.Send(w.group, &req)
+		if consulted.Has(i) {
+			journals[i] = m.Link.SendClosing(w.group, &handoff.JournalVersion)
+		}
 	}
 	w.wait(&claims, &journals)
 	w.noteClaims(&claims)
@@ -122,8 +133,10 @@ func (w *write) judge(items *[layout.MaxCopies]model.Item, before *[layout.MaxCo
 		}
 	}
 	for i, m := range w.each(w.live) {
-		failure := w.handoff.CatchUp(m.Server, journals[i], asked, w.editing != 0)
-		if failure != nil {
+		if journals[i] == nil {
+			continue
+		}
+		if failure := w.handoff.CatchUp(m.Server, journals[i], asked, w.editing != 0); failure != nil {
 			err = w.drop(i, failure)
 		}
 	}
