@@ -219,4 +219,5 @@ func TestOtherPeoplesClientsReadNoOldValueWhileServersFail(t *testing.T) {
 			return d.readAll() && !slices.ContainsFunc(append(library.Health(), s.client.Health()...), unwell)
 		})
 	}
+	assert.Zero(t, dial(t, s.addr).stat("highread_errors"), "PHP and Dalli take some errors for misses")
 }

@@ -131,10 +131,16 @@ func TestAnOutageIsAnErrorAndNotAMiss(t *testing.T) {
 	assert.Empty(t, c.ask("set k 0 0 1 noreply|x|"), "an error would be taken for the next reply")
 	assert.Positive(t, c.stat("highread_errors"))
 
-	binary := dial(t, s.addr)
-	replies := binary.exchange(packet{opcode: opGet, key: "k"}, packet{opcode: opGetKQ, key: "k"}, packet{opcode: opGetKQ, key: "a"})
-	require.Len(t, replies, 2, "a quiet get that fails is the last")
-	assert.Equal(t, []uint16{0x86, 0x86}, []uint16{replies[0].status, replies[1].status})
+	binary, loud, quiet := dial(t, s.addr), packet{opcode: opGet, key: "k"}, packet{opcode: opGetKQ, key: "k"}
+	failed := func(requests ...packet) (opcodes []byte) {
+		for _, reply := range binary.exchange(requests...) {
+			assert.EqualValues(t, 0x86, reply.status)
+			opcodes = append(opcodes, reply.opcode)
+		}
+		return opcodes
+	}
+	assert.Equal(t, []byte{opNoop}, failed(quiet, quiet), "Dalli stops reading at the first error")
+	assert.Equal(t, []byte{opGetKQ, opGet}, failed(quiet, loud))
 }
 
 func TestAPipelineIsDoneInStepsThatKeepItsOrder(t *testing.T) {
@@ -147,7 +153,7 @@ func TestAPipelineIsDoneInStepsThatKeepItsOrder(t *testing.T) {
 		in, calls = in[used:], append(calls, call{Request: r})
 	}
 	var steps []int
-	for c := (conn{loggedIn: true, window: firstWindow}); len(calls) > 0; calls = calls[steps[len(steps)-1]:] {
+	for c := (conn{server: new(server), loggedIn: true, window: maxWindow}); len(calls) > 0; calls = calls[steps[len(steps)-1]:] {
 		steps = append(steps, c.together(calls))
 	}
 	assert.Equal(t, []int{3, 2, 1, 1, 1, 1, 1, 1, 1}, steps)

@@ -3,6 +3,7 @@ package sidecar
 import (
 	"bufio"
 	"crypto/tls"
+	"errors"
 	"io"
 	"net"
 	"sync"
@@ -28,11 +29,12 @@ type conn struct {
 	in      input
 	decoder wire.Decoder
 	encoder wire.Encoder
-	window  int // the most requests in a step
+	window  int // the most keys to read in a step
 	// pad is nil while the connection waits for its client.
 	*pad
 
 	loggedIn bool
+	deaf     bool // a reply was lost, so no later one may be sent
 	ended    bool
 	hurried  chan struct{} // set between hurry and relax
 	waited   time.Duration // for the client, since the sidecar began to stop
@@ -53,7 +55,7 @@ type call struct {
 var pads = sync.Pool{New: func() any { return &pad{out: bufio.NewWriterSize(nil, allowance)} }}
 
 func newConn(s *server, socket net.Conn, secure bool) *conn {
-	c := &conn{server: s, socket: socket, stream: socket, window: firstWindow, loggedIn: len(s.Logins) == 0}
+	c := &conn{server: s, socket: socket, stream: socket, window: 1, loggedIn: len(s.Logins) == 0}
 	c.in.budget, c.decoder.MaxValue = &s.budget, s.MaxValue
 	if secure {
 		c.stream = tls.Server(socket, s.TLS)
@@ -70,7 +72,9 @@ func (c *conn) serve() {
 	defer c.relax()
 	if secure, ok := c.stream.(*tls.Conn); ok {
 		if err := secure.Handshake(); err != nil {
-			c.complain("a TLS handshake failed", err)
+			if !errors.Is(err, io.EOF) { // a check of health only connects
+				c.complain("a TLS handshake failed", err)
+			}
 			return
 		} else if c.loggedIn {
 			c.clearDeadline()
@@ -81,6 +85,8 @@ func (c *conn) serve() {
 		c.decoder.Full = !c.loggedIn && need > idleBuffer || !c.in.reserve(need)
 		if c.in.held > 0 {
 			c.hurry()
+		} else {
+			c.relax()
 		}
 		if !c.decoder.Full && !c.in.fill(c, need) {
 			return
@@ -115,20 +121,20 @@ func (c *conn) Read(p []byte) (int, error) {
 // Write is for c.out. After a failure the replies are dropped, but the requests that
 // have arrived are still done: a client may send its writes and hang up.
 func (c *conn) Write(p []byte) (int, error) {
+	if c.deaf {
+		return len(p), nil
+	}
 	if c.stopping.Load() {
 		c.limitWait()
 	}
-	n, err := c.stream.Write(p)
-	if c.stats.add(bytesWritten, n); err != nil {
-		c.stream = deaf{c.stream}
+	if c.in.held > 0 {
+		c.hurry()
 	}
+	n, err := c.stream.Write(p)
+	c.stats.add(bytesWritten, n)
+	c.deaf = err != nil
 	return len(p), nil
 }
-
-// deaf is a connection that has lost a reply, and so must get no later one.
-type deaf struct{ net.Conn }
-
-func (deaf) Write(p []byte) (int, error) { return len(p), nil }
 
 // answer does every request that has arrived, and returns how much input the next one needs.
 func (c *conn) answer() (need int) {

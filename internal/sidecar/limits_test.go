@@ -1,15 +1,19 @@
 package sidecar
 
 import (
+	"context"
 	"crypto/tls"
 	"fmt"
 	"io"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/highread-go/memcache/internal/sidecar/wire"
 	"github.com/highread-go/memcache/internal/testbed/cert"
 	"github.com/highread-go/memcache/internal/testbed/race"
@@ -74,10 +78,11 @@ func TestAConnectionPastTheLimitIsRefusedAtOnce(t *testing.T) {
 func TestStuckClientsAreDroppedWhenMemoryIsScarce(t *testing.T) {
 	t.Parallel()
 	const size, limit = 500_000, 900_000
-	s, c, _ := startAlone(t, Config{MaxBuffered: limit})
-	set := fmt.Sprintf("set large 0 0 %d|%s|", size, strings.Repeat("v", size))
-	require.Equal(t, "STORED|STORED|", c.ask("set small 0 0 1|x|"+set))
-	for i, stuck := range []string{"get" + strings.Repeat(" large", 1000) + "|", set[:100]} {
+	s, c, client := startAlone(t, Config{MaxBuffered: limit})
+	require.NoError(t, client.SetMulti(t.Context(), map[string][]byte{"small": []byte("x"), "middling": make([]byte, 200), "large": make([]byte, size)}, 0))
+	for i, stuck := range []string{ // on a large reply, a large value, and the small replies to a large line
+		"get" + strings.Repeat(" large", 1000) + "|", fmt.Sprintf("set large 0 0 %d|v", size), "get" + strings.Repeat(" middling", 50_000) + "|",
+	} {
 		eventually(t, "nothing is held", func() bool { return c.stat("highread_buffered_bytes") == 0 })
 		dial(t, s.addr).send(stuck)
 		eventually(t, "it is dropped", func() bool {
@@ -95,6 +100,26 @@ func TestWithNoMemoryLeftLargeRequestsAreRefused(t *testing.T) {
 	refusal := "SERVER_ERROR " + wire.ErrNoMemory.Error() + "|"
 	assert.Equal(t, refusal+refusal, c.ask(fmt.Sprintf("get huge|add k 0 0 %d|%s|", 4*allowance, strings.Repeat("v", 4*allowance))))
 	assert.Equal(t, 3, strings.Count(c.ask("get large large large|"), "VALUE large"), "they fit one at a time")
+}
+
+func TestAValueThatCannotBeSentIsNotReadAgainAndAgain(t *testing.T) {
+	t.Parallel()
+	var reads atomic.Int32
+	fleet, client := newFleet(t, highreadtest.Configure(func(c *highread.Config) {
+		c.Hooks.OnCall = func(ctx context.Context, call highread.Call) (context.Context, func(highread.Result)) {
+			if strings.HasPrefix(call.Op, "Get") {
+				reads.Add(int32(len(call.Keys)))
+			}
+			return ctx, nil
+		}
+	}))
+	require.NoError(t, client.Set(t.Context(), "huge", make([]byte, 2*largeValue), 0))
+	c := dial(t, start(t, fleet, Config{MaxBuffered: largeValue}).addr)
+	assert.Equal(t, 2, strings.Count(c.ask("mg huge v|get"+strings.Repeat(" huge", 100)+"|"), "SERVER_ERROR"))
+	assert.EqualValues(t, 2, reads.Load())
+
+	require.NoError(t, client.Set(t.Context(), "huge", nil, 0))
+	assert.Equal(t, "VA 0||", c.ask("mg huge v|"))
 }
 
 func TestStoppingFinishesTheWritesThatWereSent(t *testing.T) {

@@ -160,7 +160,7 @@ func (c *caller) exchange(requests ...packet) (replies []packet) {
 	require.NoError(c.t, err)
 	for {
 		var h [24]byte
-		if _, err = io.ReadFull(c.in, h[:]); errors.Is(err, io.EOF) || err == nil && h[1] == opNoop {
+		if _, err = io.ReadFull(c.in, h[:]); errors.Is(err, io.EOF) || err == nil && h[1] == opNoop && h[7] == 0 {
 			return replies
 		}
 		require.NoError(c.t, err)
@@ -172,6 +172,9 @@ func (c *caller) exchange(requests ...packet) (replies []packet) {
 			h[1], binary.BigEndian.Uint16(h[6:]), binary.BigEndian.Uint32(h[12:]), binary.BigEndian.Uint64(h[16:]),
 			string(body[:keyAt]), string(body[keyAt:valueAt]), string(body[valueAt:]),
 		})
+		if h[1] == opNoop {
+			return replies
+		}
 	}
 }
 

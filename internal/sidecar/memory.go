@@ -3,9 +3,12 @@ package sidecar
 import (
 	"errors"
 	"io"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/cespare/xxhash/v2"
 )
 
 const (
@@ -42,6 +45,33 @@ func (b *budget) take(n int64) bool {
 func (b *budget) give(n int64) { b.used.Add(-n) }
 
 func (b *budget) scarce() bool { return b.used.Load() > b.limit/2 }
+
+// sizes remembers which keys had large values lately, so that there need be no
+// reading of one for which there is no room. A slot has half of a key's hash, and its size.
+type sizes [1 << 14]atomic.Uint64
+
+const largeValue = 64 << 10
+
+func (s *sizes) slot(key string) (_ *atomic.Uint64, tag uint64) {
+	hash := xxhash.Sum64String(key)
+	return &s[hash%uint64(len(s))], hash &^ math.MaxUint32
+}
+
+func (s *sizes) of(key string) int64 {
+	slot, tag := s.slot(key)
+	if size := slot.Load() ^ tag; size <= math.MaxUint32 {
+		return int64(size)
+	}
+	return 0
+}
+
+func (s *sizes) note(key string, size int64) {
+	if slot, tag := s.slot(key); size >= largeValue {
+		slot.Store(tag | uint64(size))
+	} else if known := slot.Load(); known^tag <= math.MaxUint32 {
+		slot.CompareAndSwap(known, 0)
+	}
+}
 
 var errStalled = errors.New("it was slow to send a large request or to read a large reply")
 

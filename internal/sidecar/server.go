@@ -61,6 +61,7 @@ type server struct {
 	store  store
 	stats  stats
 	budget budget
+	sizes  sizes
 	// reads and others bound the keys that steps of several requests have in flight.
 	reads, others *semaphore.Weighted
 	complaints    *rate.Limiter

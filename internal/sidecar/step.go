@@ -12,53 +12,104 @@ import (
 )
 
 const (
-	// Nobody knows the size of a value before it is read. So a connection's steps
-	// start small, and then have as many keys as should come to windowBytes.
-	firstWindow = 16
+	// Nobody knows the size of a value before it is read. So a connection's first step
+	// reads one key, and later ones as many as should come to windowBytes.
 	maxWindow   = 128
 	windowBytes = 1 << 20
 
-	readsInFlight  = 1024
+	readsInFlight  = 512
 	othersInFlight = 4096
 )
 
-// step does the first calls, as many as can go together, and answers them. It returns their number.
+// step does the first calls, as many as can go together, and answers them. It returns
+// their number, which is zero if they must be tried again.
 func (c *conn) step(calls []call) int {
 	c.relax()
-	calls = calls[:c.together(calls)]
-	c.do(calls)
-	var size, largest int64
-	for i := range calls {
-		n := int64(len(calls[i].Item.Value))
-		size, largest = size+n, max(largest, n)
+	if first := &calls[0]; c.loggedIn && isPlainRead(&first.Request) && (c.deaf || c.encoder.Omits(&first.Request)) {
+		first.Err = highread.ErrMiss // nobody would see the value
+		c.encoder.Reply(c.out, &first.Request, &first.Result)
+		return 1
 	}
-	if calls[0].Op == wire.Get && largest > 0 {
-		c.window = int(min(max(windowBytes/largest, 1), maxWindow))
-	} else if len(calls) == c.window && calls[0].Op == wire.Get {
-		c.window = min(2*c.window, maxWindow)
-	}
-	switch {
-	case size <= allowance:
-	case c.budget.take(size):
-		defer c.budget.give(size)
-		c.hurry()
-		defer c.relax()
-	case len(calls) > 1 && isPlainRead(&calls[0].Request): // there may be room for one at a time
+	calls, leave := c.enter(calls)
+	held, ok := c.doWithinBudget(calls)
+	leave()
+	if !ok && len(calls) > 1 && isPlainRead(&calls[0].Request) { // there may be room for one at a time
 		setResults(calls, wire.Result{})
 		c.window = 1
 		return 0
-	default:
+	} else if !ok {
 		setResults(calls, wire.Result{Err: wire.ErrNoMemory})
+	}
+	if held > 0 {
+		defer c.budget.give(held)
+		c.hurry()
+		defer c.relax()
 	}
 	for i := 0; i < len(calls) && !c.ended; i++ {
 		r, result := &calls[i].Request, &calls[i].Result
 		if c.stats.count(r, result) {
 			c.complain("a request failed", result.Err)
 		}
-		c.ended = !c.encoder.Reply(c.out, r, result) || r.Fatal || r.Op == wire.Quit
+		c.encoder.Reply(c.out, r, result)
+		c.ended = r.Fatal || r.Op == wire.Quit
 	}
 	clear(calls) // the values are no longer counted
 	return len(calls)
+}
+
+// enter returns the calls of the next step, once they may be in flight.
+func (c *conn) enter(calls []call) (_ []call, leave func()) {
+	room, n := c.others, c.together(calls)
+	if isPlainRead(&calls[0].Request) {
+		room = c.reads
+	}
+	if n == 1 || room.Acquire(c.work, int64(n)) != nil {
+		return calls[:1], func() {}
+	}
+	// During the wait, some of the values may have turned out to be large.
+	return calls[:c.together(calls[:n])], func() { room.Release(int64(n)) }
+}
+
+// doWithinBudget does the calls, and returns how much of the budget their values have.
+// It reports false if there is no room for those.
+func (c *conn) doWithinBudget(calls []call) (held int64, ok bool) {
+	if held = c.expectedSize(&calls[0].Request); held > 0 && !c.budget.take(held) {
+		return 0, false
+	}
+	c.do(calls)
+	if calls[0].Op != wire.Get {
+		for i := 0; i < len(calls) && calls[i].Op == wire.Set; i++ {
+			c.sizes.note(calls[i].Key, int64(len(calls[i].Value)))
+		}
+		return 0, true
+	}
+	var size, largest int64
+	for i := range calls {
+		n := int64(len(calls[i].Item.Value))
+		if size, largest = size+n, max(largest, n); calls[i].Want&wire.WantValue != 0 {
+			c.sizes.note(calls[i].Key, n)
+		}
+	}
+	if largest > 0 {
+		c.window = int(min(max(windowBytes/largest, 1), maxWindow))
+	} else if len(calls) == c.window {
+		c.window = min(8*c.window, maxWindow)
+	}
+	if size <= max(held, allowance) {
+		return held, true
+	} else if c.budget.take(size - held) {
+		return size, true
+	}
+	c.budget.give(held)
+	return 0, false
+}
+
+// expectedSize is zero, unless r reads a value that was large the last time.
+func (c *conn) expectedSize(r *wire.Request) int64 {
+	if !c.loggedIn || r.Op != wire.Get || r.Want&wire.WantValue == 0 {
+		return 0
+	}
+	return min(c.sizes.of(r.Key), c.budget.limit/4) // it may have shrunk, so it must be read at times
 }
 
 func setResults(calls []call, result wire.Result) {
@@ -69,9 +120,10 @@ func setResults(calls []call, result wire.Result) {
 
 // together counts the first calls that need not wait for each other: reads, or one
 // command on different keys. Any other order is kept, as of a set and the delete of its lock.
+// A large value goes alone, so that the library reads it on a connection of its own.
 func (c *conn) together(calls []call) (n int) {
 	first := &calls[0].Request
-	if !c.loggedIn || !hasKey(first) {
+	if !c.loggedIn || !hasKey(first) || c.expectedSize(first) > 0 {
 		return 1
 	}
 	plain, most := isPlainRead(first), len(calls)
@@ -80,7 +132,7 @@ func (c *conn) together(calls []call) (n int) {
 	}
 	for n = 1; n < most; n++ {
 		r := &calls[n].Request
-		if r.Op != first.Op || !hasKey(r) || isPlainRead(r) != plain ||
+		if r.Op != first.Op || !hasKey(r) || isPlainRead(r) != plain || c.expectedSize(r) > 0 ||
 			!plain && slices.ContainsFunc(calls[:n], func(earlier call) bool { return earlier.Key == r.Key }) {
 			break
 		}
@@ -92,7 +144,7 @@ func hasKey(r *wire.Request) bool { return r.Refusal == nil && r.Op <= wire.Decr
 
 // isPlainRead reports whether a batch can answer r.
 func isPlainRead(r *wire.Request) bool {
-	return r.Op == wire.Get && r.Want&^wire.WantCAS == wire.WantValue && !r.Touches && !r.Creates && r.Refresh == 0
+	return r.Op == wire.Get && r.Refusal == nil && r.Want&^wire.WantCAS == wire.WantValue && !r.Touches && !r.Creates && r.Refresh == 0
 }
 
 // do sets the calls' results. They are done under no context: the library bounds each
@@ -106,21 +158,10 @@ func (c *conn) do(calls []call) {
 		first.Result = c.control(&first.Request)
 	case len(calls) == 1:
 		first.Result = c.store.do(ctx, &first.Request)
+	case isPlainRead(&first.Request):
+		c.readAll(ctx, calls)
 	default:
-		room, n := c.others, int64(len(calls))
-		if isPlainRead(&first.Request) {
-			room = c.reads
-		}
-		if err := room.Acquire(c.work, n); err != nil {
-			setResults(calls, wire.Result{Err: highread.ErrClosed})
-			return
-		}
-		defer room.Release(n)
-		if room == c.reads {
-			c.readAll(ctx, calls)
-		} else {
-			c.doEach(ctx, calls)
-		}
+		c.doEach(ctx, calls)
 	}
 }
 

@@ -17,15 +17,21 @@ import (
 // A failure to write is left in the writer.
 type Encoder struct {
 	getFailed bool // the get in progress has had its error, in place of END
+	// quietErr is why a quiet get of the binary protocol failed, until that has been said.
+	quietErr error
+	quietGet form
 }
 
-// Reply answers a request. It reports whether the connection can go on.
-func (e *Encoder) Reply(w *bufio.Writer, r *Request, result *Result) bool {
+// Omits reports whether the reply will leave out what becomes of r.
+func (e *Encoder) Omits(r *Request) bool { return e.getFailed && r.Op == Get }
+
+// Reply answers a request.
+func (e *Encoder) Reply(w *bufio.Writer, r *Request, result *Result) {
 	// libmemcached cannot send back a CAS of 20 digits, and Java's is signed. The library ignores this bit.
 	result.Item.CAS &= math.MaxInt64
 	switch {
 	case r.dialect == binary:
-		return replyBinary(w, r, result)
+		e.replyBinary(w, r, result)
 	case r.dialect == meta:
 		replyMeta(w, r, result)
 	case r.Op == Get:
@@ -33,7 +39,6 @@ func (e *Encoder) Reply(w *bufio.Writer, r *Request, result *Result) bool {
 	case !r.quiet:
 		replyText(w, r, result)
 	}
-	return true
 }
 
 func (e *Encoder) replyGet(w *bufio.Writer, r *Request, result *Result) {

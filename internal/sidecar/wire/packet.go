@@ -34,7 +34,7 @@ type packet struct {
 	key           string
 }
 
-func (p packet) write(w *bufio.Writer, r *Request) {
+func (p packet) write(w *bufio.Writer, r form) {
 	b := order.BigEndian.AppendUint16(append(w.AvailableBuffer(), replyMagic, r.opcode), uint16(len(p.key)))
 	b = order.BigEndian.AppendUint16(append(b, byte(len(p.extras)), 0), p.status)
 	b = order.BigEndian.AppendUint32(b, uint32(len(p.extras)+len(p.key)+len(p.value)))
@@ -43,7 +43,24 @@ func (p packet) write(w *bufio.Writer, r *Request) {
 	_, _ = w.Write(p.value)
 }
 
-func replyBinary(w *bufio.Writer, r *Request, result *Result) (goOn bool) {
+// replyBinary holds back the failure of a quiet get until a request that is not quiet.
+// If that is a noop, the noop fails in its place. Dalli takes any error for the end of
+// its quiet gets, and would take the replies after it for those of its next requests.
+func (e *Encoder) replyBinary(w *bufio.Writer, r *Request, result *Result) {
+	switch {
+	case r.Op == Get && r.quiet && result.Err != nil && !errors.Is(result.Err, highread.ErrMiss):
+		e.quietErr, e.quietGet = result.Err, r.form
+		return
+	case e.quietErr != nil && r.Op == Noop:
+		result.Err, e.quietErr = e.quietErr, nil
+	case e.quietErr != nil && !r.quiet:
+		writePackets(w, &Request{Op: Get, form: e.quietGet}, &Result{Err: e.quietErr})
+		e.quietErr = nil
+	}
+	writePackets(w, r, result)
+}
+
+func writePackets(w *bufio.Writer, r *Request, result *Result) {
 	var p packet
 	it, missed := &result.Item, r.Op == Get && errors.Is(result.Err, highread.ErrMiss)
 	if shapes[r.opcode].echoesKey {
@@ -51,19 +68,16 @@ func replyBinary(w *bufio.Writer, r *Request, result *Result) (goOn bool) {
 	}
 	switch {
 	case missed && r.quiet:
-		return true
+		return
 	case missed && p.key != "":
 		p.status = statusNotFound
 	case result.Err != nil:
 		status, message := failure(r.Op, result.Err)
-		packet{status: status, value: []byte(message)}.write(w, r)
-		// Dalli takes an error among quiet gets for their end, and would take the
-		// replies that follow for those of its next requests.
-		return r.Op != Get || !r.quiet
+		p = packet{status: status, value: []byte(message)}
 	case r.Op == Get:
 		p.cas, p.extras, p.value = it.CAS, order.BigEndian.AppendUint32(nil, it.Flags), it.Value
 	case r.quiet:
-		return true
+		return
 	case r.Op == Increment, r.Op == Decrement:
 		n, _ := strconv.ParseUint(string(it.Value), 10, 64) // the sidecar wrote it
 		p.cas, p.value = it.CAS, order.BigEndian.AppendUint64(nil, n)
@@ -71,7 +85,7 @@ func replyBinary(w *bufio.Writer, r *Request, result *Result) (goOn bool) {
 		p.cas = max(it.CAS, Unmatched)
 	case r.Op == Stats:
 		for _, stat := range result.Stats {
-			packet{key: stat.Name, value: []byte(stat.Value)}.write(w, r)
+			packet{key: stat.Name, value: []byte(stat.Value)}.write(w, r.form)
 		}
 	case r.Op == Mechanisms:
 		p.value = []byte("PLAIN")
@@ -80,8 +94,7 @@ func replyBinary(w *bufio.Writer, r *Request, result *Result) (goOn bool) {
 	case r.Op == Version:
 		p.value = it.Value
 	}
-	p.write(w, r)
-	return true
+	p.write(w, r.form)
 }
 
 func failure(op Op, err error) (status uint16, message string) {
