@@ -38,6 +38,7 @@ func TestRepliesThatAreNotComparedWithMemcached(t *testing.T) {
 	for _, exchange := range [][2]string{
 		{"set n 0 0 20|18446744073709551615|incr n 2|decr n 5|", "STORED|1|0|"},
 		{"ma new N0 q|ma new v|", "VA 1|1|"},
+		{"ms timed 1 T100000|1|ma timed T0 q|mg timed t v|", "HD|VA 1 t-1|2|"},
 		{"mg n F1|", `CLIENT_ERROR invalid flag: "F" is not supported in this command|`},
 		{"ms n 4 I C5|quit|", `CLIENT_ERROR invalid flag: "I" is not supported in this command|`},
 		{"ms n 4 ME C5|quit|", `CLIENT_ERROR invalid flag: "C" is not supported with "ME"|`},

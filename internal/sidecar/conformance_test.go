@@ -111,8 +111,9 @@ func (s script) metaCommand(key, value string) string {
 	case 4:
 		return fmt.Sprintf("md %s%s|", key, s.flags("k", "q", "O2", compare))
 	case 5:
+		// There is no T, which memcached loses while an earlier reply still refers to the item.
 		key = pick(s, "n1", "n2")
-		return fmt.Sprintf("ma %s k%s%s|", key, s.flags(pick(s, "N100000 J500000", ttl), "D3", "MD", "C"+s.cas(key), "O3"), s.flags("v", "t", "c"))
+		return fmt.Sprintf("ma %s k%s%s|", key, s.flags("N100000 J500000", "D3", "MD", "C"+s.cas(key), "O3"), s.flags("v", "t", "c"))
 	}
 	key = base64.StdEncoding.EncodeToString([]byte(pick(s, "with space", "\x00\r\n\xff")))
 	return pick(s, "ms "+key+" 1 b k|x|", "mg "+key+" k v b|", "md "+key+" b k|")
