@@ -16,9 +16,6 @@ var expectedFailures = map[string]string{
 
 	// Short stories.
 	storyListFile: "a lost journal or status has sound copies doubted or stale ones believed, and an empty or repaired copy overrules a doubted one",
-
-	// Faults that last.
-	"a zone is gone for good: a later restart loses no key": "word of hints stays while two servers are down, and an empty copy overrules a doubted one",
 }
 
 // conclude fails the test if a named check found problems, or if it was expected to and found none.

@@ -59,7 +59,7 @@ var mutations = []mutation{
 	},
 	{
 		name:     "evidence", // that no hint has been lost
-		edits:    []edit{{"if r.hintsMayBeLost(s) {", "if false {"}},
+		edits:    []edit{{"	if lost {\n", "	if lost && false {\n"}, {", r.unwitnessed(s))", ")"}},
 		kinds:    "cut,lose-records,short-lived",
 		symptoms: []string{"stale read", "believed a doubted copy", "promise 4"},
 	},

@@ -17,7 +17,10 @@ type finding struct {
 	record  statusView     // what next would replace
 	journal journalView
 	raises  int
-	breaks  int
+	verdict status.Verdict
+	memos   []hint.Memo
+	synced  int64
+	owes    bool
 }
 
 // unstored reports whether the server's records need changing.
@@ -56,16 +59,20 @@ func (h *Handoff) judge(r *roster, known map[*peer]bool) []*finding {
 	findings := make([]*finding, len(r.peers))
 	for i, p := range r.peers {
 		r.recognize(p)
-		summary := p.table.Summary()
+		memos := p.table.Memos()
+		if h.env.ReadOnly {
+			for i := range memos {
+				memos[i].Known = false
+			}
+		}
 		fleet.Now = max(fleet.Now, uint32(p.Clock()/1000))
 		p.mu.Lock()
-		findings[i] = &finding{peer: p, record: p.record, journal: p.journal, raises: p.raises, breaks: p.breaks}
+		findings[i] = &finding{peer: p, record: p.record, journal: p.journal, raises: p.raises, memos: memos, owes: len(p.owed) > 0, synced: p.syncedAt.Load()}
 		seen := status.Seen{
 			Name: p.name, Side: r.Members[i].Side, InReach: p.inReach(now) && p.record.readAt != 0,
 			Run: p.run(), Epoch: p.journal.epoch, Hints: p.journal.names(), Status: p.record.Status,
-			Known: known[p], Steady: p.reviewed == p.breaks && !p.gone, Empty: p.empty, Unlisted: server.WhyUnlisted(p.Info()) != nil,
-			Last: p.last, SeenToGo: p.seenToGo && (p.gone || p.record.Status == nil || p.record.ID != p.last.ID),
-			Hinted: summary.Journaled || summary.Unstored, Unstored: summary.Unstored, Kept: p.kept, Raise: p.raised, Owed: p.owed,
+			Known: known[p], Empty: p.empty, Unlisted: server.WhyUnlisted(p.Info()) != nil,
+			SeenToGo: p.seenToGo, Memos: memos, Raise: p.raised, Owed: p.owed,
 		}
 		if p.journal.epoch == 0 && p.Link.Silence(now) >= pollPatience { // it may have been given one since
 			seen.InReach = false
@@ -76,8 +83,9 @@ func (h *Handoff) judge(r *roster, known map[*peer]bool) []*finding {
 		p.mu.Unlock()
 		fleet.Servers = append(fleet.Servers, seen)
 	}
-	for i, next := range status.Review(fleet) {
-		findings[i].next = next
+	fleet.At = now
+	for i, verdict := range h.reviewer.judge.Review(fleet) {
+		findings[i].next, findings[i].verdict = verdict.Next, verdict
 	}
 	return findings
 }
@@ -97,27 +105,46 @@ func (h *Handoff) adopt(r *roster, findings []*finding) {
 		if f.record.Status != nil && f.record.readAt > r.since { // another client may have stored them first
 			f.owed = slices.DeleteFunc(slices.Clone(f.owed), f.record.HasList)
 		}
-		if f.verdict != nil && !slices.Equal(f.verdict.Lists, f.next.Lists) {
+		if f.peer.verdict != nil && !slices.Equal(f.peer.verdict.Lists, f.next.Lists) {
 			h.listsChangedAt.Store(int64(clock.Now())) // again, since a slow server can hold up the review
 		}
-		old := cmp.Or(f.verdict, new(status.Status))
-		if f.verdict = f.next; old.Doubt != f.next.Doubt || old.Raised != f.next.Raised || f.raised != hint.None || f.verdictOwn {
-			f.table.Doubt(max(f.next.Doubt, f.raised))
-			f.verdictOwn = f.raised != hint.None
-		}
+		f.peer.verdict, f.withheld = f.next, f.verdict.Withheld
 		if f.unjudged.Store(false); f.journal.epoch == f.peer.journal.epoch && f.record.cas == f.peer.record.cas {
 			f.journalLost.Store(false)
 			f.relisted.Store(false)
 		}
-		if f.next.Equal(f.record.Status) {
-			f.reviewed = f.breaks
-		}
 		if h.env.ReadOnly {
 			f.leaveToWriters(r, late)
 		}
+		f.applyDoubt()
 		f.mu.Unlock()
 	}
 	h.lists.publish(h)
+	for _, f := range findings {
+		for _, memo := range f.memos {
+			h.loseIfMissing(f, memo.Source, findings)
+		}
+		if len(f.verdict.Over) > 0 {
+			f.table.Forget(f.verdict.Over...)
+		}
+	}
+}
+
+func (h *Handoff) loseIfMissing(subject *finding, source hint.Source, findings []*finding) {
+	if i := slices.IndexFunc(findings, func(f *finding) bool { return uint32(f.name) == source.Holder() }); i >= 0 {
+		holder := findings[i]
+		holder.mu.Lock()
+		defer holder.mu.Unlock()
+		away := holder.next == nil && !holder.wanted() && holder.synced == holder.syncedAt.Load()
+		replaced := holder.next != nil && holder.journal.epoch != source.Epoch()
+		if !away && !replaced {
+			return
+		}
+		if away || holder.peer.journal.epoch == source.Epoch() {
+			holder.peer.journal.complete = false
+		}
+	}
+	subject.table.Lose(source, !h.env.ReadOnly && (subject.next != nil || subject.wanted()))
 }
 
 // leaveUnjudged keeps calls off a server that is up, but too slow to have been reviewed.
@@ -125,14 +152,8 @@ func (p *peer) leaveUnjudged() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	overdue := p.Usable() && p.polling && p.Link.Silence(clock.Now()) >= pollPatience
-	doubt := max(p.raised, cmp.Or(p.verdict, new(status.Status)).Doubt)
-	if p.unjudged.Store(overdue || p.unjudged.Load() && p.wanted()); overdue {
-		p.table.Doubt(max(doubt, hint.Missed))
-		p.verdictOwn = true
-	} else if p.verdictOwn && !p.wanted() { // it is reviewed before it is up again
-		p.table.Doubt(doubt)
-		p.verdictOwn = p.raised != hint.None
-	}
+	p.unjudged.Store(overdue || p.unjudged.Load() && p.wanted())
+	p.applyDoubt()
 }
 
 // noteEmptying notes that the hints from before a server was emptied need no walk.
@@ -145,7 +166,6 @@ func (r *roster) noteEmptying(p *peer) {
 	if !emptied {
 		return
 	}
-	p.table.Emptied()
 	positions := r.positions(p)
 	p.mu.Lock()
 	defer p.mu.Unlock()

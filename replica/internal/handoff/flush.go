@@ -27,10 +27,14 @@ func (h *Handoff) Empty(flush func() []*server.Server) {
 	for _, s := range emptied {
 		if p := r.peer(s); p != nil {
 			p.mu.Lock()
-			if p.last, p.seenToGo, p.gone = nil, false, false; p.raises == raises[p] {
+			if p.raises == raises[p] {
 				p.raised = hint.None
 			}
 			p.table.Forget(hint.Unstored)
+			for _, memo := range p.table.Memos() {
+				p.table.Forget(memo.Source)
+			}
+			p.applyDoubt()
 			p.mu.Unlock()
 		}
 	}

@@ -163,10 +163,8 @@ func (h *Handoff) hintRemoval(p *peer, r *roster) {
 // retire closes a server that has left the layout, once calls that still use it have had time to finish.
 func (h *Handoff) retire(p *peer) {
 	retiring := h.env.Spawn(func() {
-		h.lose(p)
 		_ = clock.Sleep(h.env.Ctx, 2*h.env.Timeout)
 		p.Close()
-		h.lose(p) // whatever calls that were under way have added
 		p.table.Forget()
 	})
 	if !retiring {
@@ -189,6 +187,7 @@ func (h *Handoff) Standings(c *layout.Copies, key keys.Key) (standings [layout.M
 			standings[i].Doubt = hint.Void
 		}
 	}
+	defer r.resolveUnsure(c, &standings)
 	if others != nil {
 		passed, unsure := unshared(*others, c, key.Hash)
 		for i := range c.N {
@@ -200,6 +199,34 @@ func (h *Handoff) Standings(c *layout.Copies, key keys.Key) (standings [layout.M
 		}
 	}
 	return standings
+}
+
+func (r *roster) resolveUnsure(c *layout.Copies, standings *[layout.MaxCopies]hint.Standing) {
+	var unsure, trusted, voting layout.Mask
+	for i := range c.N {
+		if standings[i].Doubt == hint.Unsure {
+			unsure |= 1 << i
+		} else if standings[i].Doubt == hint.None {
+			trusted |= 1 << i
+		}
+	}
+	if unsure == 0 {
+		return
+	}
+	for i, m := range c.All() {
+		if p := r.peer(m.Server); p != nil && m.Usable() && m.Tier != layout.Never && !p.lacksKeys.Load() {
+			voting |= 1 << i
+		}
+	}
+	for i := range c.N {
+		switch {
+		case !unsure.Has(i):
+		case voting&trusted != 0 || voting&unsure == c.Every():
+			standings[i].Doubt = hint.Missed
+		default:
+			standings[i] = hint.Standing{Vague: true}
+		}
+	}
 }
 
 // Unjudged reports whether any of the copies is doubted only until its next review.

@@ -151,15 +151,14 @@ func (h *Handoff) learn(p *peer, call *pipe.Call, content hint.Journal, asked ti
 			p.journalLost.Store(true)
 		}
 	}
+	missed, source := content.MostMissed(), hint.SourceOf(uint32(p.name), view.epoch)
+	keyCopies := min(r.Size(0), 2) + min(r.Size(1), 2)
 	for _, subject := range r.peers {
-		if p.stored != view.epoch && p.stored != 0 {
-			subject.table.Lose(p.source(), subject.wanted())
-		}
-		reading := hint.Reading{Records: records[subject.Hash], Asked: asked, Known: old.last, Writer: h.writer}
-		view.complete = subject.table.Replace(p.source(), reading) && view.complete
+		reading := hint.Reading{Records: records[subject.Hash], Asked: asked, Known: old.last, Writer: h.writer, Copies: uint8(max(keyCopies-missed[subject.Hash], 1))}
+		view.complete = subject.table.Replace(source, reading) && view.complete
 	}
 	view.outline.Date(old.outline, old.askedAt, asked)
-	view.statusAt, p.stored = old.statusAt, view.epoch
+	view.statusAt = old.statusAt
 	p.journal = view
 	p.fetches++
 }
@@ -186,9 +185,9 @@ func (h *Handoff) noticeEmptying(p *peer, next *journalView) {
 	defer p.mu.Unlock()
 	if old.boot != 0 && old.boot != next.boot {
 		const lateBy = time.Second
-		p.noteGone(h.roster.Load(), min(clock.Now(), cmp.Or(info.StartedBy, math.MaxInt64)-lateBy))
-	} else if old.epoch != 0 && p.record.Status != nil {
-		p.last, p.seenToGo, p.gone = p.record.WithHints(old.names()...), false, true
+		p.noteGone(min(clock.Now(), cmp.Or(info.StartedBy, math.MaxInt64)-lateBy))
+	} else if empty {
+		p.noteGone(clock.Now())
 	}
 	p.flushes = flushes
 	if old.boot == next.boot && old.epoch == 0 { // it has been given a journal, and has lost nothing

@@ -3,7 +3,6 @@ package handoff
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 
 	"github.com/highread-go/memcache/internal/errs"
@@ -14,7 +13,6 @@ import (
 	"github.com/highread-go/memcache/replica/internal/backlog"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/server"
-	"github.com/highread-go/memcache/replica/internal/status"
 )
 
 // outbox adds this client's hints to one journal, a batch at a time. Hints that
@@ -30,6 +28,7 @@ type outbox struct {
 type batch struct {
 	records []hint.Record
 	done    chan struct{}
+	epoch   uint32
 	err     error
 }
 
@@ -66,63 +65,32 @@ func (h *Handoff) drain(holder *peer) {
 		if b == nil {
 			return
 		}
-		b.err = h.store(holder, b.records)
+		b.epoch, b.err = h.store(holder, b.records)
 		close(b.done)
 	}
 }
 
-// store puts records in a journal, in this client's tables, and in the holder's status.
-func (h *Handoff) store(holder *peer, records []hint.Record) error {
+// store puts records in a journal and in this client's tables, and returns the journal's epoch.
+func (h *Handoff) store(holder *peer, records []hint.Record) (epoch uint32, err error) {
 	if !holder.Usable() {
-		return holder.DownError()
+		return 0, holder.DownError()
 	}
 	g := h.env.Groups.Group()
 	defer g.Release()
 	rest, err := h.addToBacklogs(holder, g, records)
-	if err != nil {
-		return err
+	if err != nil || len(rest) == 0 {
+		return holder.source().Epoch(), err
 	}
-	if len(rest) > 0 {
-		epoch, err := h.addToJournal(holder, g, rest)
-		if err != nil {
-			return err
-		}
-		h.noteStored(holder, epoch, rest)
+	if epoch, err = h.addToJournal(holder, g, rest); err != nil {
+		return 0, err
 	}
-	var names []status.Name
-	holder.mu.Lock()
-	for i := range records {
-		if name := status.Name(records[i].Server); !slices.Contains(names, name) && !holder.record.HasHints(name) {
-			names = append(names, name)
-		}
-	}
-	holder.mu.Unlock()
-	if len(names) > 0 {
-		// This status must outlive the journal with word of the hints. The others hear from the next review.
-		_ = h.editStatus(holder, g, func(s *status.Status) *status.Status { return s.WithHints(names...) })
-		h.reviewer.due.Store(true)
-		h.monitor.hurry()
-		h.keepPolling()
-	}
-	return nil
-}
-
-// noteStored puts hints that are now in a journal in this client's tables.
-func (h *Handoff) noteStored(holder *peer, epoch uint32, records []hint.Record) {
 	r := h.roster.Load()
-	holder.mu.Lock()
-	defer holder.mu.Unlock()
-	if holder.stored != epoch {
-		for _, subject := range r.peers {
-			subject.table.Lose(holder.source(), subject.wanted())
-		}
-		holder.stored, holder.journal.complete = epoch, false
-	}
-	for i := range records {
-		if m := r.Named(records[i].Server); m != nil {
-			r.peers[m.Index].table.Add(holder.source(), records[i])
+	for i := range rest {
+		if m := r.Named(rest[i].Server); m != nil {
+			r.peers[m.Index].table.Add(hint.SourceOf(uint32(holder.name), epoch), rest[i])
 		}
 	}
+	return epoch, nil
 }
 
 // journalLimit is the size at which a server's journal is compacted.

@@ -8,7 +8,6 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/server"
 	"github.com/highread-go/memcache/replica/internal/status"
@@ -28,6 +27,8 @@ type peer struct {
 	admittedAt  atomic.Int64  // when it last did
 	syncedAt    atomic.Int64  // when its last complete poll began
 	reading     chan struct{} // held while its records are read; a mutex would stop virtual time
+	marking     chan struct{}
+	lacksKeys   atomic.Bool
 	outbox      outbox
 	settling    turns
 	refilling   turns
@@ -39,22 +40,15 @@ type peer struct {
 	nextPoll chan struct{} // closed when the poll after the present one ends; nil if none is wanted
 	nextMode pollMode
 
-	fetches int    // the times that the journal has been read
-	stored  uint32 // the epoch of the journal that the tables' hints from it are in
+	fetches int // the times that the journal has been read
 	journal journalView
 	record  statusView
 	// listsRead are the lists whose items were last looked at, at listsAt.
 	listsRead []uint64
 	listsAt   time.Duration
 
-	// last is the status that it has lost, with the hints that went with it.
-	last *status.Status
-	// seenToGo is set if this client was polling it when it stopped answering.
-	seenToGo, gone bool
-	// breaks counts the gaps in this client's polls, and reviewed is its value at the last review that changed nothing.
-	breaks, reviewed int
-	// kept are the servers whose hints this client then had from it.
-	kept []status.Name
+	// seenToGo is the ID of its status, if this client was polling it when it went away.
+	seenToGo uint32
 	// empty is set while it has neither a status nor any item. The hints up to moot
 	// are from before that, once the review that justEmptied waits for has noted them.
 	empty, justEmptied bool
@@ -62,15 +56,13 @@ type peer struct {
 	moot               []status.Position
 	flushes            int64
 
-	hintsEnded bool          // its status has said that there were hints about it, and no longer does
-	unstoredAt time.Duration // since when hints about it have been in no journal
-
-	owed       []uint64       // lists that are not in its status yet
-	raised     hint.Doubt     // doubt that is not in its status yet
-	raises     int            // the times that it was set
-	moved      bool           // it was set for a new address, which has yet to answer
-	verdictOwn bool           // the table's verdict has more doubt than the status
-	verdict    *status.Status // what the last review made of it
+	owed     []uint64       // lists that are not in its status yet
+	raised   hint.Doubt     // doubt that is not in its status yet
+	raises   int            // the times that it was set
+	moved    bool           // it was set for a new address, which has yet to answer
+	verdict  *status.Status // what the last review made of it
+	withheld bool
+	applied  appliedDoubt
 }
 
 // statusView is a server's status as it was last read.
@@ -81,7 +73,7 @@ type statusView struct {
 }
 
 func newPeer(h *Handoff, s *server.Server) *peer {
-	return &peer{Server: s, name: status.Name(s.Hash), table: hint.NewTable(&h.budget), reading: make(chan struct{}, 1)}
+	return &peer{Server: s, name: status.Name(s.Hash), table: hint.NewTable(&h.budget), reading: make(chan struct{}, 1), marking: make(chan struct{}, 1)}
 }
 
 // storedStatus returns the server's status as it was last read, or nil.
@@ -92,7 +84,11 @@ func (p *peer) storedStatus() *status.Status {
 }
 
 // source is how the tables know the server's journal.
-func (p *peer) source() hint.Source { return hint.Source(p.Hash) | 1<<63 }
+func (p *peer) source() hint.Source {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return hint.SourceOf(uint32(p.name), p.journal.epoch)
+}
 
 // wanted reports whether this client may read the server, and so needs its hints.
 func (p *peer) wanted() bool {
@@ -112,11 +108,32 @@ func (p *peer) raise(doubt hint.Doubt) {
 }
 
 func (p *peer) raiseLocked(doubt hint.Doubt) {
-	p.raised, p.raises, p.verdictOwn = max(p.raised, doubt), p.raises+1, true
-	if p.verdict != nil {
-		doubt = max(doubt, p.verdict.Doubt)
+	p.raised, p.raises = max(p.raised, doubt), p.raises+1
+	p.applyDoubt()
+}
+
+type appliedDoubt struct {
+	doubt  hint.Doubt
+	raised uint32
+	raises int
+}
+
+// applyDoubt needs p.mu.
+func (p *peer) applyDoubt() {
+	next, unfilled := appliedDoubt{doubt: p.raised, raises: p.raises}, false
+	for _, s := range []*status.Status{p.verdict, p.record.Status} {
+		if s != nil {
+			next.doubt, next.raised, unfilled = max(next.doubt, s.Doubt), max(next.raised, s.Raised), unfilled || s.Unfilled != 0
+		}
 	}
-	p.table.Doubt(max(doubt, p.raised))
+	if p.withheld || p.unjudged.Load() {
+		next.doubt = max(next.doubt, hint.Missed)
+	}
+	p.lacksKeys.Store(unfilled)
+	if next != p.applied {
+		p.applied = next
+		p.table.Doubt(next.doubt)
+	}
 }
 
 // run changes whenever the server loses all its items at once. It needs p.mu.
@@ -128,35 +145,10 @@ func (p *peer) run() uint16 {
 }
 
 // noteGone is told when the server is found to have stopped answering, at or before an instant. It needs p.mu.
-func (p *peer) noteGone(r *roster, by time.Duration) {
+func (p *peer) noteGone(by time.Duration) {
 	// A write may have been missed, and its hints lost, in any gap. This one is short.
 	const watching = 1500 * time.Millisecond
-	if !p.gone && p.record.Status != nil {
-		p.gone, p.seenToGo = true, by-time.Duration(p.syncedAt.Load()) <= watching
-		p.last = p.record.WithHints(p.journal.names()...)
-		p.kept = nil
-		for _, subject := range r.peers {
-			if subject.wanted() && !subject.table.HasBacklog(p.source()) {
-				p.kept = append(p.kept, subject.name)
-			}
-		}
-	}
-}
-
-// lose gives up on the journal of a server that cannot be reached. Its hints are
-// recorded elsewhere; except those about itself, which nobody can read it without seeing.
-func (h *Handoff) lose(holder *peer) {
-	holder.mu.Lock()
-	defer holder.mu.Unlock()
-	r, now := h.roster.Load(), clock.Now()
-	holder.noteGone(r, now)
-	// A backlog can only be recorded again as a hint about every key, so its holder gets time to return.
-	const patience = 5 * time.Second
-	mayReturn := r.peer(holder.Server) != nil && now-holder.journal.askedAt < patience
-	for _, subject := range r.peers {
-		if subject != holder && subject.table.Active() && (!mayReturn || !subject.table.HasBacklog(holder.source())) {
-			subject.table.Lose(holder.source(), subject.wanted())
-			holder.journal.complete = false
-		}
+	if p.record.Status != nil && by-time.Duration(p.syncedAt.Load()) <= watching {
+		p.seenToGo = p.record.ID
 	}
 }

@@ -64,10 +64,9 @@ func (h *Handoff) poll(p *peer, mode pollMode) error {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.gone || asked-time.Duration(p.syncedAt.Load()) > longestGap {
-		p.breaks++
+	if p.record.Status != nil && p.record.ID == p.seenToGo {
+		p.seenToGo = 0
 	}
-	p.gone = false
 	p.syncedAt.Store(max(int64(asked), p.syncedAt.Load()))
 	p.Heard(asked)
 	return nil
@@ -144,12 +143,12 @@ func (h *Handoff) followStatus(p *peer, g *pipe.Group, journalCAS uint64) error 
 		}
 		p.empty = false
 	}
-	if old := p.record.Status; old != nil && (found.Status == nil || found.ID != old.ID) && !p.gone {
-		p.last, p.seenToGo = old.WithHints(p.journal.names()...), false
-	}
 	justEvicted := !call.OK() && p.record.boot == call.Boot && !p.empty && asked-time.Duration(p.syncedAt.Load()) <= longestGap
-	if old := p.record.Status; justEvicted && old != nil && old.Doubt != hint.None {
-		p.raiseLocked(old.Doubt) // for its next status
+	if old := p.record.Status; justEvicted && old != nil { // for its next status
+		p.owed = slices.Concat(p.owed, old.Lists)
+		if old.Doubt != hint.None {
+			p.raiseLocked(old.Doubt)
+		}
 	}
 	if found.cas != p.record.cas || p.record.readAt == 0 {
 		h.reviewer.due.Store(true)
@@ -164,9 +163,8 @@ func (h *Handoff) noteStatus(p *peer, next statusView) {
 		h.listsChangedAt.Store(int64(clock.Now()))
 		p.relisted.Store(true)
 	}
-	same := p.record.Status != nil && next.Status != nil && p.record.ID == next.ID
-	p.hintsEnded = same && !next.HasHints(p.name) && (p.hintsEnded || p.record.HasHints(p.name))
 	p.record = next
+	p.applyDoubt()
 }
 
 // pollAll polls the servers that are wanted. It returns when those in needed have
@@ -181,7 +179,12 @@ func (h *Handoff) pollAll(needed, rest []*peer, mode pollMode, limit time.Durati
 		if p.wanted() {
 			polls[i] = h.startPoll(r, p, mode)
 		} else {
-			h.lose(p)
+			p.mu.Lock()
+			was := p.seenToGo
+			if p.noteGone(began); p.seenToGo != was {
+				h.reviewer.due.Store(true)
+			}
+			p.mu.Unlock()
 		}
 	}
 	check := time.NewTicker(moment)

@@ -10,7 +10,6 @@ import (
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/errs"
 	"github.com/highread-go/memcache/internal/keys"
-	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
 )
 
@@ -295,7 +294,7 @@ func (h *Handoff) tend(r *roster, inUse bool) (busy bool) {
 			p.ProbeAgain(urgentProbeGap)
 		}
 		if p.table.Summary().Unstored && !h.flushing.Load() {
-			h.tendUnstored(r, p)
+			h.restore(r, p)
 		}
 		if h.hasWork(r, p) {
 			h.startSettling(r, p)
@@ -305,33 +304,4 @@ func (h *Handoff) tend(r *roster, inUse bool) (busy bool) {
 		h.dropDeparted(r, p)
 	}
 	return busy || h.lists.leaving() && h.others.Load() != nil
-}
-
-// forgetSettledRanges keeps a client that missed the end of an outage from having the server cleaned again.
-func (p *peer) forgetSettledRanges() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.hintsEnded {
-		p.table.ForgetOthersRanges()
-	}
-}
-
-// tendUnstored deals with hints that no journal has.
-func (h *Handoff) tendUnstored(r *roster, p *peer) {
-	// A client that cannot write leaves them to the others, who need a few polls.
-	const othersNeed = 5 * time.Second
-	p.forgetSettledRanges()
-	if !h.env.ReadOnly {
-		h.restore(r, p)
-		return
-	}
-	now := clock.Now()
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.unstoredAt == 0 || !p.Usable() {
-		p.unstoredAt = now
-	} else if now-p.unstoredAt >= othersNeed {
-		p.unstoredAt = 0
-		p.table.Forget(hint.Unstored)
-	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
 	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/status"
 )
 
 var (
@@ -71,6 +72,8 @@ func (h *Handoff) RecordAll(s *server.Server) error {
 
 // A publication is hints about one server on their way to some journals.
 type publication struct {
+	h       *Handoff
+	holders []*peer
 	subject *peer
 	records []hint.Record
 	batches []*batch
@@ -78,10 +81,11 @@ type publication struct {
 
 // publish sends hints to the holders. One that is nil has left the list.
 func (h *Handoff) publish(holders []*peer, subject *peer, records ...hint.Record) publication {
-	for i, now := 0, clock.Now(); i < len(records); i++ {
-		records[i].Server, records[i].Posted = subject.Hash, now
+	now, copies := clock.Now(), h.roster.Load().weigh(subject, holders)
+	for i := range records {
+		records[i].Server, records[i].Posted, records[i].Copies = subject.Hash, now, copies
 	}
-	p := publication{subject: subject, records: records}
+	p := publication{h: h, subject: subject, records: records, holders: holders}
 	for _, holder := range holders {
 		p.batches = append(p.batches, h.post(holder, records))
 	}
@@ -91,14 +95,62 @@ func (h *Handoff) publish(holders []*peer, subject *peer, records ...hint.Record
 // wait returns each holder's error.
 func (p publication) wait() []error {
 	failures := make([]error, len(p.batches))
+	var (
+		holders []*peer
+		marks   []status.Mark
+	)
 	for i, b := range p.batches {
 		<-b.done
-		failures[i] = b.err
+		if failures[i] = b.err; b.err == nil {
+			holders, marks = append(holders, p.holders[i]), append(marks, status.Mark{Subject: p.subject.name, Holder: p.holders[i].name, Epoch: b.epoch})
+		}
 	}
-	if !slices.Contains(failures, nil) {
+	if len(holders) == 0 {
 		p.subject.table.Add(hint.Unstored, p.records...)
 	}
+	copies := p.h.roster.Load().weigh(p.subject, holders)
+	for i := range marks {
+		marks[i].Copies = copies
+	}
+	p.h.mark(holders, marks)
 	return failures
+}
+
+func (r *roster) weigh(subject *peer, holders []*peer) uint8 {
+	var near, far int
+	own := r.Named(subject.Hash)
+	for _, holder := range holders {
+		if holder == nil || holder == subject {
+			continue
+		} else if m := r.Named(holder.Hash); m != nil && own != nil && m.Side == own.Side {
+			near++
+		} else {
+			far++
+		}
+	}
+	return status.Weigh(near, far, slices.Contains(holders, subject))
+}
+
+func (h *Handoff) mark(holders []*peer, marks []status.Mark) {
+	lacking := slices.DeleteFunc(holders, func(p *peer) bool {
+		s := p.storedStatus()
+		return !slices.ContainsFunc(marks, func(m status.Mark) bool { return !s.HasMark(m) })
+	})
+	if len(lacking) == 0 {
+		return
+	}
+	each(h.env, lacking, func(p *peer) {
+		p.marking <- struct{}{}
+		defer func() { <-p.marking }()
+		g := h.env.Groups.Group()
+		defer g.Release()
+		if p.Usable() {
+			_ = h.editStatus(p, g, func(s *status.Status) *status.Status { return s.WithMarks(marks...) })
+		}
+	})
+	h.reviewer.due.Store(true)
+	h.monitor.hurry()
+	h.keepPolling()
 }
 
 // restore records again the hints about a server that no journal has any more.

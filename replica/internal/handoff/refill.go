@@ -21,9 +21,11 @@ import (
 const copyCost = 3
 
 var (
-	errDoubted  = errors.New("it must be cleaned first")
-	errPaused   = errors.New("the last attempt was a moment ago")
-	errNoSource = errors.New("no other server is up")
+	errDoubted       = errors.New("it must be cleaned first")
+	errPaused        = errors.New("the last attempt was a moment ago")
+	errSourceDown    = errors.New("it is down, and may have keys that no other server has")
+	errSourceDoubted = errors.New("it is doubted, and may have keys that no other server has")
+	errNoSource      = errors.New("no other server is up")
 )
 
 // unfilled reports whether the server may lack keys that its other copies have.
@@ -82,13 +84,6 @@ func (p *peer) refillDue() bool {
 // fillable reports whether repairs may write to the server, for most keys.
 func (h *Handoff) fillable(p *peer) bool { return !p.table.Summary().Coarse && !h.narrowed(p.Server) }
 
-// accepted reports whether every other server that is up has been judged since this one lost its
-// journal. One that has not may have had hints there, and refilling would spread its old values.
-func (r *roster) accepted(p *peer) bool {
-	has := p.storedStatus()
-	return !slices.ContainsFunc(r.usable(), func(other *peer) bool { return other != p && !other.storedStatus().Knows(p.name, has) })
-}
-
 // tendRefill takes a server's refilling a step further, or only looks how far it has
 // come. It reports whether there is work that this client can do.
 func (h *Handoff) tendRefill(r *roster, p *peer) (busy bool) {
@@ -98,7 +93,7 @@ func (h *Handoff) tendRefill(r *roster, p *peer) (busy bool) {
 		state.walked.Store(0)
 		return false
 	}
-	works := h.doesUpkeep() && !h.guest(r) && h.fillable(p) && r.accepted(p)
+	works := h.doesUpkeep() && !h.guest(r) && h.fillable(p)
 	h.startTurn(r, p, state, func(t *turn) bool {
 		t.item, t.failed = keys.Refill(p.Hash), refillFailed
 		if !works || !p.refillDue() {
@@ -114,39 +109,42 @@ func refillFailed(cause error) (message string, err error) {
 	return "server cannot be refilled", fmt.Errorf("%w; until then, a key returns to the server when it is read or written", cause)
 }
 
-// sources returns servers that together have every key that the subject should. One whole
-// cluster is enough, and the subject's own is the nearer. Failing that, it takes all there are.
-func (t *turn) sources() ([]*peer, error) {
-	r, subject := t.roster, t.subject
+// sources returns the servers to list. Each key is on two servers of a cluster, so the sound ones of any cluster that
+// has at most one other are enough. Failing that it takes all that are trusted, and says which might have more keys.
+func (t *turn) sources() (sources []*peer, incomplete error) {
 	var (
-		clusters [2][]*peer
-		all      []*peer
-		whole    = [2]bool{true, true}
-		cause    = errNoSource
+		sound   [2][]*peer
+		unsound [2]int
+		cause   = errNoSource
 	)
-	for i, p := range r.peers {
-		side, unlisted := r.Members[i].Side, server.WhyUnlisted(p.Info())
+	for i, p := range t.roster.peers {
+		side, unlisted := t.roster.Members[i].Side, server.WhyUnlisted(p.Info())
 		switch {
-		case p == subject:
+		case p == t.subject:
 		case !p.Usable():
-			whole[side] = false
+			incomplete = p.Blame(errSourceDown)
 		case unlisted != nil:
-			whole[side], cause = false, p.Blame(unlisted)
+			cause = p.Blame(unlisted)
+		case !t.fillable(p) || !p.storedStatus().Knows(t.subject.name, t.subject.storedStatus()):
+			incomplete = p.Blame(errSourceDoubted)
+		case p.unfilled():
+			sources = append(sources, p)
 		default:
-			clusters[side], all = append(clusters[side], p), append(all, p)
-			whole[side] = whole[side] && !p.unfilled() && t.fillable(p)
+			sources, sound[side] = append(sources, p), append(sound[side], p)
+			continue
 		}
+		unsound[side]++
 	}
-	near := r.Named(subject.Hash).Side
+	near := t.roster.Named(t.subject.Hash).Side
 	for _, side := range []int{near, 1 - near} {
-		if whole[side] && len(clusters[side]) > 0 {
-			return clusters[side], nil
+		if unsound[side] <= 1 && len(sound[side]) > 0 {
+			return sound[side], nil
 		}
 	}
-	if len(all) == 0 {
-		return nil, cause
+	if len(sources) == 0 {
+		return nil, cmp.Or(incomplete, cause)
 	}
-	return all, nil
+	return sources, incomplete
 }
 
 // refill gives the server the keys that it lacks, and then says so in its status.
@@ -169,9 +167,12 @@ func (t *turn) refill() (progress bool, err error) {
 }
 
 func (t *turn) copyMissing(digest uint64) error {
-	sources, err := t.sources()
-	if err != nil {
-		return err
+	sources, incomplete := t.sources()
+	for _, source := range sources {
+		digest = digest*31 + source.Hash
+	}
+	if round := t.read(); len(sources) == 0 || round.Sweep == digest && round.Walked == status.Slices {
+		return incomplete
 	}
 	// This client knows nothing of a longer namespace's hints, and so must not copy its keys.
 	wanted, longer := new(spool.Spool), keys.Longer{}
@@ -191,7 +192,7 @@ func (t *turn) copyMissing(digest uint64) error {
 	pass.settle = func(ctx context.Context, batch []Doubted) ([]string, error) {
 		return nil, t.fill(ctx, t.subject, batch)
 	}
-	return pass.run()
+	return cmp.Or(pass.run(), incomplete)
 }
 
 // listWanted adds the keys on a source that the turn's server should have too.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/status"
 )
 
 const (
@@ -26,6 +27,7 @@ type reviewer struct {
 	// These need the turn.
 	retryAt time.Duration
 	passive bool
+	judge   status.Judge
 }
 
 // take waits for the turn, and reports false if ctx ends first.
@@ -109,7 +111,7 @@ func (h *Handoff) passive(r *roster, findings []*finding) bool {
 		return true
 	}
 	// Until something is written, a fleet with no records needs none.
-	return !r.written.Load() && !slices.ContainsFunc(findings, func(f *finding) bool { return f.record.cas != 0 || f.doubtful() })
+	return !r.written.Load() && !slices.ContainsFunc(findings, func(f *finding) bool { return f.record.cas != 0 || f.doubtful() || f.owes })
 }
 
 // reviewDue reports whether anything has happened since the last review that is
@@ -137,7 +139,7 @@ func (h *Handoff) judgeAfresh(r *roster, needed []*peer, findings []*finding) []
 		h.pollAll(needed, slices.DeleteFunc(slices.Clone(r.peers), func(p *peer) bool { return slices.Contains(needed, p) }), thorough, 0)
 		h.reviewer.due.Store(false)
 		findings = h.judge(r, known)
-		if slices.EqualFunc(earlier, findings, func(was, is *finding) bool { return !is.doubtful() || was.record.cas == is.record.cas }) {
+		if !slices.ContainsFunc(findings, (*finding).doubtful) || slices.EqualFunc(earlier, findings, func(was, is *finding) bool { return was.record.cas == is.record.cas }) {
 			break
 		}
 	}

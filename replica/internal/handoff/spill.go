@@ -101,7 +101,7 @@ func (h *Handoff) addToBacklog(holder *peer, g *pipe.Group, tail *backlog.Tail, 
 		}
 	}
 	r := h.roster.Load()
-	if m := r.Named(group.Server); m == nil || !r.peers[m.Index].table.Join(holder.source(), tail.ID) {
+	if m := r.Named(group.Server); m == nil || !r.peers[m.Index].table.IsOpen(holder.source(), tail.ID) {
 		return errSealed
 	}
 	return nil

@@ -67,7 +67,7 @@ func (h *Handoff) putStatus(p *peer, g *pipe.Group, old statusView, next *status
 	}
 	hasJournal := p.journal.epoch != 0
 	p.mu.Unlock()
-	if hasJournal && (old.Status == nil || !stored.SameVerdict(old.Status) || !stored.SameRuns(old.Status)) {
+	if hasJournal && (old.Status == nil || !stored.SameVerdict(old.Status) || !stored.SameRuns(old.Status) || !slices.Equal(stored.MarksAbout(p.name), old.MarksAbout(p.name))) {
 		h.ring(p, g)
 	}
 	return nil

@@ -36,8 +36,8 @@ func (s *sweep) passedBy() bool {
 
 // digest is the same for clients that would compare the same keys.
 func (s *sweep) digest(own *status.List) uint64 {
-	b := binary.BigEndian.AppendUint64([]byte{byte(s.all)}, own.Fingerprint)
-	for _, ranges := range s.ranges {
+	b := binary.BigEndian.AppendUint64([]byte{s.all.Stored()}, own.Fingerprint)
+	for _, ranges := range []*hint.Ranges{nil, s.ranges[hint.Missed], s.ranges[hint.Void]} {
 		b = append(b, cmp.Or(ranges, new(hint.Ranges))[:]...)
 	}
 	for _, list := range s.retired {

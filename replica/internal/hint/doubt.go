@@ -6,6 +6,9 @@ type Doubt uint8
 // The degrees of doubt.
 const (
 	None Doubt = iota
+	// Unsure means that no write is known to have been missed, but that any record of one would have been evicted.
+	// Only a whole server has it, and it counts only for a key whose other copies can contradict this one.
+	Unsure
 	// Missed means that the copy missed a write which another copy took. If all
 	// of a key's copies are equal, they are therefore right.
 	Missed
@@ -14,13 +17,19 @@ const (
 	Void
 )
 
+// Stored returns the number that stands for the doubt in a record.
+func (d Doubt) Stored() uint8 { return [...]uint8{None: 0, Unsure: 1, Missed: 1, Void: 2}[d] }
+
+// StoredDoubt is the reverse of Stored.
+func StoredDoubt(n uint8) Doubt { return [...]Doubt{None, Missed, Void}[min(n, 2)] }
+
 // several is the writer of a Missed record that merges several clients'.
 const several = 2
 
 // Writer returns the writer that gives a client's record this doubt. It is even
 // for Missed. The first release wrote only odd ones and zero, which are Void.
 func (d Doubt) Writer(client uint64) uint64 {
-	if d == Missed {
+	if d < Void {
 		return client &^ 1
 	}
 	return client | 1

@@ -39,6 +39,8 @@ type Record struct {
 	// Key is the stored key without the namespace, unless there are Ranges.
 	Key    string
 	Ranges *Ranges
+	// Copies is how many journals this client has sent it to. It is not stored.
+	Copies uint8
 	// Restored is set on an old hint that is being recorded again. It is not stored.
 	Restored bool
 	// Posted is when this client sent it to the journals. It is not stored.
@@ -148,6 +150,33 @@ func (j *Journal) Subjects() []uint64 {
 	}
 	delete(subjects, 0) // padding
 	return slices.Sorted(maps.Keys(subjects))
+}
+
+// MostMissed returns, for each server, the most copies that any write which it missed may have missed in all.
+func (j *Journal) MostMissed() map[uint64]int {
+	var coarse []uint64
+	byKey, most := map[string][]uint64{}, map[uint64]int{}
+	for i := range j.Records {
+		if r := &j.Records[i]; r.Ranges != nil && !slices.Contains(coarse, r.Server) {
+			coarse = append(coarse, r.Server)
+		}
+	}
+	for i := range j.Records {
+		if r := &j.Records[i]; !slices.Contains(coarse, r.Server) && !slices.Contains(byKey[r.Key], r.Server) {
+			byKey[r.Key] = append(byKey[r.Key], r.Server)
+		}
+	}
+	worst := 0
+	for _, servers := range byKey {
+		worst = max(worst, len(servers))
+		for _, server := range servers {
+			most[server] = max(most[server], len(servers)+len(coarse))
+		}
+	}
+	for _, server := range coarse {
+		most[server] = worst + len(coarse)
+	}
+	return most
 }
 
 // Add numbers records and adds them.

@@ -2,6 +2,7 @@ package hint
 
 import (
 	"iter"
+	"slices"
 	"strings"
 	"time"
 )
@@ -26,15 +27,13 @@ type coarse struct {
 type mark struct {
 	doubt     Doubt
 	own       bool          // this client recorded it
-	backlog   bool          // it stands for one
-	moot      bool          // the server has been emptied since
 	addedAt   time.Duration // when this client last did
 	posted    time.Duration // the latest Posted
 	writtenBy time.Duration // when the write behind it is over
 }
 
 func (m mark) with(other mark) mark {
-	return mark{max(m.doubt, other.doubt), m.own || other.own, m.backlog || other.backlog, false, max(m.addedAt, other.addedAt), max(m.posted, other.posted), max(m.writtenBy, other.writtenBy)}
+	return mark{max(m.doubt, other.doubt), m.own || other.own, max(m.addedAt, other.addedAt), max(m.posted, other.posted), max(m.writtenBy, other.writtenBy)}
 }
 
 func keyCost(key string) int64 { return int64(len(key) + entryBytes) }
@@ -103,19 +102,10 @@ func (s *set) covers(r *Record) bool {
 }
 
 func (s *set) coarse() bool {
-	return s.ranges[Missed].Ranges != nil || s.ranges[Void].Ranges != nil || len(s.backlogs) > 0
+	return slices.ContainsFunc(s.ranges[:], func(c coarse) bool { return c.Ranges != nil }) || len(s.backlogs) > 0
 }
 
-func (s *set) hasOwn() bool {
-	for _, m := range s.all() {
-		if m.own {
-			return true
-		}
-	}
-	return false
-}
-
-// all yields the hints as records, with no server and no writer of their own.
+// all yields the hints other than backlogs as records, with no server and no writer of their own.
 func (s *set) all() iter.Seq2[Record, mark] {
 	return func(yield func(Record, mark) bool) {
 		if s == nil {
@@ -128,11 +118,6 @@ func (s *set) all() iter.Seq2[Record, mark] {
 		}
 		for _, c := range s.ranges {
 			if c.Ranges != nil && !yield(Record{Ranges: c.Ranges, Writer: c.doubt.Writer(several)}, c.mark) {
-				return
-			}
-		}
-		for _, m := range s.backlogs {
-			if !yield(Record{Ranges: All, Writer: m.doubt.Writer(several)}, m) {
 				return
 			}
 		}

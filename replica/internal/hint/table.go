@@ -2,6 +2,7 @@ package hint
 
 import (
 	"cmp"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -19,6 +20,8 @@ const (
 	// Lead is how far a hint may run ahead of its write. A write that takes
 	// longer records the hint again when it is done.
 	Lead = Settle / 2
+	// HiddenFor is how long hints may be out of reach before they count as lost.
+	HiddenFor = 5 * time.Second
 
 	// budgetBytes bounds the keys in all of a client's tables together. Past it,
 	// further hints only mark ranges.
@@ -33,9 +36,27 @@ type Budget struct{ used atomic.Int64 }
 // Unused reports whether every table is empty.
 func (b *Budget) Unused() bool { return b.used.Load() == 0 }
 
-// A Source is where a table got some hints: the hash of the name of the server
-// whose journal has them, or one of these.
+// A Source is where a table got some hints: one epoch of one server's journal, or one of the constants.
 type Source uint64
+
+// SourceOf returns the source that is a journal.
+func SourceOf(holder, epoch uint32) Source { return Source(holder)<<32 | Source(epoch) }
+
+// Holder returns the name of the server that has the journal.
+func (s Source) Holder() uint32 { return uint32(s >> 32) }
+
+// Epoch returns the journal's.
+func (s Source) Epoch() uint32 { return uint32(s) }
+
+// A Memo says that a journal had hints about the server. It outlasts the hints, if those were lost.
+type Memo struct {
+	Source Source
+	// Copies is the fewest journals that any of them was written to.
+	Copies uint8
+	// Known is set if they are single keys, and this client has them all or has recorded them again.
+	Known bool
+	lost  bool
+}
 
 // The sources that are not journals.
 const (
@@ -56,6 +77,7 @@ type Table struct {
 
 	mu      sync.RWMutex
 	sets    map[Source]*set
+	memos   map[Source]Memo
 	vouched map[string]vouch
 	read    *Contents // of the backlogs that this client has read, or nil
 	cost    int64     // what is charged beside the sets
@@ -69,7 +91,7 @@ type vouch struct {
 
 // NewTable returns an empty table.
 func NewTable(budget *Budget) *Table {
-	return &Table{budget: budget, sets: map[Source]*set{}}
+	return &Table{budget: budget, sets: map[Source]*set{}, memos: map[Source]Memo{}}
 }
 
 // Active reports whether the table has any hint.
@@ -80,7 +102,8 @@ type Standing struct {
 	Doubt Doubt
 	// Vouched is the CAS under which a doubted key is right after all, or zero.
 	Vouched uint64
-	// Vague is set if the doubt is only from backlogs that this client has not read.
+	// Vague is set if the standing is about to change: the doubt is only from backlogs that
+	// this client has not read, or there is none only because nothing can contradict an Unsure copy.
 	Vague bool
 }
 
@@ -122,23 +145,24 @@ func (t *Table) find(key string) (all mark, vague bool) {
 	return known.with(unread), known.doubt == None && unread.doubt != None
 }
 
-// Join notes that this client has added keys to a source's backlog. It reports false if that is not open.
-func (t *Table) Join(source Source, id BacklogID) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	s, b := t.sets[source], Backlog{ID: id}
-	if s == nil || s.backlogs[b].doubt == None {
-		return false
-	}
-	s.backlogs[b] = s.backlogs[b].with(mark{own: true, posted: clock.Now()})
-	return true
-}
-
-// HasBacklog reports whether a source has one.
-func (t *Table) HasBacklog(source Source) bool {
+// IsOpen reports whether a source has a backlog that is not sealed.
+func (t *Table) IsOpen(source Source, id BacklogID) bool {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	return t.sets[source] != nil && len(t.sets[source].backlogs) > 0
+	return t.sets[source] != nil && t.sets[source].backlogs[Backlog{ID: id}].doubt != None
+}
+
+// Memos returns the journals that have hints about the server, or were lost with some.
+func (t *Table) Memos() (memos []Memo) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	for source, m := range t.memos {
+		if s := t.sets[source]; s != nil {
+			m.Known = !s.coarse()
+		}
+		memos = append(memos, m)
+	}
+	return memos
 }
 
 // Unread returns a source's sealed backlogs whose keys the table does not know.
@@ -214,6 +238,7 @@ func (t *Table) Add(source Source, records ...Record) {
 			t.vouched[r.Key] = vouch{}
 		}
 		s.add(r, m)
+		t.remember(source, r.Copies)
 	}
 }
 
@@ -226,6 +251,8 @@ type Reading struct {
 	Known uint64
 	// Writer identifies this client.
 	Writer uint64
+	// Copies is the fewest journals that any of the hints may have been written to.
+	Copies uint8
 }
 
 // Replace takes in all that a journal now says. It reports false if it has kept
@@ -236,14 +263,15 @@ func (t *Table) Replace(source Source, reading Reading) (complete bool) {
 	old := t.sets[source]
 	t.remove(source)
 	defer t.tidy()
+	t.remember(source, reading.Copies)
 	if len(reading.Records) == 0 && old == nil {
 		return true
 	}
-	s, now, hadOwn := t.open(source), clock.Now(), old.hasOwn()
+	s, now := t.open(source), clock.Now()
 	for i := range reading.Records {
 		r := &reading.Records[i]
 		if b := r.Backlog(); b.ID != 0 {
-			s.backlogs[b] = mark{doubt: r.Doubt(), backlog: true, own: hadOwn, posted: now, writtenBy: now + Lead}
+			s.backlogs[b] = mark{doubt: r.Doubt(), writtenBy: now + Lead}
 			if r.Ordinal <= reading.Known && old != nil && old.backlogs[b].doubt != None {
 				s.backlogs[b] = old.backlogs[b]
 			}
@@ -257,10 +285,8 @@ func (t *Table) Replace(source Source, reading Reading) (complete bool) {
 		}
 		if before := old.like(r); before.doubt != None && (m.own || r.Ordinal <= reading.Known) {
 			m.own, m.posted, m.writtenBy = before.own, before.posted, before.writtenBy
-		} else if r.Ranges == nil { // another client's hint takes nothing from ours
+		} else { // another client's hint takes nothing from ours
 			m.own, m.posted = m.own || before.own, before.posted
-		} else {
-			m.own, m.posted = m.own || hadOwn, now
 		}
 		s.add(r, m)
 	}
@@ -274,46 +300,34 @@ func (t *Table) Replace(source Source, reading Reading) (complete bool) {
 	return complete
 }
 
-// Lose notes that a source is gone with its hints. Those that no other journal
-// has become Unstored, unless they are another client's and others is false.
+// Lose notes that a journal is gone, or out of reach. Its single keys that no other journal has become
+// Unstored, unless they are another client's and others is false. Only its memo stands for the rest.
 func (t *Table) Lose(source Source, others bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	lost := t.sets[source]
+	lost, memo := t.sets[source], t.memos[source]
+	if lost == nil {
+		return
+	}
+	memo.lost, memo.Known = true, !lost.coarse()
 	t.remove(source)
 	defer t.tidy()
-	for r, m := range lost.all() {
-		if (m.own || others) && !m.moot && !t.inAJournal(&r, m) {
-			t.open(Unstored).add(&r, m)
+	for key, m := range lost.keys {
+		if !m.own && !others {
+			memo.Known = false
+		} else if !t.inAJournal(key, m) {
+			t.open(Unstored).add(&Record{Key: key}, m)
 		}
 	}
-}
-
-// Emptied notes that the server has lost all its items. The ranges hinted so far
-// are then not worth recording again, which would call for a walk.
-func (t *Table) Emptied() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for source, s := range t.sets {
-		for i := range s.ranges {
-			if s.ranges[i].moot = s.ranges[i].Ranges != nil; source == Unstored {
-				s.ranges[i] = coarse{}
-			}
-		}
-		for b, m := range s.backlogs {
-			m.moot = true
-			s.backlogs[b] = m
-		}
-	}
-	t.tidy()
+	t.memos[source] = memo
 }
 
 // inAJournal reports whether some journal has a hint that will do in place of a
 // lost one. For this client's own, it must be of the same write or a later one: an
 // older hint may be settled by a client that cannot see this write's copies.
-func (t *Table) inAJournal(r *Record, lost mark) bool {
+func (t *Table) inAJournal(key string, lost mark) bool {
 	for source, s := range t.sets {
-		if m := s.like(r); source > Verdict && s.covers(r) && (!lost.own || m.own && (r.Ranges != nil && !lost.backlog || m.posted >= lost.posted)) {
+		if m := s.keys[key]; source > Verdict && m.doubt >= lost.doubt && (!lost.own || m.own && m.posted >= lost.posted) {
 			return true
 		}
 	}
@@ -360,21 +374,10 @@ func (t *Table) Forget(sources ...Source) {
 			t.remove(source)
 		}
 	}
-	t.tidy()
-}
-
-// ForgetOthersRanges drops the Unstored ranges that this client did not record.
-func (t *Table) ForgetOthersRanges() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if s := t.sets[Unstored]; s != nil {
-		for i := range s.ranges {
-			if !s.ranges[i].own {
-				s.ranges[i] = coarse{}
-			}
-		}
-		t.tidy()
+	for _, source := range sources {
+		delete(t.memos, source)
 	}
+	t.tidy()
 }
 
 // Summary is what a table holds.
@@ -413,7 +416,13 @@ func (t *Table) Keys() (n int) {
 	return n
 }
 
-// open needs t.mu, as do the methods after it.
+// remember needs t.mu, as do the methods after it.
+func (t *Table) remember(source Source, copies uint8) {
+	if source > Verdict {
+		t.memos[source] = Memo{Source: source, Copies: max(min(copies, cmp.Or(t.memos[source].Copies, copies)), 1)}
+	}
+}
+
 func (t *Table) open(source Source) *set {
 	if t.sets[source] == nil {
 		t.sets[source] = newSet(t.budget)
@@ -439,6 +448,7 @@ func (t *Table) tidy() {
 			t.remove(source)
 		}
 	}
+	maps.DeleteFunc(t.memos, func(source Source, m Memo) bool { return !m.lost && t.sets[source] == nil })
 	if !t.needsRead() {
 		t.read = nil
 	}

@@ -88,27 +88,15 @@ func TestAReadingDoesNotUndoAHintThatWasAddedSinceItWasAskedFor(t *testing.T) {
 func TestOnlyHintsThatNoJournalHasAreRestored(t *testing.T) {
 	withTable(t, func(t *testing.T, table *Table) {
 		table.Replace(one, theirs("not ours"))
-		table.Add(one, missed("kept"), missed("lost"), Record{Ranges: rangesOf("void"), Writer: Void.Writer(me)})
+		table.Add(one, missed("kept"), missed("lost"))
 		table.Add(two, missed("kept"))
 		table.Lose(one, false)
-		assert.Equal(t, Summary{Journaled: true, Unstored: true, Coarse: true}, table.Summary())
+		assert.Equal(t, Summary{Journaled: true, Unstored: true}, table.Summary())
 		restored := table.Restore()
-		require.Len(t, restored, 2)
-		assert.True(t, restored[0].Ranges.Has("void") && restored[0].Doubt() == Void)
-		assert.True(t, restored[1].Key == "lost" && restored[1].Doubt() == Missed)
+		require.Len(t, restored, 1)
+		assert.True(t, restored[0].Key == "lost" && restored[0].Doubt() == Missed)
 		assert.Equal(t, Missed, table.Standing("lost").Doubt, "it stands while it is being restored")
 		assert.Empty(t, table.Restore())
-	})
-}
-
-func TestRangesFromBeforeAnEmptyingAreNotRestored(t *testing.T) {
-	withTable(t, func(t *testing.T, table *Table) {
-		table.Add(one, Record{Ranges: All})
-		table.Emptied()
-		table.Add(two, missed("later"))
-		table.Lose(one, true)
-		table.Lose(two, true)
-		assert.Equal(t, []Record{{Key: "later", Writer: several, Restored: true}}, table.Restore())
 	})
 }
 
@@ -161,13 +149,13 @@ func TestABacklogDoubtsEveryKeyUntilItIsSealedAndRead(t *testing.T) {
 		contents.Add("missed")
 		table.Replace(one, backlogReading(Backlog{ID: 7}))
 		assert.Empty(t, table.Unread(one))
-		assert.True(t, table.Join(one, 7))
+		assert.True(t, table.IsOpen(one, 7))
 		time.Sleep(time.Minute)
 		table.Vouch("other", 1, clock.Now())
 		assert.Equal(t, Standing{Doubt: Missed, Vague: true}, table.Standing("other"), "another writer may just have added it")
 
 		table.Replace(one, backlogReading(Backlog{ID: 7, Sealed: true}))
-		assert.False(t, table.Join(one, 7))
+		assert.False(t, table.IsOpen(one, 7))
 		assert.Equal(t, []BacklogID{7}, table.Unread(one))
 		table.Narrow(contents)
 		assert.Equal(t, Standing{}, table.Standing("other"))
@@ -176,15 +164,31 @@ func TestABacklogDoubtsEveryKeyUntilItIsSealedAndRead(t *testing.T) {
 }
 
 func TestABacklogDoesNotStandInForAHintThatIsLost(t *testing.T) {
-	for name, lost := range map[string]func() Reading{
-		"a key":     func() Reading { return Reading{Records: []Record{missed("k")}, Asked: clock.Now()} },
-		"a backlog": func() Reading { return backlogReading(Backlog{ID: 8}) },
+	withTable(t, func(t *testing.T, table *Table) {
+		table.Replace(one, backlogReading(Backlog{ID: 7}))
+		table.Replace(two, theirs("k"))
+		table.Lose(two, true)
+		assert.Len(t, table.Restore(), 1)
+	})
+}
+
+func TestAMemoOutlastsHintsThatAreLostButNotThoseThatAreSettled(t *testing.T) {
+	for name, c := range map[string]struct {
+		reading       func() Reading
+		others, known bool
+	}{
+		"keys that are recorded again": {func() Reading { return theirs("k") }, true, true},
+		"keys that are dropped":        {func() Reading { return theirs("k") }, false, false},
+		"a backlog":                    {func() Reading { return backlogReading(Backlog{ID: 8}) }, true, false},
 	} {
 		withTable(t, func(t *testing.T, table *Table) {
-			table.Replace(one, backlogReading(Backlog{ID: 7}))
-			table.Replace(two, lost())
-			table.Lose(two, true)
-			assert.Len(t, table.Restore(), 1, name)
+			table.Replace(one, theirs("settled"))
+			table.Replace(two, c.reading())
+			table.Lose(two, c.others)
+			table.Replace(one, theirs())
+			assert.Equal(t, []Memo{{Source: two, Copies: 1, Known: c.known, lost: true}}, table.Memos(), name)
+			table.Forget(two)
+			assert.Empty(t, table.Memos(), name)
 		})
 	}
 }

@@ -80,13 +80,19 @@ func TestGoldenStatus(t *testing.T) {
 	assert.Equal(t, &goldenStatus, got)
 }
 
-func TestGoldenUnfilledFollowsTheFieldsOfVersion2(t *testing.T) {
-	unfilled := goldenStatus
-	unfilled.Unfilled = 0x61626364
-	assert.Equal(t, append(bodyOf(statusBytes), "abcd"...), bodyOf(unfilled.Encode()))
-	got, err := status.Parse(unfilled.Encode())
+var tailBytes = padded(`61626364 01  0001 21222324
+	0001 21222324 51525354 91929394 03  0001 a1a2a3a4 01`)[:33]
+
+func TestGoldenFieldsOfVersion3FollowThoseOfVersion2(t *testing.T) {
+	want := goldenStatus
+	want.Unfilled, want.Doubt, want.Peers = 0x61626364, hint.Unsure, slices.Clone(want.Peers)
+	want.Peers[0].Unfilled = true
+	want.Marks = []status.Mark{{Subject: 0x21222324, Holder: 0x51525354, Epoch: 0x91929394, Copies: 3}}
+	want.Losses = []status.Loss{{Epoch: 0xa1a2a3a4, Hidden: true}}
+	assert.Equal(t, append(bodyOf(statusBytes), tailBytes...), bodyOf(want.Encode()))
+	got, err := status.Parse(want.Encode())
 	require.NoError(t, err)
-	assert.Equal(t, &unfilled, got)
+	assert.Equal(t, &want, got)
 }
 
 func TestGoldenList(t *testing.T) {
@@ -173,7 +179,7 @@ func TestABodyThatEndsEarlyIsDamagedDespiteItsChecksum(t *testing.T) {
 
 func TestALaterReleaseMayAddFields(t *testing.T) {
 	eachFormat(t, func(t *testing.T, f format) {
-		assert.True(t, f.read(t, envelope(f.magic, append(bodyOf(f.golden), "\x00\x00\x00\x00more"...))))
+		assert.True(t, f.read(t, envelope(f.magic, append(bodyOf(f.golden), strings.Repeat("\x00", 11)+"more"...))))
 	})
 }
 
@@ -235,7 +241,9 @@ func TestFieldsOutOfRangeNeverGiveTrust(t *testing.T) {
 		assert.ErrorIs(t, err, c.want, name)
 	}
 
-	got, err := status.Parse((&status.Status{ID: 1, Doubt: 200}).Encode())
+	body := bodyOf(statusBytes)
+	body[4] = 200
+	got, err := status.Parse(envelope("HRS2", body))
 	require.NoError(t, err)
 	assert.Equal(t, hint.Void, got.Doubt)
 
@@ -274,6 +282,7 @@ func parseBothWays(t *testing.T, magic string, data []byte, parse func(record []
 
 func FuzzParse(f *testing.F) {
 	seed(f, statusBytes)
+	seed(f, envelope("HRS2", append(bodyOf(statusBytes), tailBytes...)))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		parseBothWays(t, "HRS2", data, func(record []byte) {
 			s, err := status.Parse(record)

@@ -1,8 +1,11 @@
 package status
 
 import (
+	"iter"
+	"maps"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/highread-go/memcache/replica/internal/hint"
 )
@@ -15,8 +18,9 @@ type Fleet struct {
 	InUse []uint64
 	// Lists has the lists whose content is known.
 	Lists map[uint64]*List
-	// Now is the Unix time.
+	// Now is the Unix time, and At is the instant by the client's own clock.
 	Now uint32
+	At  time.Duration
 }
 
 // Seen is one server as a client has seen it.
@@ -32,91 +36,110 @@ type Seen struct {
 	Status *Status // nil if there is none
 	// Known is set if the status said so before the other servers were asked.
 	Known bool
-	// Steady is set if the client has polled it without a break, since a review that its status agreed with.
-	Steady bool
 	// Empty is set if it has no status, and no item either.
 	Empty bool
 	// Unlisted is set if it does not let its keys be listed.
 	Unlisted bool
 
-	// Last is its status before it was lost, and SeenToGo is set if the client was
-	// watching when the process went away. It then had all the hints there about the servers in Kept.
-	Last     *Status
-	SeenToGo bool
-	Kept     []Name
-
-	// Hinted is set if the client itself has hints about it, and Unstored if some are in no journal.
-	Hinted, Unstored bool
-	// Raise is doubt, and
-	// Owed are lists, that the client has yet to put in its status.
+	// SeenToGo is the ID of its status, if the client was watching when the process went away.
+	SeenToGo uint32
+	// Memos are the journals in which the client has seen hints about it.
+	Memos []hint.Memo
+	// Raise is doubt, and Owed are lists, that the client has yet to put in its status.
 	Raise hint.Doubt
 	Owed  []uint64
 }
 
-// Review returns the status that each server should have, or nil for one that
-// is out of reach. A status that has yet to be stored has no ID.
-func Review(f *Fleet) []*Status {
-	r := summarize(f)
-	next := make([]*Status, len(f.Servers))
+// A Verdict is what a review makes of one server.
+type Verdict struct {
+	// Next is the status that it should have, or nil if it is out of reach. One that has yet to be stored has no ID.
+	Next *Status
+	// Withheld is set if this client must not believe it, because hints about it are out of this client's reach.
+	Withheld bool
+	// Over are the journals that the client need no longer remember for it.
+	Over []hint.Source
+}
+
+// A Judge reviews the fleet for one client. The zero value is ready. It is not safe for concurrent use.
+type Judge struct {
+	hiddenSince map[Mark]time.Duration
+}
+
+// Review returns a verdict on each server.
+func (j *Judge) Review(f *Fleet) []Verdict {
+	r := summarize(j, f)
+	r.track()
+	verdicts := make([]Verdict, len(f.Servers))
 	for i := range f.Servers {
 		s := &f.Servers[i]
-		if !s.InReach {
-			continue
+		if s.InReach {
+			verdicts[i] = r.verdict(s)
+		} else {
+			thin(r.marks[s.Name])
 		}
-		n := new(Status)
-		if s.Status != nil {
-			*n = *s.Status
-		} else if r.joinsEmpty(s) {
-			n.Unfilled = max(r.Now, 1)
-		}
-		doubt := max(s.Raise, r.followLists(s, n))
-		if r.hintsMayBeLost(s) {
-			doubt = max(doubt, hint.Missed)
-		}
-		if r.contested(s) {
-			doubt = hint.Void
-		}
-		if doubt != hint.None {
-			n.Doubt, n.Raised = max(n.Doubt, doubt), n.Raised+1
-		}
-		n.Peers = r.peers(s, n)
-		n.Known = n.Known || s.Status != nil && r.knownToOthers(s)
-		next[i] = n
-	}
-	hinted, cleared := r.hinted(next)
-	for _, n := range next {
-		if n != nil {
-			n.Hinted = slices.DeleteFunc(sorted(n.Hinted, hinted), func(name Name) bool {
-				return slices.Contains(cleared, name) || !r.listed(n, name)
-			})
+		for _, t := range r.marks[s.Name] {
+			if t.over && t.fate != settled {
+				verdicts[i].Over = append(verdicts[i].Over, hint.SourceOf(uint32(t.Holder), t.Epoch))
+			}
 		}
 	}
-	return next
+	r.subjects = slices.Sorted(maps.Keys(r.marks))
+	for i, v := range verdicts {
+		if v.Next != nil {
+			v.Next.setMarks(r.marksFor(&f.Servers[i], v.Next))
+			v.Next.Peers = r.peers(&f.Servers[i], v.Next, verdicts)
+		}
+	}
+	j.hiddenSince = r.hiddenSince
+	return verdicts
+}
+
+// verdict has all the reasons for which a whole server is doubted.
+func (r *review) verdict(s *Seen) Verdict {
+	next := new(Status)
+	if s.Status != nil {
+		*next = *s.Status
+	} else if r.joinsEmpty(s) {
+		next.Unfilled = max(r.Now, 1)
+	}
+	doubt := max(s.Raise, r.followLists(s, next), r.unwitnessed(s))
+	lost, withheld := r.judgeMarks(s, next)
+	if lost {
+		doubt = max(doubt, hint.Missed)
+	}
+	if r.contested(s) {
+		doubt = hint.Void
+	}
+	if doubt != hint.None {
+		next.Doubt, next.Raised = max(next.Doubt, doubt), next.Raised+1
+	}
+	next.Known = next.Known || s.Status != nil && r.knownToOthers(s)
+	return Verdict{Next: next, Withheld: withheld}
 }
 
 // review is a Fleet, and what its statuses say together.
 type review struct {
 	*Fleet
+	judge         *Judge
 	byName        map[Name]*Seen
 	lists         []uint64
 	term, dropped uint32
-	journaled     []Name // the servers that some journal has hints about
+	marks         map[Name][]tracked // by subject
+	subjects      []Name
+	hiddenSince   map[Mark]time.Duration
 }
 
-func summarize(f *Fleet) *review {
-	r := &review{Fleet: f, byName: make(map[Name]*Seen, len(f.Servers))}
+func summarize(j *Judge, f *Fleet) *review {
+	r := &review{Fleet: f, judge: j, byName: make(map[Name]*Seen, len(f.Servers)), hiddenSince: map[Mark]time.Duration{}}
 	for i := range f.Servers {
 		s := &f.Servers[i]
-		if r.byName[s.Name] = s; !s.InReach {
-			continue
-		}
-		r.journaled = append(r.journaled, s.Hints...)
-		if s.Status != nil {
+		r.byName[s.Name] = s
+		if s.InReach && s.Status != nil {
 			r.lists = append(r.lists, s.Status.Lists...)
 			r.term, r.dropped = max(r.term, s.Status.Term), max(r.dropped, s.Status.Dropped)
 		}
 	}
-	r.lists, r.journaled = sorted(r.lists), sorted(r.journaled)
+	r.lists = sorted(r.lists)
 	starting := r.some(func(s *Seen) bool {
 		return s.Status != nil && s.Status.Term == r.term && !slices.Contains(s.Status.Lists, f.Own)
 	})
@@ -126,29 +149,29 @@ func summarize(f *Fleet) *review {
 	return r
 }
 
-// joinsEmpty reports whether a server with no status has come to a fleet that was
-// in use without it. If others know this very process, it has only evicted its status.
-func (r *review) joinsEmpty(s *Seen) bool {
-	sameRun := func(other *Seen) bool {
-		was, known := other.Status.peer(s.Name)
-		return known && was.Run == s.Run
+func (r *review) inReach() iter.Seq[*Seen] {
+	return func(yield func(*Seen) bool) {
+		for i := range r.Servers {
+			if s := &r.Servers[i]; s.InReach && !yield(s) {
+				return
+			}
+		}
 	}
-	return r.some(func(other *Seen) bool { return other.Status != nil && other.Status.Known }) && (s.Empty || !r.some(sameRun))
 }
 
 // some reports whether test accepts any server that is in reach.
 func (r *review) some(test func(*Seen) bool) bool {
-	for i := range r.Servers {
-		if s := &r.Servers[i]; s.InReach && test(s) {
+	for s := range r.inReach() {
+		if test(s) {
 			return true
 		}
 	}
 	return false
 }
 
-// listed reports whether any of a status's lists has a server, or may have.
-func (r *review) listed(status *Status, name Name) bool {
-	return r.byName[name] != nil || slices.ContainsFunc(status.Lists, func(fingerprint uint64) bool {
+// listed reports whether the client's list, or any of some others, has a server or may have.
+func (r *review) listed(lists []uint64, name Name) bool {
+	return r.byName[name] != nil || slices.ContainsFunc(lists, func(fingerprint uint64) bool {
 		return r.Lists[fingerprint] == nil || r.Lists[fingerprint].Has(name)
 	})
 }

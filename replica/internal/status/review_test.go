@@ -26,8 +26,10 @@ const firstList, secondList = 101, 102
 // A world is a fleet's records, and what one client knows of them.
 type world struct {
 	status.Fleet
-	t      *testing.T
-	unique uint32
+	t        *testing.T
+	unique   uint32
+	judge    status.Judge
+	withheld []status.Name
 }
 
 // doubts are of the servers that have any.
@@ -51,8 +53,13 @@ func (w *world) fresh() uint32 {
 
 // store does with one review what a client does, and reports whether a record has changed.
 func (w *world) store() (changed bool) {
-	for i, next := range status.Review(&w.Fleet) {
-		s := &w.Servers[i]
+	w.withheld = nil
+	for i, verdict := range w.judge.Review(&w.Fleet) {
+		s, next := &w.Servers[i], verdict.Next
+		if verdict.Withheld {
+			w.withheld = append(w.withheld, s.Name)
+		}
+		s.Memos = slices.DeleteFunc(s.Memos, func(m hint.Memo) bool { return slices.Contains(verdict.Over, m.Source) })
 		require.Equal(w.t, s.InReach, next != nil, "only a server in reach gets a status")
 		if next == nil {
 			continue
@@ -120,17 +127,44 @@ func (w *world) heal(names ...status.Name) {
 
 // seeGo is cut, while the client is watching.
 func (w *world) seeGo(names ...status.Name) {
-	w.each(names, func(s *status.Seen) { s.InReach, s.SeenToGo, s.Last = false, true, s.Status })
+	w.each(names, func(s *status.Seen) {
+		if s.InReach = false; s.Status != nil {
+			s.SeenToGo = s.Status.ID
+		}
+	})
 }
 
 // replaceClient forgets all that is in no record.
 func (w *world) replaceClient() {
-	w.each([]status.Name{a1, a2, b1, b2}, func(s *status.Seen) { s.Last, s.SeenToGo, s.Kept = nil, false, nil })
+	w.each([]status.Name{a1, a2, b1, b2}, func(s *status.Seen) { s.SeenToGo, s.Memos = 0, nil })
+	w.judge = status.Judge{}
 }
 
 // record stores a hint about subject.
 func (w *world) record(subject status.Name, holders ...status.Name) {
-	w.each(holders, func(s *status.Seen) { s.Hints, s.Status = append(s.Hints, subject), s.Status.WithHints(subject) })
+	var marks []status.Mark
+	w.each(holders, func(s *status.Seen) {
+		marks = append(marks, status.Mark{Subject: subject, Holder: s.Name, Epoch: s.Epoch, Copies: uint8(len(holders))})
+	})
+	w.each(holders, func(s *status.Seen) { s.Hints, s.Status = append(s.Hints, subject), s.Status.WithMarks(marks...) })
+}
+
+// remember has the client read a journal's hints about subject, which are single keys.
+func (w *world) remember(subject, holder status.Name) {
+	memo := hint.Memo{Source: hint.SourceOf(uint32(holder), w.Servers[holder].Epoch), Copies: 1, Known: true}
+	w.Servers[subject].Memos = append(w.Servers[subject].Memos, memo)
+}
+
+// wait reviews before and after the time for which hints may be out of reach.
+func (w *world) wait() {
+	w.review()
+	w.At += hint.HiddenFor
+	w.review()
+}
+
+// rewriteAsVersion2 drops from every status what older clients do not know.
+func (w *world) rewriteAsVersion2() {
+	w.each([]status.Name{a1, a2, b1, b2}, func(s *status.Seen) { s.Status.Marks, s.Status.Losses = nil, nil })
 }
 
 func (w *world) settleHints() {
@@ -177,7 +211,7 @@ var rules = []struct {
 
 	{"one server that evicts its records harms nobody", func(w *world) { w.evict(b1) }, doubts{}},
 	{"statuses that last vouch for evicted journals", func(w *world) { w.loseJournal(a1, a2, b1, b2) }, doubts{}},
-	{"a cluster that evicts all its records may have had the only hints", func(w *world) { w.evict(b1, b2) }, doubts{a1: hint.Missed, a2: hint.Missed}},
+	{"a cluster that evicts all its records may have had the only hints", func(w *world) { w.evict(b1, b2) }, doubts{a1: hint.Unsure, a2: hint.Unsure}},
 	{"peers are not judged while they are out of reach", func(w *world) {
 		w.evict(a2, b1, b2)
 		w.cut(a2, b1, b2)
@@ -196,9 +230,9 @@ var rules = []struct {
 		w.review()
 		w.heal(a1)
 	}, doubts{a1: hint.Missed}},
-	{"the client's own memory of a lost status is word of hints", func(w *world) {
+	{"a client that has read a journal is one more place for its marks", func(w *world) {
 		w.record(a1, b1)
-		w.Servers[b1].Last = w.Servers[b1].Status
+		w.remember(a1, b1)
 		w.restart(b1)
 	}, doubts{a1: hint.Missed}},
 	{"hints that have been settled are forgotten", func(w *world) {
@@ -208,10 +242,75 @@ var rules = []struct {
 		w.review()
 		w.restart(b1)
 	}, doubts{}},
-	{"a hinted server that loses its status is doubted", func(w *world) {
+	{"a server that evicts the doubt in its status gets it back", func(w *world) {
 		w.record(a1, b1)
+		w.loseJournal(b1)
+		w.review()
 		w.evict(a1)
 	}, doubts{a1: hint.Missed}},
+	{"a loss that has been dealt with is not held against a server again", func(w *world) {
+		w.record(a1, b1)
+		w.review()
+		w.cut(b2)
+		w.restart(b1)
+		w.review()
+		w.Servers[a1].Status.Doubt = hint.None
+		w.review()
+		w.heal(b2)
+	}, doubts{}},
+	{"hints survive in the last of their journals", func(w *world) {
+		w.record(a1, a2, b1, b2)
+		w.restart(a2, b1)
+	}, doubts{}},
+	{"journals that are lost one by one add up", func(w *world) {
+		w.record(a1, a2, b1, b2)
+		for _, name := range []status.Name{a2, b1, b2} {
+			w.restart(name)
+			w.review()
+		}
+	}, doubts{a1: hint.Missed}},
+	{"they do not once the hints have been settled", func(w *world) {
+		w.record(a1, a2, b1, b2)
+		w.restart(a2, b1)
+		w.review()
+		w.settleHints()
+		w.review()
+		w.record(a1, a2, b1, b2)
+		w.restart(b2)
+	}, doubts{}},
+	{"hints that stay out of reach count as lost", func(w *world) {
+		w.record(a1, b1)
+		w.review()
+		w.cut(b1)
+		w.wait()
+	}, doubts{a1: hint.Missed}},
+	{"they do not if a client still has them, even when their holder returns empty", func(w *world) {
+		w.record(a1, b1)
+		w.remember(a1, b1)
+		w.review()
+		w.cut(b1)
+		w.wait()
+		w.replaceClient()
+		w.restart(b1)
+	}, doubts{}},
+	{"a cluster that is gone for good does not keep hints alive", func(w *world) {
+		w.cut(b1, b2)
+		w.record(a1, a2)
+		w.review()
+		w.settleHints()
+		w.wait()
+		w.restart(a2)
+	}, doubts{}},
+	{"an older client's word of hints is obeyed", func(w *world) {
+		w.record(a1, b1)
+		w.rewriteAsVersion2()
+		w.loseJournal(b1)
+	}, doubts{a1: hint.Missed}},
+	{"one journal may go while others have an older client's hints", func(w *world) {
+		w.record(a1, a2, b1, b2)
+		w.rewriteAsVersion2()
+		w.restart(b1)
+	}, doubts{}},
 	{"a hinted server that restarts empty has nothing to be wrong about", func(w *world) {
 		w.record(a1, b1)
 		w.restart(a1)
@@ -230,20 +329,9 @@ var rules = []struct {
 	}, doubts{a1: hint.Missed}},
 	{"a peer that took hints with it is not excused", func(w *world) {
 		w.record(a1, b1)
+		w.review()
 		w.seeGo(b1)
 		w.review()
-		w.restart(b1)
-	}, doubts{a1: hint.Missed}},
-	{"a peer whose hints have been stored elsewhere is excused", func(w *world) {
-		w.record(a1, b1, b2)
-		w.seeGo(b1)
-		w.Servers[b1].Kept = []status.Name{a1}
-		w.restart(b1)
-	}, doubts{}},
-	{"it is not excused while some of them are in no journal", func(w *world) {
-		w.record(a1, b1)
-		w.seeGo(b1)
-		w.Servers[b1].Kept, w.Servers[a1].Hinted, w.Servers[a1].Unstored = []status.Name{a1}, true, true
 		w.restart(b1)
 	}, doubts{a1: hint.Missed}},
 
@@ -329,15 +417,11 @@ func TestReviewOfItsOwnStoredOutputIsAFixedPoint(t *testing.T) {
 			for i := range input {
 				input[i] = encode(i)
 			}
-			status.Review(&w.Fleet)
+			new(status.Judge).Review(&w.Fleet)
 			for i := range input {
 				require.Equal(t, input[i], encode(i), "seed %d, step %d: Review changed what it was given", seed, step)
 			}
 			w.review()
-			doubts := w.doubts()
-			w.replaceClient()
-			w.store() // it may withdraw an excuse that it cannot vouch for
-			require.Equal(t, doubts, w.doubts(), "seed %d, step %d: a new client has other doubts", seed, step)
 			w.replaceClient()
 			require.False(t, w.store(), "seed %d, step %d: a new client disagrees", seed, step)
 		}
@@ -355,13 +439,15 @@ func encodeOrNil(s *status.Status) []byte {
 func (w *world) disturb(r *rand.Rand) {
 	name, other := status.Name(r.IntN(4)), status.Name(r.IntN(4))
 	faults := []func(...status.Name){w.restart, w.evict, w.loseJournal, w.cut, w.seeGo, w.heal, w.heal}
-	switch n := r.IntN(len(faults) + 4); n - len(faults) {
+	switch n := r.IntN(len(faults) + 5); n - len(faults) {
 	case 0:
 		if holder := w.Servers[other]; holder.Status != nil && holder.Epoch != 0 {
 			w.record(name, other)
 		}
 	case 1:
 		w.settleHints()
+	case 4:
+		w.wait()
 	case 2:
 		w.InUse, w.Own = []uint64{w.Own}, r.Uint64N(12)
 		w.InUse = slices.DeleteFunc(w.InUse, func(list uint64) bool { return list == w.Own })
@@ -374,31 +460,30 @@ func (w *world) disturb(r *rand.Rand) {
 	}
 }
 
-func TestAWatchedServerCanSpareAJournalButNotTheLastWithHints(t *testing.T) {
+func TestOnlyTheClientThatCannotReachAHintStaysOffItsServer(t *testing.T) {
 	w := newWorld(t)
 	w.record(a1, a2, b1, b2)
 	w.review()
-	w.Servers[a1].Steady, w.Servers[a2].Last = true, w.Servers[a2].Status
-	w.restart(a2)
+	w.cut(a2, b1)
 	w.review()
+	assert.Empty(t, w.withheld)
+	w.loseJournal(b2)
+	w.review()
+	assert.Equal(t, []status.Name{a1}, w.withheld)
+	w.heal(b1)
+	w.review()
+	assert.Empty(t, w.withheld)
 	assert.Empty(t, w.doubts())
-	w.restart(b1)
-	w.review()
-	assert.Empty(t, w.doubts())
-	w.restart(b2)
-	w.review()
-	assert.Equal(t, doubts{a1: hint.Missed}, w.doubts())
 }
 
-func TestAWatchedServerCannotSpareAJournalWhileTheOtherHoldersAreOutOfReach(t *testing.T) {
+func TestAServerThatStaysDownGathersNoMoreThanTwoMarksFromEachHolder(t *testing.T) {
 	w := newWorld(t)
+	w.cut(a1)
+	for range 10 {
+		w.record(a1, a2, b1, b2)
+		w.restart(b1)
+		w.review()
+	}
 	w.record(a1, a2, b1, b2)
-	w.review()
-	w.Servers[a1].Steady = true
-	w.cut(a2, b1)
-	w.loseJournal(b2)
-	w.Servers[b2].Epoch = w.fresh()
-	w.record(a1, b2) // a later hint, which says nothing of the first
-	w.review()
-	assert.Equal(t, doubts{a1: hint.Missed}, w.doubts())
+	assert.Len(t, w.Servers[b2].Status.Marks, 4)
 }

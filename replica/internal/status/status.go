@@ -16,7 +16,7 @@ const MaxLists = 64
 type Name uint32
 
 // Status is what one server holds about itself, and about the rest of the fleet.
-// Its slices are sorted, and are never changed in place.
+// Its slices but Losses are sorted, and none is ever changed in place.
 type Status struct {
 	// ID is random, and lasts as long as the item.
 	ID uint32
@@ -34,8 +34,11 @@ type Status struct {
 	// Dropped is the term in which it last took a list out of Lists.
 	Term, Dropped uint32
 
-	// Hinted are the servers that some journal has hints about.
+	// Marks are the journals that have hints, and Hinted the servers that those are about.
+	Marks  []Mark
 	Hinted []Name
+	// Losses are the missing journals that have been held against this server, the latest last.
+	Losses []Loss
 	// Peers are the servers' records, its own too, as they were when this server
 	// was last known to have no hints that are lost.
 	Peers []Peer
@@ -43,7 +46,7 @@ type Status struct {
 	Known bool
 
 	// Unfilled is not zero while the server may lack keys that its other copies have. It is the
-	// Unix time from which refilling may begin. It is format version 3: older clients drop it.
+	// Unix time from which refilling may begin.
 	Unfilled uint32
 }
 
@@ -54,15 +57,17 @@ type Peer struct {
 	Run uint16
 	// Epoch is of its journal, and ID of its status.
 	Epoch, ID uint32
-	// Excused is set if it was seen to go away and to take no hint about this server with it.
+	// Excused is set if a client saw it go away.
 	Excused bool
+	// Unfilled is set if it had yet to be refilled.
+	Unfilled bool
 }
 
 // Encode returns the stored form.
 func (s *Status) Encode() []byte {
 	var w writer
 	w.u32(s.ID)
-	w.u8(uint8(s.Doubt))
+	w.u8(s.Doubt.Stored())
 	w.u32(s.Raised)
 	writeMany(&w, s.Lists, w.u64)
 	w.u32(s.Term)
@@ -76,23 +81,56 @@ func (s *Status) Encode() []byte {
 		w.bool(p.Excused)
 	})
 	w.bool(s.Known)
-	if s.Unfilled != 0 {
-		w.u32(s.Unfilled)
+	if tail := s.encodeTail(); slices.Max(tail) != 0 {
+		w = append(w, tail...)
 	}
 	return seal(statusMagic, w)
+}
+
+// encodeTail returns the fields of format version 3, which older clients drop.
+func (s *Status) encodeTail() (w writer) {
+	w.u32(s.Unfilled)
+	w.bool(s.Doubt == hint.Unsure)
+	writeMany(&w, slices.DeleteFunc(slices.Clone(s.Peers), func(p Peer) bool { return !p.Unfilled }), func(p Peer) { w.u32(uint32(p.Name)) })
+	writeMany(&w, s.Marks, func(m Mark) {
+		w.u32(uint32(m.Subject))
+		w.u32(uint32(m.Holder))
+		w.u32(m.Epoch)
+		w.u8(m.Copies)
+	})
+	writeMany(&w, s.Losses, func(l Loss) {
+		w.u32(l.Epoch)
+		w.bool(l.Hidden)
+	})
+	return w
+}
+
+func (s *Status) parseTail(r *reader) {
+	s.Unfilled = r.u32()
+	if unsure := r.bool(); unsure && s.Doubt == hint.Missed {
+		s.Doubt = hint.Unsure
+	}
+	unfilled := sorted(many(r, func() Name { return Name(r.u32()) }))
+	for i := range s.Peers {
+		_, s.Peers[i].Unfilled = slices.BinarySearch(unfilled, s.Peers[i].Name)
+	}
+	s.Marks = mergeMarks(many(r, func() Mark {
+		return Mark{Name(r.u32()), Name(r.u32()), r.u32(), min(max(r.u8(), 1), Weigh(1, 2, true))}
+	}))
+	s.Losses = many(r, func() Loss { return Loss{r.u32(), r.bool()} })
 }
 
 // Parse decodes a status.
 func Parse(data []byte) (*Status, error) {
 	r := unseal(statusMagic, data)
-	s := &Status{ID: r.u32(), Doubt: min(hint.Doubt(r.u8()), hint.Void), Raised: r.u32()}
+	s := &Status{ID: r.u32(), Doubt: hint.StoredDoubt(r.u8()), Raised: r.u32()}
 	s.Lists = sorted(many(r, r.u64))
 	s.Term, s.Dropped = r.u32(), r.u32()
 	s.Hinted = sorted(many(r, func() Name { return Name(r.u32()) }))
-	s.Peers = many(r, func() Peer { return Peer{Name(r.u32()), r.u16(), r.u32(), r.u32(), r.bool()} })
+	s.Peers = many(r, func() Peer { return Peer{Name(r.u32()), r.u16(), r.u32(), r.u32(), r.bool(), false} })
 	s.Known = r.bool()
-	if len(r.rest) >= 4 {
-		s.Unfilled = r.u32()
+	if len(r.rest) > 0 {
+		s.parseTail(r)
 	}
 	slices.SortStableFunc(s.Peers, func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
 	if r.err() != nil || s.ID == 0 || len(s.Lists) > MaxLists || s.Dropped > s.Term {
@@ -107,7 +145,8 @@ func (s *Status) Equal(other *Status) bool {
 		return s == other
 	}
 	return s.ID == other.ID && s.Known == other.Known && s.SameVerdict(other) && s.Dropped == other.Dropped &&
-		slices.Equal(s.Hinted, other.Hinted) && slices.Equal(s.Peers, other.Peers)
+		slices.Equal(s.Hinted, other.Hinted) && slices.Equal(s.Peers, other.Peers) &&
+		slices.Equal(s.Marks, other.Marks) && slices.Equal(s.Losses, other.Losses)
 }
 
 // SameVerdict reports whether two statuses agree on which keys the server can be read for, and may lack.
@@ -129,17 +168,34 @@ func (s *Status) Knows(name Name, has *Status) bool {
 	return ok && has != nil && was.ID == has.ID
 }
 
-// HasHints reports whether the status says that there are hints about a server. It may be nil.
-func (s *Status) HasHints(name Name) bool { return s != nil && slices.Contains(s.Hinted, name) }
+// MarksAbout returns the status's marks about a server. It may be nil.
+func (s *Status) MarksAbout(subject Name) []Mark {
+	if s == nil {
+		return nil
+	}
+	from, _ := slices.BinarySearchFunc(s.Marks, Mark{Subject: subject}, compareMarks)
+	to := from
+	for to < len(s.Marks) && s.Marks[to].Subject == subject {
+		to++
+	}
+	return s.Marks[from:to]
+}
+
+// HasMark reports whether the status has a mark, with that count or a lower one. It may be nil.
+func (s *Status) HasMark(m Mark) bool {
+	return slices.ContainsFunc(s.MarksAbout(m.Subject), func(has Mark) bool { return has.journal() == m.journal() && has.Copies <= m.Copies })
+}
 
 // HasList reports whether the status names a list. It may be nil.
 func (s *Status) HasList(fingerprint uint64) bool {
 	return s != nil && slices.Contains(s.Lists, fingerprint)
 }
 
-// WithHints returns the status with more servers in Hinted.
-func (s Status) WithHints(names ...Name) *Status {
-	s.Hinted = sorted(s.Hinted, names)
+// WithMarks returns the status with more marks.
+func (s Status) WithMarks(marks ...Mark) *Status {
+	hinted := s.Hinted
+	s.setMarks(mergeMarks(s.Marks, marks))
+	s.Hinted = sorted(s.Hinted, hinted)
 	return &s
 }
 

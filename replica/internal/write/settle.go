@@ -38,7 +38,7 @@ type suspect struct {
 	at     int // the server's position among the copies; -1 if it is none of them
 	views  views
 	own    model.Item
-	vague  bool // another copy may prove to be trusted, once its backlog has been read
+	vague  layout.Mask // the copies whose standing is about to change
 	ruling ruling
 	source int
 }
@@ -52,15 +52,17 @@ func (s *suspect) rule(impatient bool) {
 	others := ^layout.Mask(1 << s.at)
 	trusted := false
 	for i, m := range s.each(others) {
-		trusted = trusted || s.views[i].trusted && m.Tier != layout.Never
+		trusted = trusted || s.views[i].trusted && m.Tier != layout.Never && (impatient || !s.vague.Has(i))
 	}
 	s.source = s.views.source(&s.roll, others)
 	switch {
+	case s.views[s.at].trusted && s.vague.Has(s.at) && s.live != s.Every() && !impatient:
+		s.ruling = wait // a copy that is down may contradict it
 	case s.views[s.at].trusted:
 		s.ruling = keep
 	case s.views[s.at].Reserves(): // its writer may have stalled, with a result that is old by now
 		s.ruling = removeIfStill
-	case !trusted && (s.live != s.Every() || s.vague) && !impatient:
+	case !trusted && (s.live != s.Every() || s.vague&others != 0) && !impatient:
 		s.ruling = wait
 	case s.own.Token.CAS == 0:
 		s.ruling = keep
@@ -160,7 +162,7 @@ func (wr *Writer) examine(ctx context.Context, subject *server.Server, doubted [
 		if s.at >= 0 {
 			s.live = s.Usable() | 1<<s.at
 			all[n].standings = wr.handoff.Standings(&s.Copies, d.Key)
-			if own := &all[n].standings[s.at]; own.Doubt < d.Doubt {
+			if own := &all[n].standings[s.at]; own.Doubt < d.Doubt && d.Doubt != hint.Unsure {
 				*own = hint.Standing{Doubt: d.Doubt}
 			}
 			all[n].states = s.Ask(g, s.live&^(1<<s.at), &req)
@@ -179,7 +181,9 @@ func (wr *Writer) examine(ctx context.Context, subject *server.Server, doubted [
 		_ = s.dropFailed(&all[n].states) // those count as out of reach
 		for i := range s.each(s.live) {
 			s.views[i] = newView(s.Item(i, all[n].states[i]), all[n].standings[i])
-			s.vague = s.vague || i != s.at && all[n].standings[i].Vague
+			if all[n].standings[i].Vague {
+				s.vague |= 1 << i
+			}
 		}
 	}
 	return suspects, nil
