@@ -28,7 +28,7 @@ func New(options model.Options) *Fleet {
 	e := env.New(options)
 	h := handoff.New(e)
 	w := write.New(e, h)
-	h.Settler = w
+	h.SettleWith(w)
 	return &Fleet{env: e, handoff: h, writer: w, reader: read.New(e, h, w), sweeper: sweep.New(e, h, w)}
 }
 

@@ -53,7 +53,7 @@ var mutations = []mutation{
 	},
 	{
 		name:     "trim", // of no hint that is newer than its round
-		edits:    []edit{{"r.Ordinal <= covered && done(r)", "covered > 0 && done(r)"}},
+		edits:    []edit{{"s.covers(holder, epoch, r) && done(r)", "r.Server == s.subject.Hash && done(r)"}},
 		kinds:    "hint-race",
 		symptoms: []string{"stale read", "left a stale copy"},
 	},
@@ -65,7 +65,7 @@ var mutations = []mutation{
 	},
 	{
 		name:     "lists", // of other clients
-		edits:    []edit{{"	if others != nil {\n\t\tpassed, unsure", "	if false {\n\t\tpassed, unsure"}},
+		edits:    []edit{{"p == nil || passed.Has(i) {", "p == nil || false && passed.Has(i) {"}},
 		symptoms: []string{"stale read"},
 	},
 }

@@ -11,7 +11,7 @@ import (
 // storyMutations are bugs that the stories of a plain go test must show.
 var storyMutations = map[string]edit{
 	"no hints":         {"if set == 0 || w.hintless {", "if true {"},
-	"trim newer hints": {"r.Ordinal <= covered && done(r)", "(r.Ordinal <= covered || true) && done(r)"},
+	"trim newer hints": {"s.covers(holder, epoch, r) && done(r)", "r.Server == s.subject.Hash && done(r)"},
 }
 
 func TestStoryMutationsStillApply(t *testing.T) {

@@ -14,19 +14,22 @@ type Env struct {
 	Groups  pipe.Pool
 	Traffic Traffic
 	Convoy  pipe.Convoy
+	Tasks   Tasks
 	// Ctx ends when the fleet is closed.
 	Ctx context.Context
 
-	cancel context.CancelFunc
-	mu     sync.Mutex // orders Spawn before Stop
-	tasks  sync.WaitGroup
-	events eventQueue
+	cancel  context.CancelFunc
+	mu      sync.Mutex // orders Spawn before Stop
+	spawned sync.WaitGroup
+	events  eventQueue
 }
 
 // New returns the environment of a fleet that is open.
 func New(options model.Options) *Env {
 	e := &Env{Options: options}
 	e.Ctx, e.cancel = context.WithCancel(context.Background())
+	e.Tasks.env = e
+	e.Tasks.Ctx, e.Tasks.cancel = context.WithCancel(e.Ctx)
 	return e
 }
 
@@ -37,9 +40,9 @@ func (e *Env) Spawn(task func()) bool {
 	if e.Ctx.Err() != nil {
 		return false
 	}
-	e.tasks.Add(1)
+	e.spawned.Add(1)
 	go func() {
-		defer e.tasks.Done()
+		defer e.spawned.Done()
 		task()
 	}()
 	return true
@@ -56,7 +59,7 @@ func (e *Env) Stop() {
 }
 
 // Wait returns when every task has ended. It follows Stop.
-func (e *Env) Wait() { e.tasks.Wait() }
+func (e *Env) Wait() { e.spawned.Wait() }
 
 // Bind returns a context that also ends when the fleet is closed.
 func (e *Env) Bind(ctx context.Context) (context.Context, context.CancelFunc) {

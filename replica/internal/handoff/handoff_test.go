@@ -32,7 +32,20 @@ import (
 
 const fourServers = "a1 a2 / b1 b2"
 
-// A site is four servers in memory. It is its clients' Settler, and only takes notes.
+// membersOf reads a list such as "a1 a2 / b1 b2".
+func membersOf(list string) (members []model.Member) {
+	for side, names := range strings.Split(list, "/") {
+		for _, name := range strings.Fields(names) {
+			members = append(members, model.Member{
+				Server: cluster.Server{Name: name, Network: "tcp", Addr: name + ":1", Weight: 1},
+				ID:     cluster.ID{Cluster: []cluster.Name{cluster.Alpha, cluster.Beta}[side], Name: name, Addr: name + ":1"},
+			})
+		}
+	}
+	return members
+}
+
+// A site is four servers in memory. It also stands in for its clients' writers, and only takes notes.
 type site struct {
 	t         *testing.T
 	network   memnet.Network
@@ -107,7 +120,7 @@ func (s *site) client(list string) *client {
 		OnStateChange: func(cluster.ID, bool, error) {},
 	})
 	c := &client{New(e), s.t, host}
-	c.Settler = s
+	c.SettleWith(s)
 	c.SetLayout(c.Layout().Next(membersOf(list), "", func(m model.Member) *server.Server { return server.New(e, m, c.Handoff) }))
 	s.t.Cleanup(c.close)
 	return c
@@ -125,15 +138,15 @@ func (s *site) writer(list string) *client {
 
 func (c *client) close() {
 	c.Finish()
-	c.env.Stop()
+	c.fleet.Stop()
 	for _, s := range c.Layout().Servers {
 		s.Close()
 	}
-	c.env.Wait()
+	c.fleet.Wait()
 }
 
 func (c *client) key(name string) keys.Key {
-	key, err := c.env.Keys.Map(name)
+	key, err := c.fleet.Keys.Map(name)
 	require.NoError(c.t, err)
 	return key
 }
@@ -148,7 +161,7 @@ func (c *client) record(key, missed string, doubt hint.Doubt, holders string) []
 	for _, name := range strings.Fields(holders) {
 		to = append(to, c.server(name))
 	}
-	return c.Record(c.key(key), []Miss{{c.server(missed), doubt}}, to)
+	return c.Record(c.key(key), []Miss{{Server: c.server(missed), Doubt: doubt}}, to)
 }
 
 // doubts asks what a read of the key would.
@@ -224,15 +237,15 @@ func TestAHintForABacklogThatHasBeenSettledGoesInTheJournal(t *testing.T) {
 		s.canSettle.Store(true)
 		writer := s.writer(fourServers)
 		s.network.SetLink(writer.host, "a1", memnet.Link{Reject: true})
-		holder, group := writer.roster.Load().peer(writer.server("b1")), hint.Group{Server: writer.server("a1").Hash, Doubt: hint.Missed}
-		for n := 0; holder.outline()[group].Open == 0; n++ {
+		holder, group := writer.fleet.Roster().Peer(writer.server("b1")), hint.Group{Server: writer.server("a1").Hash, Doubt: hint.Missed}
+		for n := 0; holder.Records().Journal.Outline[group].Open == 0; n++ {
 			require.NoError(t, writer.record(fmt.Sprintf("%0200d", n), "a1", hint.Missed, "b1")[0])
 		}
 		time.Sleep(time.Minute) // until the writer is idle
 		settler := s.client(fourServers)
 		keepBusy(6*time.Second, settler)
 		require.Empty(t, settler.doubts("late"))
-		require.NotZero(t, holder.outline()[group].Open)
+		require.NotZero(t, holder.Records().Journal.Outline[group].Open)
 
 		require.NoError(t, writer.record("late", "a1", hint.Missed, "b1")[0])
 		writer.close()
@@ -259,17 +272,17 @@ func TestARoundDoesNotWalkForAListThatTheStatusHasDropped(t *testing.T) {
 
 func TestAClientThatTakesOverAWalkSkipsNoKeyThatHadToWait(t *testing.T) {
 	onSite(t, func(t *testing.T, s *site) {
-		const stored = 5 * firstPart
+		const stored = 5 << 10 // a walk stores its progress after 1,024 keys, and then after twice as many
 		s.writer(fourServers).close()
 		for n := range stored - 1 {
 			s.plant("a2", fmt.Sprint("key", n), "value")
 		}
 		s.plant("a2", keys.Status, "junk")
 		s.canSettle.Store(true)
-		s.refusals.Store(2 * mostBusy)
+		s.refusals.Store(512)
 
 		first := s.client(fourServers)
-		for s.refusals.Load() > -3*firstPart { // until it is in the third part
+		for s.refusals.Load() > -3<<10 { // until it is in the third part
 			require.NotEmpty(t, first.doubts("k"))
 			time.Sleep(10 * time.Millisecond)
 		}
@@ -348,7 +361,7 @@ func TestOnlyAWriteGivesAFleetRecordsAndAnIdleClientSendsNothing(t *testing.T) {
 		_, err := c.BeforeWrite()
 		require.NoError(t, err)
 		for name, process := range s.processes {
-			for _, record := range []string{keys.Journal, keys.Status, keys.List(listOf(c.Layout()).Fingerprint)} {
+			for _, record := range []string{keys.Journal, keys.Status, keys.List(c.fleet.Roster().List.Fingerprint)} {
 				_, ok := process.Peek(record)
 				assert.True(t, ok, "%s lacks %s", name, record)
 			}

@@ -8,7 +8,32 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/replica/internal/layout"
+	"github.com/highread-go/memcache/replica/internal/peers"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
+
+// BeforeWrite returns the layout for a write of a user's. The first with each list
+// announces it, and gives the servers their records, which takes a few round trips.
+func (h *Handoff) BeforeWrite() (*layout.Layout, error) {
+	l, err := h.Current()
+	if err != nil || h.fleet.ReadOnly {
+		return l, err
+	}
+	h.fleet.NoteWrite()
+	r := h.fleet.Roster()
+	if r.Prepared.Load() {
+		return r.Layout, nil
+	}
+	r = h.lists.NoteWritten()
+	h.preparing.Lock()
+	if !r.Prepared.Load() {
+		h.Review(r)
+		r.Prepared.Store(true)
+	}
+	h.preparing.Unlock()
+	return h.BeforeWrite()
+}
 
 // introduction is the pause before a client's first write, if it brings a new list of servers.
 type introduction struct {
@@ -33,12 +58,11 @@ func (h *Handoff) Introduce(ctx context.Context) error {
 		}
 		announce := func() {
 			defer end()
-			if _, err := h.BeforeWrite(); err == nil && h.roster.Load().listIsNew() {
-				_ = clock.Sleep(h.env.Ctx, LearnTime)
+			if _, err := h.BeforeWrite(); err == nil && listIsNew(h.fleet.Roster()) {
+				_ = clock.Sleep(h.fleet.Ctx, timing.Fresh)
 			}
 		}
-		beside := slices.ContainsFunc(deref(h.others.Load()), func(other otherList) bool { return other.inUse && !other.leaving })
-		if !beside || !h.env.Spawn(announce) {
+		if !h.lists.Others().InUse() || !h.fleet.Spawn(announce) {
 			end()
 		}
 	})
@@ -56,10 +80,9 @@ func (h *Handoff) Introduce(ctx context.Context) error {
 }
 
 // listIsNew reports whether some list has come into use within the last two seconds.
-func (r *roster) listIsNew() bool {
-	return slices.ContainsFunc(r.peers, func(p *peer) bool {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		return p.record.Status != nil && p.Clock()/1000-int64(p.record.Term) <= 2
+func listIsNew(r *peers.Roster) bool {
+	return slices.ContainsFunc(r.Peers, func(p *peers.Peer) bool {
+		s := p.Status()
+		return s != nil && p.Clock()/1000-int64(s.Term) <= 2
 	})
 }

@@ -28,7 +28,7 @@ func NewBacklogID(random uint64) BacklogID { return BacklogID(random%(1<<idBits-
 
 // Backlog returns the backlog that the record stands for. Its ID is zero if there is none.
 func (r *Record) Backlog() Backlog {
-	if r.Writer>>(idBits+2) != backlogTag || r.Ranges == nil || *r.Ranges != *All {
+	if r.Writer>>(idBits+2) != backlogTag || r.Key != EveryKey {
 		return Backlog{}
 	}
 	return Backlog{ID: BacklogID(r.Writer >> 2 % (1 << idBits)), Sealed: r.Writer&2 != 0}
@@ -39,7 +39,7 @@ func (b Backlog) record(g Group) Record {
 	if b.Sealed {
 		writer |= 2
 	}
-	return Record{Server: g.Server, Writer: g.Doubt.Writer(writer), Ranges: All}
+	return Record{Server: g.Server, Writer: g.Doubt.Writer(writer)}
 }
 
 // Renew gives a backlog's record the next ordinal, or adds it. No round that has begun then covers it.
@@ -48,15 +48,25 @@ func (j *Journal) Renew(g Group, b Backlog) {
 	j.Add([]Record{b.record(g)})
 }
 
-// Seal closes the backlogs about the servers that it is told to, and reports whether any was open.
-func (j *Journal) Seal(about func(server uint64) bool) (changed bool) {
+// Seal closes the backlogs about a server, and reports whether any was open.
+func (j *Journal) Seal(server uint64) (changed bool) {
 	for _, r := range slices.Clone(j.Records) {
-		if b := r.Backlog(); b.ID != 0 && !b.Sealed && about(r.Server) {
+		if b := r.Backlog(); b.ID != 0 && !b.Sealed && r.Server == server {
 			j.Renew(r.Group(), Backlog{ID: b.ID, Sealed: true})
 			changed = true
 		}
 	}
 	return changed
+}
+
+// Backlogs returns those that the journal names.
+func (j *Journal) Backlogs() (ids []BacklogID) {
+	for i := range j.Records {
+		if id := j.Records[i].Backlog().ID; id != 0 {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }
 
 // Abandon makes a backlog's record a plain hint about every key, and reports whether there was one.
@@ -72,7 +82,7 @@ func (j *Journal) Abandon(id BacklogID) bool {
 // TakeKeys removes a group's hints about single keys, and returns the keys.
 func (j *Journal) TakeKeys(g Group) (names []string) {
 	j.Trim(func(r *Record) bool {
-		taken := r.Ranges == nil && r.Group() == g
+		taken := r.Key != EveryKey && r.Group() == g
 		if taken {
 			names = append(names, r.Key)
 		}
@@ -107,7 +117,7 @@ func (j *Journal) Outline() Outline {
 		part := o[r.Group()]
 		if b := r.Backlog(); b.ID != 0 && !b.Sealed {
 			part.Open, part.Ordinal = b.ID, r.Ordinal
-		} else if r.Ranges == nil && r.Server != 0 {
+		} else if r.Key != EveryKey && r.Server != 0 {
 			scratch = r.AppendTo(scratch[:0])
 			part.KeyBytes, part.Oldest = part.KeyBytes+len(scratch), min(r.Ordinal, cmp.Or(part.Oldest, r.Ordinal))
 		}
@@ -129,6 +139,11 @@ func (o Outline) Date(before Outline, then, now time.Duration) {
 		}
 		o[g] = part
 	}
+}
+
+// HasOpen reports whether some backlog about a server is open.
+func (o Outline) HasOpen(server uint64) bool {
+	return o[Group{server, Missed}].Open != 0 || o[Group{server, Void}].Open != 0
 }
 
 // KeyBytes returns the size of all the hints about single keys.

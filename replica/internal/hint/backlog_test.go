@@ -31,8 +31,8 @@ func TestBacklogsAreKeptApartUntilTheyAreAbandoned(t *testing.T) {
 	var j Journal
 	g := Group{Server: 1, Doubt: Missed}
 	j.Renew(g, Backlog{ID: 1})
-	require.True(t, j.Seal(func(uint64) bool { return true }))
-	require.False(t, j.Seal(func(uint64) bool { return true }))
+	require.True(t, j.Seal(1))
+	require.False(t, j.Seal(1))
 	j.Renew(g, Backlog{ID: 2})
 	j.Dedupe()
 	require.Len(t, j.Records, 2)
@@ -40,7 +40,7 @@ func TestBacklogsAreKeptApartUntilTheyAreAbandoned(t *testing.T) {
 	assert.Equal(t, Part{Open: 2, Ordinal: 3}, j.Outline()[g])
 
 	require.True(t, j.Abandon(1) && j.Abandon(2))
-	assert.Equal(t, []Record{{Server: 1, Writer: several, Ordinal: 3, Ranges: All}}, j.Records)
+	assert.Equal(t, []Record{{Server: 1, Writer: several, Ordinal: 3}}, j.Records)
 }
 
 func TestTheLargestGroupsSpillAndSoDoThoseThatAreOpenOrOverdue(t *testing.T) {

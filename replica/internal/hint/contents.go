@@ -4,6 +4,8 @@ import (
 	"slices"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/highread-go/memcache/internal/meta"
 )
 
 // Contents is the keys of some sealed backlogs, at four bytes each. A key whose
@@ -16,8 +18,13 @@ type Contents struct {
 // NewContents returns those of one backlog, with no keys yet.
 func NewContents(id BacklogID) *Contents { return &Contents{ids: []BacklogID{id}} }
 
-// Add adds a key.
-func (c *Contents) Add(key string) { c.hashes = append(c.hashes, uint32(xxhash.Sum64String(key))) }
+// Add adds some keys. It never fails.
+func (c *Contents) Add(entries []meta.Entry) error {
+	for _, e := range entries {
+		c.hashes = append(c.hashes, uint32(xxhash.Sum64String(e.Key)))
+	}
+	return nil
+}
 
 func (c *Contents) with(other *Contents) *Contents {
 	if c == nil {

@@ -20,14 +20,17 @@ const magic = "HRH1"
 // The kinds of record.
 const (
 	kindKey    = 'K'
-	kindRanges = 'R'
+	kindBitmap = 'R' // only older releases write it
 	kindAll    = 'A'
 )
+
+// EveryKey is the key of a hint about all of them.
+const EveryKey = ""
 
 // ErrCorrupt means that a journal has been overwritten or damaged.
 var ErrCorrupt = errors.New("corrupt hint journal")
 
-// Record says that a server is wrong about a key, or about ranges of keys.
+// Record says that a server is wrong about a key, or about every key.
 type Record struct {
 	// Server is the hash of the server's name.
 	Server uint64
@@ -36,9 +39,8 @@ type Record struct {
 	// Ordinal orders the records of one journal, and survives its rewrites. A
 	// record is appended with none, and takes the next.
 	Ordinal uint64
-	// Key is the stored key without the namespace, unless there are Ranges.
-	Key    string
-	Ranges *Ranges
+	// Key is the stored key without the namespace, or EveryKey.
+	Key string
 	// Copies is how many journals this client has sent it to. It is not stored.
 	Copies uint8
 	// Restored is set on an old hint that is being recorded again. It is not stored.
@@ -52,15 +54,11 @@ func (r *Record) AppendTo(b []byte) []byte {
 	kind := len(b)
 	b = binary.BigEndian.AppendUint64(append(b, kindKey), r.Server)
 	b = binary.AppendUvarint(binary.BigEndian.AppendUint64(b, r.Writer), r.Ordinal)
-	switch {
-	case r.Ranges == nil:
+	if r.Key != EveryKey {
 		return append(append(b, byte(len(r.Key))), r.Key...)
-	case *r.Ranges == *All:
-		b[kind] = kindAll
-		return b
 	}
-	b[kind] = kindRanges
-	return append(b, r.Ranges[:]...)
+	b[kind] = kindAll
+	return b
 }
 
 // merge makes r stand for other too, as far as who wrote it and when.
@@ -108,7 +106,7 @@ func Parse(data []byte) (Journal, error) {
 
 // parseRecord returns the first record and its length, which is zero if it is damaged.
 func parseRecord(b []byte, text string) (r Record, n int) {
-	const fixed = 1 + 8 + 8
+	const fixed, bitmap = 1 + 8 + 8, 4096
 	if len(b) <= fixed {
 		return r, 0
 	}
@@ -119,11 +117,9 @@ func parseRecord(b []byte, text string) (r Record, n int) {
 	n += fixed
 	switch rest := b[n:]; {
 	case b[0] == kindAll:
-		r.Ranges = All
 		return r, n
-	case b[0] == kindRanges && len(rest) >= len(All):
-		r.Ranges = (*Ranges)(rest)
-		return r, n + len(All)
+	case b[0] == kindBitmap && len(rest) >= bitmap: // which doubts many keys, and is read as doubting all
+		return r, n + bitmap
 	case b[0] == kindKey && len(rest) > 0 && len(rest) > int(rest[0]):
 		end := n + 1 + int(rest[0])
 		if r.Key = text[n+1 : end]; meta.ValidKey(r.Key) {
@@ -157,7 +153,7 @@ func (j *Journal) MostMissed() map[uint64]int {
 	var coarse []uint64
 	byKey, most := map[string][]uint64{}, map[uint64]int{}
 	for i := range j.Records {
-		if r := &j.Records[i]; r.Ranges != nil && !slices.Contains(coarse, r.Server) {
+		if r := &j.Records[i]; r.Key == EveryKey && !slices.Contains(coarse, r.Server) {
 			coarse = append(coarse, r.Server)
 		}
 	}
@@ -199,9 +195,11 @@ func (j *Journal) Unpad() {
 	j.Records = slices.DeleteFunc(j.Records, func(r Record) bool { return r.Server == 0 })
 }
 
-// Trim removes the records that done accepts.
-func (j *Journal) Trim(done func(*Record) bool) {
+// Trim removes the records that done accepts, and reports whether there were any.
+func (j *Journal) Trim(done func(*Record) bool) (changed bool) {
+	before := len(j.Records)
 	j.Records = slices.DeleteFunc(j.Records, func(r Record) bool { return done(&r) })
+	return len(j.Records) < before
 }
 
 // A Group is the hints about one server that have one degree of doubt.
@@ -240,7 +238,7 @@ func (j *Journal) Compact(size int) {
 	}
 }
 
-// Dedupe merges the hints that say the same, and each group's ranges, under their latest ordinal.
+// Dedupe merges the hints that say the same, under their latest ordinal.
 func (j *Journal) Dedupe() {
 	type subject struct {
 		Group
@@ -253,7 +251,6 @@ func (j *Journal) Dedupe() {
 		said := subject{r.Group(), r.Key, r.Backlog().ID}
 		if i, ok := seen[said]; ok {
 			kept[i].merge(&r)
-			kept[i].Ranges = kept[i].Ranges.Union(r.Ranges)
 			continue
 		}
 		seen[said] = len(kept)
@@ -264,13 +261,13 @@ func (j *Journal) Dedupe() {
 
 // coarsen replaces a group's records by one about every key. It reports false if that is no smaller.
 func (j *Journal) coarsen(g Group) (shrinks bool) {
-	merged, n := Record{Server: g.Server, Writer: g.Doubt.Writer(several), Ranges: All}, 0
+	merged, n := Record{Server: g.Server, Writer: g.Doubt.Writer(several)}, 0
 	j.Trim(func(r *Record) bool {
 		if r.Group() != g {
 			return false
 		}
 		n++
-		shrinks = shrinks || n > 1 || r.Ranges == nil || *r.Ranges != *All
+		shrinks = shrinks || n > 1 || r.Key != EveryKey
 		merged.Ordinal = max(merged.Ordinal, r.Ordinal)
 		return true
 	})

@@ -22,14 +22,6 @@ var goldenJournal = goldenHeader +
 	"R" + goldenIDs + "\x02" + strings.Repeat("\x00", 30) + "\x08" + strings.Repeat("\x00", 4065) +
 	"A" + goldenIDs + "\xac\x02"
 
-func rangesOf(keys ...string) *Ranges {
-	r := new(Ranges)
-	for _, key := range keys {
-		r.Add(key)
-	}
-	return r
-}
-
 func keyRecords(server uint64, n int) []Record {
 	records := make([]Record, n)
 	for i := range records {
@@ -40,7 +32,7 @@ func keyRecords(server uint64, n int) []Record {
 
 func covers(j *Journal, want Record) bool {
 	return slices.ContainsFunc(j.Records, func(r Record) bool {
-		return r.Server == want.Server && r.Ordinal >= want.Ordinal && (r.Key == want.Key || r.Ranges.Has(want.Key))
+		return r.Server == want.Server && r.Ordinal >= want.Ordinal && (r.Key == want.Key || r.Key == EveryKey)
 	})
 }
 
@@ -48,10 +40,11 @@ func covers(j *Journal, want Record) bool {
 func TestGoldenJournal(t *testing.T) {
 	want := Journal{Last: 300, Records: []Record{
 		{Server: goldenServer, Writer: goldenWriter, Ordinal: 1, Key: "user:1"},
-		{Server: goldenServer, Writer: goldenWriter, Ordinal: 2, Ranges: rangesOf("user:1")},
-		{Server: goldenServer, Writer: goldenWriter, Ordinal: 300, Ranges: All},
+		{Server: goldenServer, Writer: goldenWriter, Ordinal: 2},
+		{Server: goldenServer, Writer: goldenWriter, Ordinal: 300},
 	}}
-	assert.Equal(t, goldenJournal, string(want.Encode()))
+	bitmap := strings.Index(goldenJournal, "R"+goldenIDs)
+	assert.Equal(t, goldenJournal[:bitmap]+"A"+goldenIDs+"\x02"+goldenJournal[bitmap+18+4096:], string(want.Encode()), "a bitmap becomes a hint about every key")
 	got, err := Parse([]byte(goldenJournal))
 	require.NoError(t, err)
 	assert.Equal(t, want, got)
@@ -102,12 +95,12 @@ func TestTrimRemovesWhatWasDeliveredAndNeverReusesAnOrdinal(t *testing.T) {
 func TestCompactMergesRepeatsUnderTheLatestOrdinal(t *testing.T) {
 	var j Journal
 	j.Add([]Record{
-		{Writer: 1, Key: "mine"}, {Writer: 1, Key: "shared"}, {Writer: 1, Ranges: rangesOf("a")},
-		{Writer: 1, Key: "mine"}, {Writer: 3, Key: "shared"}, {Writer: 1, Ranges: rangesOf("b")},
+		{Writer: 1, Key: "mine"}, {Writer: 1, Key: "shared"}, {Writer: 1},
+		{Writer: 1, Key: "mine"}, {Writer: 3, Key: "shared"}, {Writer: 1},
 	})
 	j.Compact(Limit)
 	assert.Equal(t, []Record{
-		{Writer: 1, Ordinal: 4, Key: "mine"}, {Ordinal: 5, Key: "shared"}, {Writer: 1, Ordinal: 6, Ranges: rangesOf("a", "b")},
+		{Writer: 1, Ordinal: 4, Key: "mine"}, {Ordinal: 5, Key: "shared"}, {Writer: 1, Ordinal: 6},
 	}, j.Records)
 }
 
@@ -127,7 +120,7 @@ func TestCompactKeepsEachDoubtAsItWas(t *testing.T) {
 	j.Compact(Limit)
 	require.Len(t, j.Records, 2)
 	assert.True(t, j.Records[0].Key == "key7" && j.Records[0].Doubt() == Void)
-	assert.True(t, j.Records[1].Ranges.Has("key7") && j.Records[1].Doubt() == Missed)
+	assert.True(t, j.Records[1].Key == EveryKey && j.Records[1].Doubt() == Missed)
 }
 
 func TestCompactGivesUpPrecisionButNoHint(t *testing.T) {
@@ -147,7 +140,7 @@ func TestCompactGivesUpPrecisionButNoHint(t *testing.T) {
 func TestCompactDropsTheOldestOfTooManyServers(t *testing.T) {
 	var j Journal
 	for server := range uint64(200) {
-		j.Add([]Record{{Server: server, Ranges: All}})
+		j.Add([]Record{{Server: server}})
 	}
 	j.Compact(1024)
 	assert.LessOrEqual(t, len(j.Encode()), 1024)

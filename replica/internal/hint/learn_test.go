@@ -18,6 +18,6 @@ func BenchmarkLearnAJournal(b *testing.B) {
 		if err != nil {
 			b.Fatal(err)
 		}
-		table.Replace(Verdict+1, Reading{Records: parsed.Records})
+		table.Replace(SourceOf(1, 1), Reading{Records: parsed.Records})
 	}
 }

@@ -2,29 +2,40 @@ package hint
 
 import (
 	"iter"
-	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 )
 
-// A set is the hints about one server from one source. A nil set is empty.
+const (
+	// budgetBytes bounds the keys in all of a client's tables together. Past it,
+	// a further hint is about every key.
+	budgetBytes = 6 << 20
+	// entryBytes is what a key costs beyond its text, in a map that has just grown.
+	entryBytes = 120
+)
+
+// Budget is the memory that a client's tables share. The zero value is ready.
+type Budget struct{ used atomic.Int64 }
+
+// Unused reports whether every table is empty.
+func (b *Budget) Unused() bool { return b.used.Load() == 0 }
+
+func (b *Budget) spent() bool { return b.used.Load() >= budgetBytes }
+
+func keyCost(key string) int64 { return int64(len(key) + entryBytes) }
+
+// A set is the hints about one server from one source.
 type set struct {
 	budget *Budget
 	cost   int64
-	keys   map[string]mark
-	ranges [Void + 1]coarse
+	keys   map[string]entry // the empty key stands for every key
 	// backlogs doubt every key. None stands in for another hint, since only its own keys get settled.
-	backlogs map[Backlog]mark
+	backlogs map[Backlog]entry
 }
 
-// coarse is the ranges that are doubted to one degree.
-type coarse struct {
-	*Ranges
-	mark
-}
-
-// A mark is what is known of one hint.
-type mark struct {
+// An entry is what is known of one hint.
+type entry struct {
 	doubt     Doubt
 	own       bool          // this client recorded it
 	addedAt   time.Duration // when this client last did
@@ -32,14 +43,12 @@ type mark struct {
 	writtenBy time.Duration // when the write behind it is over
 }
 
-func (m mark) with(other mark) mark {
-	return mark{max(m.doubt, other.doubt), m.own || other.own, max(m.addedAt, other.addedAt), max(m.posted, other.posted), max(m.writtenBy, other.writtenBy)}
+func (e entry) with(other entry) entry {
+	return entry{max(e.doubt, other.doubt), e.own || other.own, max(e.addedAt, other.addedAt), max(e.posted, other.posted), max(e.writtenBy, other.writtenBy)}
 }
 
-func keyCost(key string) int64 { return int64(len(key) + entryBytes) }
-
 func newSet(budget *Budget) *set {
-	s := &set{budget: budget, keys: map[string]mark{}, backlogs: map[Backlog]mark{}}
+	s := &set{budget: budget, keys: map[string]entry{}, backlogs: map[Backlog]entry{}}
 	s.charge(entryBytes)
 	return s
 }
@@ -49,75 +58,36 @@ func (s *set) charge(cost int64) {
 	s.budget.used.Add(cost)
 }
 
-func (s *set) add(r *Record, m mark) {
-	old, known := s.keys[r.Key]
-	if r.Ranges == nil && (known || s.budget.used.Load() < budgetBytes) {
-		if !known {
-			s.charge(keyCost(r.Key))
-		}
-		s.keys[strings.Clone(r.Key)] = old.with(m) // the key may be part of something large
-		return
+func (s *set) add(key string, e entry) {
+	switch _, known := s.keys[key]; {
+	case known:
+	case s.budget.spent():
+		key = EveryKey
+	default:
+		s.charge(keyCost(key))
 	}
-	ranges := &s.ranges[m.doubt]
-	if ranges.mark = ranges.with(m); ranges.Ranges == nil {
-		ranges.Ranges = new(Ranges)
-	}
-	if r.Ranges == nil {
-		ranges.Add(r.Key)
-	} else {
-		ranges.Ranges = ranges.Union(r.Ranges)
-	}
+	s.keys[strings.Clone(key)] = s.keys[key].with(e) // the key may be part of something large
 }
 
-func (s *set) find(key string) mark {
-	m := s.keys[key]
-	for i := range s.ranges {
-		if s.ranges[i].Has(key) {
-			m = m.with(s.ranges[i].mark)
-		}
+// find returns what the set's hints, other than its backlogs, say of a key. The set may be nil.
+func (s *set) find(key string) entry {
+	if s == nil {
+		return entry{}
 	}
-	return m
+	return s.keys[key].with(s.keys[EveryKey])
 }
 
-// like returns the mark of the hint that r repeats, if the set has one.
-func (s *set) like(r *Record) mark {
-	switch {
-	case s == nil:
-		return mark{}
-	case r.Ranges == nil:
-		return s.find(r.Key)
-	case s.covers(r):
-		return s.ranges[r.Doubt()].mark
-	}
-	return mark{}
-}
+// coarse reports whether the set doubts every key.
+func (s *set) coarse() bool { return s.keys[EveryKey].doubt != None || len(s.backlogs) > 0 }
 
-// covers reports whether r says nothing that the set does not.
-func (s *set) covers(r *Record) bool {
-	if r.Ranges == nil {
-		return s.find(r.Key).doubt >= r.Doubt()
-	}
-	have := s.ranges[r.Doubt()].Ranges
-	return have != nil && *have.Union(r.Ranges) == *have
-}
-
-func (s *set) coarse() bool {
-	return slices.ContainsFunc(s.ranges[:], func(c coarse) bool { return c.Ranges != nil }) || len(s.backlogs) > 0
-}
-
-// all yields the hints other than backlogs as records, with no server and no writer of their own.
-func (s *set) all() iter.Seq2[Record, mark] {
-	return func(yield func(Record, mark) bool) {
+// all yields the hints other than backlogs. The set may be nil.
+func (s *set) all() iter.Seq2[string, entry] {
+	return func(yield func(string, entry) bool) {
 		if s == nil {
 			return
 		}
-		for key, m := range s.keys {
-			if !yield(Record{Key: key, Writer: m.doubt.Writer(several)}, m) {
-				return
-			}
-		}
-		for _, c := range s.ranges {
-			if c.Ranges != nil && !yield(Record{Ranges: c.Ranges, Writer: c.doubt.Writer(several)}, c.mark) {
+		for key, e := range s.keys {
+			if !yield(key, e) {
 				return
 			}
 		}

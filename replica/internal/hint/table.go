@@ -1,7 +1,6 @@
 package hint
 
 import (
-	"cmp"
 	"maps"
 	"math"
 	"slices"
@@ -11,61 +10,6 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
-)
-
-const (
-	// Settle is how long a hint stands, with its server answering, before it is
-	// acted on. By then a write that timed out has landed, if it ever will.
-	Settle = time.Second
-	// Lead is how far a hint may run ahead of its write. A write that takes
-	// longer records the hint again when it is done.
-	Lead = Settle / 2
-	// HiddenFor is how long hints may be out of reach before they count as lost.
-	HiddenFor = 5 * time.Second
-
-	// budgetBytes bounds the keys in all of a client's tables together. Past it,
-	// further hints only mark ranges.
-	budgetBytes = 6 << 20
-	// entryBytes is what a key costs beyond its text, in a map that has just grown.
-	entryBytes = 120
-)
-
-// Budget is the memory that a client's tables share. The zero value is ready.
-type Budget struct{ used atomic.Int64 }
-
-// Unused reports whether every table is empty.
-func (b *Budget) Unused() bool { return b.used.Load() == 0 }
-
-// A Source is where a table got some hints: one epoch of one server's journal, or one of the constants.
-type Source uint64
-
-// SourceOf returns the source that is a journal.
-func SourceOf(holder, epoch uint32) Source { return Source(holder)<<32 | Source(epoch) }
-
-// Holder returns the name of the server that has the journal.
-func (s Source) Holder() uint32 { return uint32(s >> 32) }
-
-// Epoch returns the journal's.
-func (s Source) Epoch() uint32 { return uint32(s) }
-
-// A Memo says that a journal had hints about the server. It outlasts the hints, if those were lost.
-type Memo struct {
-	Source Source
-	// Copies is the fewest journals that any of them was written to.
-	Copies uint8
-	// Known is set if they are single keys, and this client has them all or has recorded them again.
-	Known bool
-	lost  bool
-}
-
-// The sources that are not journals.
-const (
-	// Unstored hints are in no journal, and must be recorded again.
-	Unstored Source = iota
-	// Restoring hints are being recorded again.
-	Restoring
-	// Verdict is doubt about every key, from the server's status.
-	Verdict
 )
 
 // Table is what a client knows one server to be wrong about. Each source's hints
@@ -126,8 +70,8 @@ func (t *Table) Standing(key string) (s Standing) {
 }
 
 // find returns what all the hints about a key say together. It needs t.mu.
-func (t *Table) find(key string) (all mark, vague bool) {
-	var known, unread mark
+func (t *Table) find(key string) (all entry, vague bool) {
+	var known, unread entry
 	for _, s := range t.sets {
 		known = known.with(s.find(key))
 		for b, m := range s.backlogs {
@@ -150,19 +94,6 @@ func (t *Table) IsOpen(source Source, id BacklogID) bool {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	return t.sets[source] != nil && t.sets[source].backlogs[Backlog{ID: id}].doubt != None
-}
-
-// Memos returns the journals that have hints about the server, or were lost with some.
-func (t *Table) Memos() (memos []Memo) {
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-	for source, m := range t.memos {
-		if s := t.sets[source]; s != nil {
-			m.Known = !s.coarse()
-		}
-		memos = append(memos, m)
-	}
-	return memos
 }
 
 // Unread returns a source's sealed backlogs whose keys the table does not know.
@@ -209,7 +140,7 @@ func (t *Table) Vouch(key string, cas uint64, began time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if _, known := t.vouched[key]; !known {
-		if len(t.sets) == 0 || t.budget.used.Load() >= budgetBytes {
+		if len(t.sets) == 0 || t.budget.spent() {
 			return
 		}
 		t.cost += keyCost(key)
@@ -221,161 +152,14 @@ func (t *Table) Vouch(key string, cas uint64, began time.Duration) {
 	t.vouched[strings.Clone(key)] = vouch{cas, began}
 }
 
-// Add notes hints that this client has just recorded, or could not.
-func (t *Table) Add(source Source, records ...Record) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	s, now := t.open(source), clock.Now()
-	for i := range records {
-		r := &records[i]
-		m := mark{doubt: r.Doubt(), own: true, addedAt: now, posted: r.Posted, writtenBy: now}
-		switch {
-		case r.Restored:
-			m.writtenBy = cmp.Or(t.sets[Restoring].like(r).writtenBy, now)
-		case r.Ranges != nil:
-			t.vouched = nil
-		case t.vouched[r.Key].cas != 0:
-			t.vouched[r.Key] = vouch{}
-		}
-		s.add(r, m)
-		t.remember(source, r.Copies)
-	}
-}
-
-// A Reading is what a journal said about one server.
-type Reading struct {
-	Records []Record
-	// Asked is when the journal was asked for.
-	Asked time.Duration
-	// Known is the highest ordinal of the reading before.
-	Known uint64
-	// Writer identifies this client.
-	Writer uint64
-	// Copies is the fewest journals that any of the hints may have been written to.
-	Copies uint8
-}
-
-// Replace takes in all that a journal now says. It reports false if it has kept
-// hints that were added since the journal was asked for, which calls for another reading.
-func (t *Table) Replace(source Source, reading Reading) (complete bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	old := t.sets[source]
-	t.remove(source)
-	defer t.tidy()
-	t.remember(source, reading.Copies)
-	if len(reading.Records) == 0 && old == nil {
-		return true
-	}
-	s, now := t.open(source), clock.Now()
-	for i := range reading.Records {
-		r := &reading.Records[i]
-		if b := r.Backlog(); b.ID != 0 {
-			s.backlogs[b] = mark{doubt: r.Doubt(), writtenBy: now + Lead}
-			if r.Ordinal <= reading.Known && old != nil && old.backlogs[b].doubt != None {
-				s.backlogs[b] = old.backlogs[b]
-			}
-			continue
-		}
-		// Another client's write may still be on its way, so a write of ours that
-		// begins now is not known to be the later one.
-		m := mark{doubt: r.Doubt(), own: r.Writer|1 == reading.Writer|1, writtenBy: now + Lead}
-		if m.own {
-			m.writtenBy = cmp.Or(t.sets[Restoring].like(r).writtenBy, now)
-		}
-		if before := old.like(r); before.doubt != None && (m.own || r.Ordinal <= reading.Known) {
-			m.own, m.posted, m.writtenBy = before.own, before.posted, before.writtenBy
-		} else { // another client's hint takes nothing from ours
-			m.own, m.posted = m.own || before.own, before.posted
-		}
-		s.add(r, m)
-	}
-	complete = true
-	for r, m := range old.all() {
-		if m.addedAt >= reading.Asked {
-			complete = false
-			s.add(&r, m)
-		}
-	}
-	return complete
-}
-
-// Lose notes that a journal is gone, or out of reach. Its single keys that no other journal has become
-// Unstored, unless they are another client's and others is false. Only its memo stands for the rest.
-func (t *Table) Lose(source Source, others bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	lost, memo := t.sets[source], t.memos[source]
-	if lost == nil {
-		return
-	}
-	memo.lost, memo.Known = true, !lost.coarse()
-	t.remove(source)
-	defer t.tidy()
-	for key, m := range lost.keys {
-		if !m.own && !others {
-			memo.Known = false
-		} else if !t.inAJournal(key, m) {
-			t.open(Unstored).add(&Record{Key: key}, m)
-		}
-	}
-	t.memos[source] = memo
-}
-
-// inAJournal reports whether some journal has a hint that will do in place of a
-// lost one. For this client's own, it must be of the same write or a later one: an
-// older hint may be settled by a client that cannot see this write's copies.
-func (t *Table) inAJournal(key string, lost mark) bool {
-	for source, s := range t.sets {
-		if m := s.keys[key]; source > Verdict && m.doubt >= lost.doubt && (!lost.own || m.own && m.posted >= lost.posted) {
-			return true
-		}
-	}
-	return false
-}
-
-// Restore returns the Unstored hints, for recording again. They are Restoring
-// until that source is forgotten.
-func (t *Table) Restore() (records []Record) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	s := t.sets[Unstored]
-	if s == nil || t.sets[Restoring] != nil {
-		return nil
-	}
-	delete(t.sets, Unstored)
-	t.sets[Restoring] = s
-	for r := range s.all() {
-		r.Restored = true
-		records = append(records, r)
-	}
-	slices.SortFunc(records, func(a, b Record) int { return strings.Compare(a.Key, b.Key) })
-	return records
-}
-
-// Doubt replaces the Verdict.
+// Doubt sets the doubt that covers every key, beside the hints.
 func (t *Table) Doubt(doubt Doubt) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.remove(Verdict)
+	t.remove(verdict)
 	if doubt != None {
-		t.open(Verdict).add(&Record{Ranges: All}, mark{doubt: doubt, writtenBy: clock.Now()})
+		t.open(verdict).add(EveryKey, entry{doubt: doubt, writtenBy: clock.Now()})
 		t.vouched = nil
-	}
-	t.tidy()
-}
-
-// Forget drops the hints of some sources, or of all if none is given.
-func (t *Table) Forget(sources ...Source) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for source := range t.sets {
-		if len(sources) == 0 || slices.Contains(sources, source) {
-			t.remove(source)
-		}
-	}
-	for _, source := range sources {
-		delete(t.memos, source)
 	}
 	t.tidy()
 }
@@ -384,7 +168,7 @@ func (t *Table) Forget(sources ...Source) {
 type Summary struct {
 	// Journaled and Unstored say whether some hints are in a journal, and whether some are in none.
 	Journaled, Unstored bool
-	// Coarse is set if whole ranges of keys are doubted.
+	// Coarse is set if every key is doubted.
 	Coarse bool
 }
 
@@ -393,8 +177,8 @@ func (t *Table) Summary() (summary Summary) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	for source, s := range t.sets {
-		summary.Journaled = summary.Journaled || source > Verdict
-		summary.Unstored = summary.Unstored || source < Verdict
+		summary.Journaled = summary.Journaled || source.isJournal()
+		summary.Unstored = summary.Unstored || source == Unstored || source == Restoring
 		summary.Coarse = summary.Coarse || s.coarse()
 	}
 	return summary
@@ -407,7 +191,7 @@ func (t *Table) Keys() (n int) {
 	var earlier []*set
 	for _, s := range t.sets {
 		for key := range s.keys {
-			if !slices.ContainsFunc(earlier, func(other *set) bool { return other.keys[key].doubt != None }) {
+			if key != EveryKey && !slices.ContainsFunc(earlier, func(other *set) bool { return other.keys[key].doubt != None }) {
 				n++
 			}
 		}
@@ -416,13 +200,7 @@ func (t *Table) Keys() (n int) {
 	return n
 }
 
-// remember needs t.mu, as do the methods after it.
-func (t *Table) remember(source Source, copies uint8) {
-	if source > Verdict {
-		t.memos[source] = Memo{Source: source, Copies: max(min(copies, cmp.Or(t.memos[source].Copies, copies)), 1)}
-	}
-}
-
+// open needs t.mu, as do the methods after it.
 func (t *Table) open(source Source) *set {
 	if t.sets[source] == nil {
 		t.sets[source] = newSet(t.budget)
@@ -444,7 +222,7 @@ func (t *Table) remove(source Source) {
 // tidy drops empty sets, and the vouches that no hint needs.
 func (t *Table) tidy() {
 	for source, s := range t.sets {
-		if len(s.keys) == 0 && !s.coarse() {
+		if len(s.keys)+len(s.backlogs) == 0 {
 			t.remove(source)
 		}
 	}

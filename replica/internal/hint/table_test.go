@@ -12,6 +12,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 const (
@@ -36,7 +38,7 @@ func withTable(t *testing.T, test func(*testing.T, *Table)) {
 	synctest.Test(t, func(t *testing.T) {
 		table := NewTable(new(Budget))
 		test(t, table)
-		table.Forget()
+		table.Clear()
 		assert.True(t, table.budget.Unused() && !table.Active(), "%d bytes are still charged", table.budget.used.Load())
 	})
 }
@@ -111,7 +113,7 @@ func TestAVouchCountsOnlyForAWriteThatBeganAfterTheHints(t *testing.T) {
 		table.Replace(two, theirs("k"))
 		table.Vouch("k", 9, clock.Now())
 		assert.False(t, table.Standing("k").Trusts(9), "the other client's write may still be on its way")
-		time.Sleep(Lead)
+		time.Sleep(timing.Lead)
 		table.Vouch("k", 10, clock.Now())
 		again := theirs("k")
 		again.Known = 1
@@ -122,7 +124,7 @@ func TestAVouchCountsOnlyForAWriteThatBeganAfterTheHints(t *testing.T) {
 	})
 }
 
-func TestPastTheSharedBudgetHintsBecomeRanges(t *testing.T) {
+func TestPastTheSharedBudgetAHintIsAboutEveryKey(t *testing.T) {
 	withTable(t, func(t *testing.T, table *Table) {
 		const keys = 100_000
 		for i := range keys {
@@ -146,7 +148,7 @@ func backlogReading(b Backlog) Reading {
 func TestABacklogDoubtsEveryKeyUntilItIsSealedAndRead(t *testing.T) {
 	withTable(t, func(t *testing.T, table *Table) {
 		contents := NewContents(7)
-		contents.Add("missed")
+		require.NoError(t, contents.Add([]meta.Entry{{Key: "missed"}}))
 		table.Replace(one, backlogReading(Backlog{ID: 7}))
 		assert.Empty(t, table.Unread(one))
 		assert.True(t, table.IsOpen(one, 7))

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 // A Mark says that a journal has hints about a server. Marks are copied to every
@@ -153,7 +154,7 @@ func (r *review) judgeMarks(s *Seen, next *Status) (lost, withheld bool) {
 			// A gone mark stays until the server has been compared, in case its status is evicted first.
 			t.over = next.Doubt == hint.None || t.fate == hidden
 		default:
-			t.overdue = t.fate == hidden && r.hiddenFor(t.journal()) >= hint.HiddenFor
+			t.overdue = t.fate == hidden && r.hiddenFor(t.journal()) >= timing.Hidden
 			open = append(open, t)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/status"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 // The servers of a world: two in each cluster.
@@ -146,7 +147,10 @@ func (w *world) record(subject status.Name, holders ...status.Name) {
 	w.each(holders, func(s *status.Seen) {
 		marks = append(marks, status.Mark{Subject: subject, Holder: s.Name, Epoch: s.Epoch, Copies: uint8(len(holders))})
 	})
-	w.each(holders, func(s *status.Seen) { s.Hints, s.Status = append(s.Hints, subject), s.Status.WithMarks(marks...) })
+	w.each(holders, func(s *status.Seen) {
+		s.Hints = append(s.Hints, subject)
+		s.Status.AddMarks(marks...)
+	})
 }
 
 // remember has the client read a journal's hints about subject, which are single keys.
@@ -158,7 +162,7 @@ func (w *world) remember(subject, holder status.Name) {
 // wait reviews before and after the time for which hints may be out of reach.
 func (w *world) wait() {
 	w.review()
-	w.At += hint.HiddenFor
+	w.At += timing.Hidden
 	w.review()
 }
 

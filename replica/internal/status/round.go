@@ -6,7 +6,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 const roundMagic = "HRR2"
@@ -94,11 +94,6 @@ func ParseRound(data []byte) Round {
 	return round
 }
 
-// Ordinal returns how far the round covers a journal.
-func (r *Round) Ordinal(holder Name, epoch uint32) uint64 {
-	return OrdinalIn(r.Positions, holder, epoch)
-}
-
 // OrdinalIn returns the ordinal of a journal's position, or zero if it has none.
 func OrdinalIn(positions []Position, holder Name, epoch uint32) uint64 {
 	for _, p := range positions {
@@ -112,56 +107,45 @@ func OrdinalIn(positions []Position, holder Name, epoch uint32) uint64 {
 // Slice returns the part of a walk that a key is in.
 func Slice(name string) uint16 { return uint16(xxhash.Sum64String(name) >> 32 % Slices) }
 
-// LeaseTerm is how long a round is left to a client that has stopped working on it.
-const LeaseTerm = 3 * time.Second
-
-const (
-	// clockSlack is how far two clients' estimates of a server's clock can differ.
-	clockSlack = time.Second
-	// freeWalks may follow each other at once. After them comes a pause. It is long
-	// for walks that hints call for, so that a client whose link stays bad cannot
-	// keep a server busy listing its keys.
-	freeWalks  = 2
-	shortPause = 5 * time.Second
-	longPause  = 30 * time.Second
-	// waitLimit is how long a doubted key waits for its other copies before it is dropped.
-	waitLimit = 30 * time.Second
-)
+// freeWalks may follow each other at once. After them comes a pause.
+const freeWalks = 2
 
 // since returns the time from an instant to now. One that is well ahead can only
 // be from another clock, and counts as long ago.
 func since(instant, now int64) time.Duration {
 	const day = 24 * time.Hour
-	if elapsed := now - instant; elapsed >= -(LeaseTerm+2*clockSlack).Milliseconds() && elapsed < day.Milliseconds() {
+	if elapsed := now - instant; elapsed >= -(timing.Lease+2*timing.ClockSlack).Milliseconds() && elapsed < day.Milliseconds() {
 		return time.Duration(elapsed) * time.Millisecond
 	}
 	return day
 }
 
 // Settled reports whether the round is old enough by the server's clock alone.
-func (r *Round) Settled(now int64) bool { return since(r.Began, now) >= hint.Settle+clockSlack }
+func (r *Round) Settled(now int64) bool {
+	return since(r.Began, now) >= timing.Settle+timing.ClockSlack
+}
 
 // Leased reports whether some client is working on the round.
 func (r *Round) Leased(now int64) bool { return since(r.LeasedUntil, now) < 0 }
 
 // MayWalk reports whether the pause after the last walk is over. forHints says
-// that this one is only for ranges that writers have hinted.
+// that this one is only for what writers have hinted.
 func (r *Round) MayWalk(now int64, forHints bool) bool {
 	var pause time.Duration
 	switch {
 	case r.Failures > 0:
-		pause = min(time.Second/2<<min(r.Failures, 8), longPause)
+		pause = min(time.Second/2<<min(r.Failures, 8), timing.LongWalkPause)
 	case r.Walks >= freeWalks && forHints:
-		pause = longPause
+		pause = timing.LongWalkPause
 	case r.Walks >= freeWalks:
-		pause = shortPause
+		pause = timing.WalkPause
 	}
 	return pause == 0 || since(r.WalkedAt, now) >= pause
 }
 
 // EndWalk notes a walk that has ended, with the cause of its failure or nil.
 func (r *Round) EndWalk(now int64, failure error) {
-	if since(r.WalkedAt, now) > 2*longPause {
+	if since(r.WalkedAt, now) > 2*timing.LongWalkPause {
 		r.Walks = 0
 	}
 	if r.WalkedAt = now; failure != nil {
@@ -173,7 +157,7 @@ func (r *Round) EndWalk(now int64, failure error) {
 
 // WaitedEnough reports whether keys whose other copies are out of reach should be dropped.
 func (r *Round) WaitedEnough(now int64) bool {
-	return r.WaitingSince != 0 && since(r.WaitingSince, now) >= waitLimit
+	return r.WaitingSince != 0 && since(r.WaitingSince, now) >= timing.Wait
 }
 
 // Ended returns what is left when the round is over.

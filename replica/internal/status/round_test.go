@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/highread-go/memcache/replica/internal/status"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 const (
@@ -17,7 +18,7 @@ const (
 
 func TestALeaseEndsAndOneFromAnotherClockHoldsNobodyUp(t *testing.T) {
 	for until, want := range map[int64]bool{
-		0: false, now - 1: false, now + 1: true, now + status.LeaseTerm.Milliseconds(): true,
+		0: false, now - 1: false, now + 1: true, now + timing.Lease.Milliseconds(): true,
 		now + 3600*second: false, math.MaxInt64: false, math.MinInt64: false,
 	} {
 		assert.Equal(t, want, (&status.Round{LeasedUntil: until}).Leased(now), "until %d", until)
@@ -26,7 +27,7 @@ func TestALeaseEndsAndOneFromAnotherClockHoldsNobodyUp(t *testing.T) {
 
 func TestARoundCoversAJournalOnlyInTheEpochThatItSaw(t *testing.T) {
 	r := status.Round{Positions: []status.Position{{Holder: 1, Epoch: 7, Ordinal: 30}, {Holder: 2, Epoch: 8, Ordinal: 40}}}
-	assert.Equal(t, []uint64{30, 40, 0, 0}, []uint64{r.Ordinal(1, 7), r.Ordinal(2, 8), r.Ordinal(1, 8), r.Ordinal(3, 7)})
+	assert.Equal(t, []uint64{30, 40, 0, 0}, []uint64{status.OrdinalIn(r.Positions, 1, 7), status.OrdinalIn(r.Positions, 2, 8), status.OrdinalIn(r.Positions, 1, 8), status.OrdinalIn(r.Positions, 3, 7)})
 }
 
 func TestWalksArePacedAcrossRoundsButNeverStopped(t *testing.T) {

@@ -144,18 +144,23 @@ func (s *Status) Equal(other *Status) bool {
 	if s == nil || other == nil {
 		return s == other
 	}
-	return s.ID == other.ID && s.Known == other.Known && s.SameVerdict(other) && s.Dropped == other.Dropped &&
+	return s.ID == other.ID && s.Known == other.Known && s.sameVerdict(other) && s.Dropped == other.Dropped &&
 		slices.Equal(s.Hinted, other.Hinted) && slices.Equal(s.Peers, other.Peers) &&
 		slices.Equal(s.Marks, other.Marks) && slices.Equal(s.Losses, other.Losses)
 }
 
-// SameVerdict reports whether two statuses agree on which keys the server can be read for, and may lack.
-func (s *Status) SameVerdict(other *Status) bool {
+// IsNews reports whether every client must hear that a server's status has changed to this. The old one may be nil.
+func (s *Status) IsNews(old *Status, own Name) bool {
+	return old == nil || !s.sameVerdict(old) || !s.sameRuns(old) || !slices.Equal(s.MarksAbout(own), old.MarksAbout(own))
+}
+
+// sameVerdict reports whether two statuses agree on which keys the server can be read for, and may lack.
+func (s *Status) sameVerdict(other *Status) bool {
 	return s.Doubt == other.Doubt && s.Raised == other.Raised && s.Term == other.Term && s.Unfilled == other.Unfilled && slices.Equal(s.Lists, other.Lists)
 }
 
-// SameRuns reports whether another status has each of this one's peers, as the same process.
-func (s *Status) SameRuns(other *Status) bool {
+// sameRuns reports whether another status has each of this one's peers, as the same process.
+func (s *Status) sameRuns(other *Status) bool {
 	return !slices.ContainsFunc(s.Peers, func(is Peer) bool {
 		was, ok := other.peer(is.Name)
 		return !ok || was.Run != is.Run
@@ -191,12 +196,11 @@ func (s *Status) HasList(fingerprint uint64) bool {
 	return s != nil && slices.Contains(s.Lists, fingerprint)
 }
 
-// WithMarks returns the status with more marks.
-func (s Status) WithMarks(marks ...Mark) *Status {
+// AddMarks adds to Marks and Hinted.
+func (s *Status) AddMarks(marks ...Mark) {
 	hinted := s.Hinted
 	s.setMarks(mergeMarks(s.Marks, marks))
 	s.Hinted = sorted(s.Hinted, hinted)
-	return &s
 }
 
 func (s *Status) peer(name Name) (Peer, bool) {

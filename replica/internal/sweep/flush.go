@@ -15,9 +15,9 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/internal/spool"
-	"github.com/highread-go/memcache/replica/internal/handoff"
 	"github.com/highread-go/memcache/replica/internal/layout"
 	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 // FlushServers empties every server, of other namespaces too, and hints those
@@ -46,7 +46,7 @@ func (s *Sweeper) FlushServers() (out model.Outcome, err error) {
 	// every client knows not to copy from it. It also wipes the hints.
 	if len(pass.missed) > 0 {
 		if pass.awaitTicks(); s.hintEverything(pass.missed) == nil {
-			_ = clock.Sleep(s.env.Ctx, handoff.LearnTime) // if the fleet is closed, the pass says so
+			_ = clock.Sleep(s.env.Ctx, timing.Fresh) // if the fleet is closed, the pass says so
 		}
 	}
 	pass = s.flushAll(l, (*server.Server).Flush)

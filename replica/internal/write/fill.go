@@ -15,7 +15,7 @@ import (
 	"github.com/highread-go/memcache/replica/internal/server"
 )
 
-// Lacking implements handoff.Settler.
+// Lacking implements settle.Copies.
 func (wr *Writer) Lacking(ctx context.Context, s *server.Server, batch []handoff.Doubted) (lacking []keys.Key, err error) {
 	if !s.Usable() {
 		return nil, s.DownError()
@@ -37,7 +37,7 @@ func (wr *Writer) Lacking(ctx context.Context, s *server.Server, batch []handoff
 	return lacking, pipe.FirstError(calls)
 }
 
-// Fill implements handoff.Settler. It passes over a key that a copy has no room for.
+// Fill implements settle.Copies. It passes over a key that a copy has no room for.
 func (wr *Writer) Fill(lacking []keys.Key) error {
 	var repairs errgroup.Group
 	for _, key := range lacking {

@@ -86,7 +86,7 @@ func (s *suspect) compared() layout.Mask {
 	return 0
 }
 
-// Settle implements handoff.Settler. It only ever removes items, and by CAS, so a
+// Settle implements settle.Copies. It only ever removes items, and by CAS, so a
 // write that comes between wins, and it can spread nothing that is wrong.
 func (wr *Writer) Settle(ctx context.Context, subject *server.Server, doubted []handoff.Doubted, impatient bool) (waiting []string, err error) {
 	// A new CAS need not mean a write: memcached also gives one to an item that it moves to another page.

@@ -11,6 +11,7 @@ import (
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
 	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 var errLagging = errors.New("it is far behind the other copies")
@@ -65,7 +66,7 @@ func (w *write) hintUntilDone(s *server.Server, calls []*pipe.Call) {
 	}
 	wr, key, copies := w.Writer, w.key, w.Copies
 	wr.env.Spawn(func() {
-		for clock.Sleep(wr.env.Ctx, hint.Lead) == nil && slices.ContainsFunc(calls, awaited) {
+		for clock.Sleep(wr.env.Ctx, timing.Lead) == nil && slices.ContainsFunc(calls, awaited) {
 			var holders []*server.Server
 			for _, m := range copies.All() {
 				if m.Usable() && m.Link.Silence(clock.Now()) == 0 && m.Server != s {

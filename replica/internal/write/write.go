@@ -22,6 +22,7 @@ import (
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/layout"
 	"github.com/highread-go/memcache/replica/internal/server"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 // Writer makes one client's writes. It is safe for concurrent use.
@@ -172,7 +173,7 @@ func (w *write) finish(out model.Outcome, err error) (model.Outcome, error) {
 		return out, err
 	}
 	// A hint from long ago may have been settled, and the copy refilled from before this write.
-	if w.hintedAt != 0 && clock.Now()-w.hintedAt > hint.Lead {
+	if w.hintedAt != 0 && clock.Now()-w.hintedAt > timing.Lead {
 		clear(w.hinted[:])
 	}
 	if w.hintMissedCopies() != nil && w.live == 0 {

@@ -1,4 +1,4 @@
-package handoff
+package lists
 
 import (
 	"math/rand/v2"
@@ -14,6 +14,7 @@ import (
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/replica/internal/env"
 	"github.com/highread-go/memcache/replica/internal/layout"
+	"github.com/highread-go/memcache/replica/internal/peers"
 	"github.com/highread-go/memcache/replica/internal/server"
 )
 
@@ -37,10 +38,10 @@ func layoutOf(list string) *layout.Layout {
 }
 
 // beside returns a list that is in use, as a client with the layout own holds it.
-func beside(own *layout.Layout, list string) otherList {
-	ours, theirs := listOf(own), listOf(layoutOf(list))
-	other := otherList{
-		List: theirs, fingerprint: theirs.Fingerprint, first: theirs.Fingerprint < ours.Fingerprint,
+func beside(own *layout.Layout, list string) Other {
+	ours, theirs := peers.NewRoster(own, nil).List, peers.NewRoster(layoutOf(list), nil).List
+	other := Other{
+		list: theirs, fingerprint: theirs.Fingerprint, first: theirs.Fingerprint < ours.Fingerprint,
 		inUse: true, narrows: map[*server.Server]bool{},
 	}
 	for _, s := range own.Servers {
@@ -60,37 +61,37 @@ func namesIn(c *layout.Copies, set layout.Mask) (names []string) {
 
 func TestWhichCopiesOtherListsKeepOutOfUse(t *testing.T) {
 	own := layoutOf("a1 a2 / b1 b2")
-	using := func(list string) otherList { return beside(own, list) }
-	retired := func(list string) otherList {
+	using := func(list string) Other { return beside(own, list) }
+	retired := func(list string) Other {
 		other := using(list)
 		other.inUse = false
 		return other
 	}
 	leaving := using("x / y")
 	leaving.leaving = true
-	lost := func(list string) otherList {
+	lost := func(list string) Other {
 		other := retired(list)
-		other.List = nil
+		other.list = nil
 		return other
 	}
 	for name, c := range map[string]struct {
-		others []otherList
+		others Others
 		want   string
 	}{
-		"a list that lacks a server":                {[]otherList{using("a1 a2 / b1")}, "b2"},
-		"swapped clusters":                          {[]otherList{using("b1 b2 / a1 a2")}, ""},
-		"two lists add up":                          {[]otherList{using("a1 a2 / b1"), retired("a2 / b1 b2")}, "a1 b2"},
-		"one that shares no copy is ignored":        {[]otherList{using("x / y"), using("a1 a2 / b1")}, "b2"},
-		"so are two that together leave none":       {[]otherList{using("a1 a2 / y"), using("x / b1 b2")}, ""},
-		"a retired list never yields":               {[]otherList{retired("x / y")}, "a1 a2 b1 b2"},
-		"it holds when a list in use has to":        {[]otherList{retired("a1 a2 / y"), using("x / b1 b2")}, "b1 b2"},
-		"nor does the client's own last list":       {[]otherList{leaving}, "a1 a2 b1 b2"},
-		"a lost list leaves doubt where it is held": {[]otherList{lost("a1 / b1")}, "a2? b2?"},
-		"even if that is everywhere":                {[]otherList{lost("x / y")}, "a1? a2? b1? b2?"},
+		"a list that lacks a server":                {Others{using("a1 a2 / b1")}, "b2"},
+		"swapped clusters":                          {Others{using("b1 b2 / a1 a2")}, ""},
+		"two lists add up":                          {Others{using("a1 a2 / b1"), retired("a2 / b1 b2")}, "a1 b2"},
+		"one that shares no copy is ignored":        {Others{using("x / y"), using("a1 a2 / b1")}, "b2"},
+		"so are two that together leave none":       {Others{using("a1 a2 / y"), using("x / b1 b2")}, ""},
+		"a retired list never yields":               {Others{retired("x / y")}, "a1 a2 b1 b2"},
+		"it holds when a list in use has to":        {Others{retired("a1 a2 / y"), using("x / b1 b2")}, "b1 b2"},
+		"nor does the client's own last list":       {Others{leaving}, "a1 a2 b1 b2"},
+		"a lost list leaves doubt where it is held": {Others{lost("a1 / b1")}, "a2? b2?"},
+		"even if that is everywhere":                {Others{lost("x / y")}, "a1? a2? b1? b2?"},
 	} {
 		for hash := range uint64(4) {
 			copies := own.Locate(hash)
-			passed, unsure := unshared(c.others, &copies, hash)
+			passed, unsure := c.others.Unshared(&copies, hash)
 			got := namesIn(&copies, passed)
 			for _, server := range namesIn(&copies, unsure) {
 				got = append(got, server+"?")
@@ -106,19 +107,17 @@ func TestClientsOfTwoListsUseTheCopiesThatBothWriteAndInOneOrder(t *testing.T) {
 	for _, changed := range []string{
 		"a1 a2 a3 / b1 b2", "a1 a2 a3 a4 / b1 b2 b3", "a1 a2 a3 / c1 c2 c3", "b1 b2 b3 / a1 a2 a3", "a1 a2 / a3 b1 b2 b3", "a1 a2 a3",
 	} {
-		var clients [2]Handoff
 		layouts := [2]*layout.Layout{layoutOf(usual), layoutOf(changed)}
-		clients[0].others.Store(&[]otherList{beside(layouts[0], changed)})
-		clients[1].others.Store(&[]otherList{beside(layouts[1], usual)})
+		clients := [2]Others{{beside(layouts[0], changed)}, {beside(layouts[1], usual)}}
 		for range 200 {
 			key := keys.Key{Hash: r.Uint64()}
 			var written, used [2][]string
 			for i, l := range layouts {
 				copies := l.Locate(key.Hash)
 				written[i] = namesIn(&copies, copies.Every())
-				clients[i].Order(&copies, key)
+				clients[i].Order(&copies, key.Hash)
 				require.ElementsMatch(t, written[i], namesIn(&copies, copies.Every()))
-				passed, _ := unshared(*clients[i].others.Load(), &copies, key.Hash)
+				passed, _ := clients[i].Unshared(&copies, key.Hash)
 				used[i] = namesIn(&copies, ^passed)
 			}
 			shared := slices.DeleteFunc(written[0], func(name string) bool { return !slices.Contains(written[1], name) })
@@ -129,12 +128,10 @@ func TestClientsOfTwoListsUseTheCopiesThatBothWriteAndInOneOrder(t *testing.T) {
 }
 
 func TestAListThatNoStatusNamesHasNoSayInTheOrder(t *testing.T) {
-	var h Handoff
 	own := layoutOf("a1 a2 / b1 b2")
 	swapped := beside(own, "b1 b2 / a1 a2")
 	swapped.first, swapped.inUse, swapped.narrows = true, false, nil
-	h.others.Store(&[]otherList{swapped})
 	copies := own.Locate(1)
-	h.Order(&copies, keys.Key{Hash: 1})
+	Others{swapped}.Order(&copies, 1)
 	assert.Equal(t, own.Locate(1), copies)
 }

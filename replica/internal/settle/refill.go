@@ -1,4 +1,4 @@
-package handoff
+package settle
 
 import (
 	"cmp"
@@ -13,6 +13,7 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/spool"
 	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/peers"
 	"github.com/highread-go/memcache/replica/internal/server"
 	"github.com/highread-go/memcache/replica/internal/status"
 )
@@ -28,27 +29,23 @@ var (
 	errNoSource      = errors.New("no other server is up")
 )
 
-// unfilled reports whether the server may lack keys that its other copies have.
-func (p *peer) unfilled() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.verdict != nil && p.verdict.Unfilled != 0 || p.record.Status != nil && p.record.Unfilled != 0
+// startRefilling takes a server's refilling a step further, or only looks how far it has come.
+func (s *Settler) startRefilling(r *peers.Roster, p *peers.Peer, state *turns, works bool) {
+	t := &turn{Settler: s, roster: r, subject: p, state: state, item: keys.Refill(p.Hash), failed: refillFailed}
+	t.start(func() bool { return works && refillDue(p) && t.take(func(*status.Round) {}, t.refill) })
 }
 
 // markUnfilled has the server's status call for refilling, after a delay unless that is due already.
 // It returns the new status, and whether nothing else had called for it.
 func (t *turn) markUnfilled(delay time.Duration) (marked status.Status, alone bool, err error) {
-	g := t.env.Groups.Group()
-	defer g.Release()
-	t.reviewer.due.Store(true)
-	err = t.editStatus(t.subject, g, func(old *status.Status) *status.Status {
-		marked, alone = *old, old.Unfilled == 0
+	err = t.subject.EditStatus(func(s *status.Status) {
 		from := uint32(t.subject.Clock() / 1000)
-		if alone || old.Unfilled > from+1 {
+		alone = s.Unfilled == 0
+		if alone || s.Unfilled > from+1 {
 			from += uint32(delay.Seconds())
 		}
-		marked.Unfilled = max(old.Unfilled+1, from)
-		return &marked
+		s.Unfilled = max(s.Unfilled+1, from)
+		marked = *s
 	})
 	if errors.Is(err, errs.ErrMiss) { // it has lost its status, and the next review decides
 		return marked, false, nil
@@ -58,51 +55,22 @@ func (t *turn) markUnfilled(delay time.Duration) (marked status.Status, alone bo
 
 // markFilled ends the refilling that a status called for, unless more has been called for since.
 func (t *turn) markFilled(called *status.Status) error {
-	g := t.env.Groups.Group()
-	defer g.Release()
-	defer t.reviewer.due.Store(true)
-	return t.editStatus(t.subject, g, func(old *status.Status) *status.Status {
-		next := *old
-		if old.ID == called.ID && old.Unfilled == called.Unfilled {
-			next.Unfilled = 0
+	return t.subject.EditStatus(func(s *status.Status) {
+		if s.ID == called.ID && s.Unfilled == called.Unfilled {
+			s.Unfilled = 0
 		}
-		return &next
 	})
 }
 
 // refillDue reports whether the time in the server's status has come. One that is hours ahead is from another clock.
-func (p *peer) refillDue() bool {
+func refillDue(p *peers.Peer) bool {
 	const slack, longest = 2, 3600 // seconds
-	s := p.storedStatus()
+	s := p.Status()
 	if s == nil || s.Unfilled == 0 {
 		return false
 	}
 	ahead := int64(s.Unfilled) - p.Clock()/1000
 	return ahead <= slack || ahead > longest
-}
-
-// fillable reports whether repairs may write to the server, for most keys.
-func (h *Handoff) fillable(p *peer) bool { return !p.table.Summary().Coarse && !h.narrowed(p.Server) }
-
-// tendRefill takes a server's refilling a step further, or only looks how far it has
-// come. It reports whether there is work that this client can do.
-func (h *Handoff) tendRefill(r *roster, p *peer) (busy bool) {
-	state := &p.refilling
-	if !p.unfilled() {
-		state.failure.Store(nil)
-		state.walked.Store(0)
-		return false
-	}
-	works := h.doesUpkeep() && !h.guest(r) && h.fillable(p)
-	h.startTurn(r, p, state, func(t *turn) bool {
-		t.item, t.failed = keys.Refill(p.Hash), refillFailed
-		if !works || !p.refillDue() {
-			_ = t.load()
-			return false
-		}
-		return t.take(func(*status.Round) {}, t.refill)
-	})
-	return works && p.Usable() && state.failure.Load() == nil
 }
 
 func refillFailed(cause error) (message string, err error) {
@@ -111,13 +79,13 @@ func refillFailed(cause error) (message string, err error) {
 
 // sources returns the servers to list. Each key is on two servers of a cluster, so the sound ones of any cluster that
 // has at most one other are enough. Failing that it takes all that are trusted, and says which might have more keys.
-func (t *turn) sources() (sources []*peer, incomplete error) {
+func (t *turn) sources() (sources []*peers.Peer, incomplete error) {
 	var (
-		sound   [2][]*peer
+		sound   [2][]*peers.Peer
 		unsound [2]int
 		cause   = errNoSource
 	)
-	for i, p := range t.roster.peers {
+	for i, p := range t.roster.Peers {
 		side, unlisted := t.roster.Members[i].Side, server.WhyUnlisted(p.Info())
 		switch {
 		case p == t.subject:
@@ -125,9 +93,9 @@ func (t *turn) sources() (sources []*peer, incomplete error) {
 			incomplete = p.Blame(errSourceDown)
 		case unlisted != nil:
 			cause = p.Blame(unlisted)
-		case !t.fillable(p) || !p.storedStatus().Knows(t.subject.name, t.subject.storedStatus()):
+		case !t.trusted(p) || !p.Status().Knows(t.subject.Name, t.subject.Status()):
 			incomplete = p.Blame(errSourceDoubted)
-		case p.unfilled():
+		case p.Trust.Unfilled():
 			sources = append(sources, p)
 		default:
 			sources, sound[side] = append(sources, p), append(sound[side], p)
@@ -150,17 +118,17 @@ func (t *turn) sources() (sources []*peer, incomplete error) {
 // refill gives the server the keys that it lacks, and then says so in its status.
 func (t *turn) refill() (progress bool, err error) {
 	p := t.subject
-	record := p.storedStatus()
+	record := p.Status()
 	if record == nil || record.Unfilled == 0 {
 		return false, nil
 	} else if round := t.read(); !round.MayWalk(p.Clock(), true) {
 		return false, errPaused
 	}
-	err = t.copyMissing(uint64(record.ID)<<32 | uint64(record.Unfilled) ^ t.roster.list.Fingerprint)
+	err = t.copyMissing(uint64(record.ID)<<32 | uint64(record.Unfilled) ^ t.roster.List.Fingerprint)
 	if errors.Is(err, errDoubted) { // no failure, but it counts towards the pause between walks
 		return false, cmp.Or(t.noteWalk(nil), err)
 	}
-	if err = t.noteWalk(err); err != nil || t.Handoff.roster.Load() != t.roster {
+	if err = t.noteWalk(err); err != nil || t.fleet.Roster() != t.roster {
 		return false, err
 	}
 	return true, t.markFilled(record)
@@ -190,13 +158,13 @@ func (t *turn) copyMissing(digest uint64) error {
 		return hint.Missed
 	}
 	pass.settle = func(ctx context.Context, batch []Doubted) ([]string, error) {
-		return nil, t.fill(ctx, t.subject, batch)
+		return nil, t.fill(ctx, batch)
 	}
 	return cmp.Or(pass.run(), incomplete)
 }
 
 // listWanted adds the keys on a source that the turn's server should have too.
-func (t *turn) listWanted(source *peer, wanted *spool.Spool, longer keys.Longer) error {
+func (t *turn) listWanted(source *peers.Peer, wanted *spool.Spool, longer keys.Longer) error {
 	listed, err := source.List(t.ctx)
 	if err != nil {
 		return err
@@ -205,26 +173,26 @@ func (t *turn) listWanted(source *peer, wanted *spool.Spool, longer keys.Longer)
 	return listed.Replay(func(entries []meta.Entry) error {
 		return cmp.Or(t.ctx.Err(), wanted.Add(slices.DeleteFunc(entries, func(e meta.Entry) bool {
 			longer.Note(e.Key)
-			key, ours := t.env.Keys.FromName(e.Key)
+			key, ours := t.fleet.Keys.FromName(e.Key)
 			copies := t.roster.Locate(key.Hash)
 			return !ours || copies.Index(t.subject.Server) < 0
 		})))
 	})
 }
 
-// fill copies to a server those of some keys that it lacks, at the rate of upkeep.
-func (h *Handoff) fill(ctx context.Context, p *peer, batch []Doubted) error {
-	if err := h.pace(ctx, len(batch)); err != nil {
+// fill copies to the server those of some keys that it lacks, at the rate of upkeep.
+func (t *turn) fill(ctx context.Context, batch []Doubted) error {
+	if err := t.pace(ctx, len(batch)); err != nil {
 		return err
 	}
-	lacking, err := h.Settler.Lacking(ctx, p.Server, batch)
+	lacking, err := t.copies.Lacking(ctx, t.subject.Server, batch)
 	for some := range slices.Chunk(lacking, 32) {
-		if err = cmp.Or(err, h.pace(ctx, copyCost*len(some))); err != nil {
+		if err = cmp.Or(err, t.pace(ctx, copyCost*len(some))); err != nil {
 			break
 		}
-		err = h.Settler.Fill(some)
+		err = t.copies.Fill(some)
 	}
-	if err == nil && !h.fillable(p) { // so the repairs may have passed it by
+	if err == nil && !t.trusted(t.subject) { // so the repairs may have passed it by
 		return errDoubted
 	}
 	return err

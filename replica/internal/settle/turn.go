@@ -1,10 +1,9 @@
-package handoff
+package settle
 
 import (
 	"cmp"
 	"context"
 	"errors"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -14,8 +13,9 @@ import (
 	"github.com/highread-go/memcache/internal/random"
 	"github.com/highread-go/memcache/internal/spool"
 	"github.com/highread-go/memcache/replica/internal/env"
-	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/peers"
 	"github.com/highread-go/memcache/replica/internal/status"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 // persistentAfter is the number of failed walks in a row that the operator should hear of.
@@ -33,42 +33,38 @@ type turns struct {
 	leaveUntil time.Duration // others get their turn until then
 }
 
+func (t *turns) cause() error {
+	if failure := t.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
+}
+
 // A turn is one client's go at one round. If it fails, the next poll starts another.
 type turn struct {
-	*Handoff
-	roster  *roster
-	subject *peer
+	*Settler
+	roster  *peers.Roster
+	subject *peers.Peer
 	state   *turns
-	ctx     context.Context
 	item    string                                        // that holds the round, on the subject
 	failed  func(cause error) (message string, err error) // words a lasting failure
+	ctx     context.Context
 
-	mu        chan struct{} // guards the rest while the lease is renewed
+	saving    env.Gate // guards the rest while the lease is renewed
 	round     status.Round
 	boot, cas uint64
 }
 
-func (h *Handoff) doesUpkeep() bool { return !h.env.ReadOnly && h.env.UpkeepRate > 0 }
-
-// pace waits until this client may examine some more keys.
-func (h *Handoff) pace(ctx context.Context, keys int) error {
-	for ; keys > 0; keys -= h.upkeep.Burst() {
-		if err := h.upkeep.WaitN(ctx, min(keys, h.upkeep.Burst())); err != nil {
-			return err
-		}
-	}
-	return ctx.Err()
-}
-
-// startTurn runs a turn in the background, unless this client has one of that kind. run reports whether it got anything done.
-func (h *Handoff) startTurn(r *roster, p *peer, state *turns, run func(*turn) bool) {
-	if !p.Usable() || !state.running.CompareAndSwap(false, true) {
+// start runs the turn in the background, unless this client has one of that kind. run reports whether it got anything done.
+func (t *turn) start(run func() bool) {
+	if !t.subject.Usable() || !t.state.running.CompareAndSwap(false, true) {
 		return
 	}
-	h.chores.start(func() {
-		defer state.running.Store(false)
-		if run(&turn{Handoff: h, roster: r, subject: p, state: state, ctx: h.chores.ctx, mu: make(chan struct{}, 1)}) {
-			h.monitor.hurry()
+	t.ctx, t.saving = t.fleet.Tasks.Ctx, env.NewGate()
+	t.fleet.Tasks.Start(func() {
+		defer t.state.running.Store(false)
+		if t.load() == nil && run() {
+			t.watcher.Hurry()
 		}
 	})
 }
@@ -76,9 +72,6 @@ func (h *Handoff) startTurn(r *roster, p *peer, state *turns, run func(*turn) bo
 // take begins a round if there is none, and works on one that is old enough and is nobody
 // else's. The round ends unless work returns an error. It reports whether it has got anything done.
 func (t *turn) take(begin func(*status.Round), work func() (progress bool, err error)) bool {
-	if t.load() != nil {
-		return false
-	}
 	if t.round.ID == 0 {
 		begin(&t.round)
 		if t.save(func(r *status.Round) { r.ID, r.Began = random.Uint32()|1, t.subject.Clock() }) != nil {
@@ -90,8 +83,8 @@ func (t *turn) take(begin func(*status.Round), work func() (progress bool, err e
 		state.roundID, state.seenAt = t.round.ID, now
 	}
 	// A write that timed out lands, if it ever does, soon after its server is answering again.
-	steady := now-t.subject.LostAt() >= hint.Settle
-	old := now-state.seenAt >= hint.Settle || t.round.Settled(t.subject.Clock())
+	steady := now-t.subject.LostAt() >= timing.Settle
+	old := now-state.seenAt >= timing.Settle || t.round.Settled(t.subject.Clock())
 	if !old || !steady || t.round.Leased(t.subject.Clock()) || now < state.leaveUntil {
 		return false
 	}
@@ -99,22 +92,23 @@ func (t *turn) take(begin func(*status.Round), work func() (progress bool, err e
 	if err != nil {
 		return false
 	}
-	t.noteWrite()
+	t.fleet.NoteWrite()
 	progress, err := work()
 	release()
 	_ = t.save(func(r *status.Round) { // if it fails, the lease runs out
-		if r.LeasedUntil = 0; err == nil {
+		r.LeasedUntil = 0
+		if err == nil {
 			*r = r.Ended()
 		}
 	})
 	if !progress {
-		state.leaveUntil = clock.Now() + 2*hint.Settle
+		state.leaveUntil = clock.Now() + 2*timing.Settle
 	}
 	return progress
 }
 
 func (t *turn) load() error {
-	g := t.env.Groups.Group()
+	g := t.fleet.Groups.Group()
 	defer g.Release()
 	call := t.subject.Ask(g, &meta.Request{Key: t.item, Want: meta.WantValue | meta.WantCAS})
 	t.round, t.boot, t.cas = status.ParseRound(call.Value), call.Boot, call.CAS
@@ -128,10 +122,10 @@ func (t *turn) load() error {
 // save stores an edit of the round, unless another client has changed it.
 func (t *turn) save(edit func(*status.Round)) error {
 	const lifetime = 24 * 60 * 60
-	t.mu <- struct{}{}
-	defer func() { <-t.mu }()
+	t.saving.Lock()
+	defer t.saving.Unlock()
 	edit(&t.round)
-	g := t.env.Groups.Group()
+	g := t.fleet.Groups.Group()
 	defer g.Release()
 	req := meta.Request{
 		Op: meta.Set, Key: t.item, Value: t.round.Encode(), Expiry: lifetime,
@@ -152,15 +146,15 @@ func (t *turn) save(edit func(*status.Round)) error {
 
 // read returns the round while the lease is held.
 func (t *turn) read() status.Round {
-	t.mu <- struct{}{}
-	defer func() { <-t.mu }()
+	t.saving.Lock()
+	defer t.saving.Unlock()
 	return t.round
 }
 
 // lease makes the round this client's until release. If the lease is lost, t.ctx ends.
 func (t *turn) lease() (release func(), err error) {
 	renew := func() error {
-		return t.save(func(r *status.Round) { r.LeasedUntil = t.subject.Clock() + status.LeaseTerm.Milliseconds() })
+		return t.save(func(r *status.Round) { r.LeasedUntil = t.subject.Clock() + timing.Lease.Milliseconds() })
 	}
 	if err := renew(); err != nil {
 		return nil, err
@@ -170,7 +164,7 @@ func (t *turn) lease() (release func(), err error) {
 	go func() {
 		defer close(stopped)
 		defer cancel()
-		for clock.Sleep(ctx, status.LeaseTerm/4) == nil {
+		for clock.Sleep(ctx, timing.LeaseRenew) == nil {
 			if renew() != nil {
 				return
 			}
@@ -188,9 +182,9 @@ func (t *turn) noteWalk(err error) error {
 	if t.ctx.Err() != nil {
 		return t.ctx.Err()
 	}
-	lasting := errors.Is(err, meta.ErrDumpRefused) || errors.Is(err, spool.ErrStorage)
 	saved := t.save(func(r *status.Round) {
-		if r.EndWalk(t.subject.Clock(), err); lasting {
+		r.EndWalk(t.subject.Clock(), err)
+		if errors.Is(err, meta.ErrDumpRefused) || errors.Is(err, spool.ErrStorage) { // trying again will not help
 			r.Failures = max(r.Failures, persistentAfter)
 		}
 	})
@@ -210,22 +204,6 @@ func (t *turn) reportFailure(own error) {
 	}
 	message, err := t.failed(cmp.Or(own, errors.New(round.Cause)))
 	if failure.Swap(&err) == nil {
-		t.env.Post(func() { t.env.Logger().Error(message, "server", t.subject.ID().String(), "error", err) })
+		t.fleet.Post(func() { t.fleet.Logger().Error(message, "server", t.subject.ID().String(), "error", err) })
 	}
-}
-
-// each calls do for all the elements at once, and waits. If the fleet is closed it may skip some.
-func each[T any](e *env.Env, all []T, do func(T)) {
-	var running sync.WaitGroup
-	for _, one := range all {
-		running.Add(1)
-		started := e.Spawn(func() {
-			defer running.Done()
-			do(one)
-		})
-		if !started {
-			running.Done()
-		}
-	}
-	running.Wait()
 }

@@ -1,9 +1,10 @@
-package handoff
+package settle
 
 import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/cespare/xxhash/v2"
@@ -89,16 +90,10 @@ func (c *comparison) part(from, to int) error {
 		})
 	}
 	err := c.listed.Replay(func(entries []meta.Entry) error {
-		for _, e := range entries {
-			if slice := int(status.Slice(e.Key)); slice < from || slice >= to || c.repeats(e, seen) {
-				continue
-			}
-			if key, ours := c.env.Keys.FromName(e.Key); ours {
-				if doubt := c.doubt(key); doubt != hint.None {
-					batch = append(batch, Doubted{key, doubt})
-				}
-			}
-		}
+		batch = c.doubted(batch, slices.DeleteFunc(entries, func(e meta.Entry) bool {
+			slice := int(status.Slice(e.Key))
+			return slice < from || slice >= to || c.repeats(e, seen)
+		}), c.doubt)
 		if len(batch) >= batchSize {
 			send()
 		}
@@ -111,6 +106,18 @@ func (c *comparison) part(from, to int) error {
 		return errWaiting
 	}
 	return err
+}
+
+// doubted adds to a batch the entries that are this client's keys, and have some doubt.
+func (t *turn) doubted(batch []Doubted, entries []meta.Entry, doubt func(keys.Key) hint.Doubt) []Doubted {
+	for _, e := range entries {
+		if key, ours := t.fleet.Keys.FromName(e.Key); ours {
+			if d := doubt(key); d != hint.None {
+				batch = append(batch, Doubted{key, d})
+			}
+		}
+	}
+	return batch
 }
 
 func (c *comparison) repeats(e meta.Entry, seen map[uint64]bool) bool {
@@ -131,11 +138,11 @@ func (c *comparison) repeats(e meta.Entry, seen map[uint64]bool) bool {
 func (c *comparison) leaveToNextRound(names []string) bool {
 	var records []hint.Record
 	for _, name := range names {
-		key, _ := c.env.Keys.FromName(name)
+		key, _ := c.fleet.Keys.FromName(name)
 		if copies := c.roster.Locate(key.Hash); copies.Usable() != copies.Every() || len(names) > mostBusy {
 			return false
 		}
-		records = append(records, hint.Record{Key: name, Writer: c.doubt(key).Writer(c.writer)})
+		records = append(records, hint.Record{Key: name, Writer: c.doubt(key).Writer(c.fleet.Writer)})
 	}
-	return c.publishToCopies(c.roster, c.subject, records)
+	return c.recorder.RecordOnCopies(c.roster, c.subject, records)
 }
