@@ -20,40 +20,14 @@ func (r *run) judge() {
 	for _, k := range r.keys {
 		r.index(k)
 		r.checkLedger(k, r.endedAt, k.final)
-		for _, p := range r.unknownProblems(k) {
-			r.report(p)
-		}
+		r.checkKey(k)
 	}
 	r.checkOutages()
 	slices.SortStableFunc(r.problems, func(a, b problem) int { return a.promise - b.promise })
 }
 
-// slowLinkDoubts is a fault of the client's that seeds can meet. It counts as known while it is in expectedFailures.
-const slowLinkDoubts = "a client with a slow link follows the statuses within a second"
-
-var knownFaults = []string{slowLinkDoubts}
-
-// unknownProblems returns a key's problems, unless a known fault explains them all.
-func (r *run) unknownProblems(k *key) []problem {
-	problems := r.checkKey(k)
-	if len(problems) == 0 {
-		return nil
-	}
-	defer func() { r.assumed = "" }()
-	for _, r.assumed = range knownFaults {
-		if _, expected := expectedFailures[r.assumed]; expected && len(r.checkKey(k)) == 0 {
-			r.known[r.assumed]++
-			return nil
-		}
-	}
-	return problems
-}
-
-func (r *run) checkKey(k *key) (problems []problem) {
-	earlier := r.problems
-	r.problems = nil
+func (r *run) checkKey(k *key) {
 	for _, c := range k.calls {
-		c.sources = nil // which depend on what is assumed
 		if c.is(loads) {
 			continue // its Fetch answers for it
 		}
@@ -71,8 +45,6 @@ func (r *run) checkKey(k *key) (problems []problem) {
 	r.checkConverged(k)
 	r.checkSettled(k)
 	r.checkKept(k)
-	problems, r.problems = r.problems, earlier
-	return problems
 }
 
 // index adds to a key's history what the faults and the ledger say of its writes.

@@ -75,16 +75,15 @@ func last(t *testing.T, name string, s setup, script func(*service)) {
 	})
 }
 
-// check concludes that something holds, and logs the figure that it was judged by.
+// check fails the test unless something holds, and logs the figure that it was judged by.
 func (s *service) check(name string, holds bool, format string, args ...any) {
 	s.t.Helper()
 	name, figure := s.name+": "+name, fmt.Sprintf(format, args...)
 	if !holds {
-		conclude(s.t, name, figure)
+		s.t.Errorf("%q fails: %s", name, figure)
 		return
 	}
 	s.t.Logf("%s (%s)", name, figure)
-	conclude(s.t, name)
 }
 
 // store has a client that then exits write some keys.

@@ -152,15 +152,12 @@ func (r *run) doubted(c *call, s *server) (doubted, void bool) {
 	consider(r.hints[place{s, k.name}], func(d *doubt) bool {
 		return d.whole && s.suffered(hinders, nil, span{0, c.to}) || r.mayHaveMissed(k, s, c.to) || r.passedBy(k, s, c.to) || r.mayHaveLostHints(s, c.to)
 	})
-	return doubted || r.doubtsAlone(c, s), void
+	return doubted || r.doubtsAlone(c, s) || r.withholds(c, s), void
 }
 
 // doubtsAlone reports whether a client may have a doubt that it does not store, being read-only or having
 // a list that nobody has written with. A record must have been lost since about when the server's status was stored.
 func (r *run) doubtsAlone(c *call, s *server) bool {
-	if r.reviewsLate(c) {
-		return r.mayHaveLostHints(s, c.to)
-	}
 	if !c.client.readOnly && r.rolloutOf(c.client, c.from).written < c.from {
 		return false
 	}
@@ -168,9 +165,21 @@ func (r *run) doubtsAlone(c *call, s *server) bool {
 	return slices.ContainsFunc(r.servers, func(other *server) bool { return r.lostRecord(other, unreviewed) }) && r.mayHaveLostHints(s, c.to)
 }
 
-// reviewsLate reports whether a call is being judged again with the known fault slowLinkDoubts, and could have met it.
-func (r *run) reviewsLate(c *call) bool {
-	return r.assumed == slowLinkDoubts && r.silenced(c.client, span{c.from - grace, c.to})
+// withholds reports whether a client may be staying off a server because it cannot reach the hints about it.
+// The hints of some write must have been in journals that are all lost, or out of this client's reach.
+func (r *run) withholds(c *call, s *server) bool {
+	during := span{c.from - grace, c.to}
+	return slices.ContainsFunc(r.marks[s], func(m *mark) bool {
+		var holders []*server
+		for _, other := range r.marks[s] {
+			if other.overlaps(during) && !slices.Contains(holders, other.journal) &&
+				(!r.reaches(c.client, other.journal, during) || other.journal.unlisted(span{other.from, c.to}) ||
+					r.lost(other.journal, keys.Journal, span{other.from - grace, c.to})) {
+				holders = append(holders, other.journal)
+			}
+		}
+		return slices.Contains(holders, m.journal) && len(holders) >= m.copies && m.overlaps(during)
+	})
 }
 
 func (r *run) lostRecord(s *server, during span) bool {
@@ -205,10 +214,7 @@ func (r *run) hasList(c *client, item string, by time.Duration) bool {
 // what it stored there itself, or have read a backlog and found that the key is not in it.
 func (r *run) mustDoubt(c *call, s *server) bool {
 	return slices.ContainsFunc(r.doubtsHeld(c, s), func(d *doubt) bool {
-		if d.item == keys.Status && r.reviewsLate(c) {
-			return false
-		}
-		return d.list == "" && !d.whole && (d.from+grace < c.from && r.reaches(c.client, d.holder, c.span) || d.item == keys.Journal && r.hasRead(c, d, d.from)) &&
+		return d.list == "" && !d.whole && !d.unsure && (d.from+grace < c.from && r.reaches(c.client, d.holder, c.span) || d.item == keys.Journal && r.hasRead(c, d, d.from)) &&
 			slices.Contains(c.copies, d.holder) && (d.holder == s || !r.lost(s, keys.Journal, span{d.from, c.to}))
 	}) && !slices.ContainsFunc(r.held(s, c.key, span{0, c.from}), func(h holding) bool {
 		return h.by == c.client.name && h.value == r.heldAt(s, c.key, c.from).value
@@ -218,7 +224,7 @@ func (r *run) mustDoubt(c *call, s *server) bool {
 // doubtsHeld returns the doubts about a copy that the servers held all through a call.
 func (r *run) doubtsHeld(c *call, s *server) []*doubt {
 	return slices.DeleteFunc(slices.Concat(r.doubts[s], r.hints[place{s, c.key.name}]), func(d *doubt) bool {
-		return d.from > c.from || d.to <= c.to || d.list != "" && !r.passedBy(c.key, s, c.to) && r.hasList(c.client, d.list, c.to)
+		return d.from > c.from || d.to <= c.to || d.unsure || d.list != "" && !r.passedBy(c.key, s, c.to) && r.hasList(c.client, d.list, c.to)
 	})
 }
 
@@ -307,7 +313,10 @@ func (r *run) mayHaveLostHints(s *server, by time.Duration) bool {
 	lostRecord := func(s *server) bool { return r.lostRecord(s, soFar) }
 	away := s.suffered(hinders, nil, soFar) || s.unlisted(soFar)
 	if away {
-		return slices.ContainsFunc(r.servers, lostRecord) || r.b[0].suffered(moves, nil, soFar)
+		hidden := slices.ContainsFunc(r.marks[s], func(m *mark) bool {
+			return m.from+4*second < by && m.journal.suffered(hinders, nil, soFar) || m.journal.unlisted(soFar)
+		})
+		return slices.ContainsFunc(r.servers, lostRecord) || hidden || r.b[0].suffered(moves, nil, soFar)
 	}
 	near, far := r.a, r.b
 	if slices.Contains(r.b, s) {

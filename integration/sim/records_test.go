@@ -20,6 +20,8 @@ type records struct {
 	hints map[place][]*doubt
 	// doubts are those of each server's status, which cover all of its keys.
 	doubts map[*server][]*doubt
+	// marks are by the server that they are about, from every status.
+	marks map[*server][]*mark
 	// statuses has the times for which each server had a status.
 	statuses map[*server][]span
 }
@@ -31,9 +33,17 @@ type doubt struct {
 	item          string // of the holder's
 	by, settledBy string // the clients that stored and removed it
 	whole         bool   // it is a hint about every key, as stands for a backlog
+	unsure        bool   // it counts only where another copy can contradict this one
 	void          bool   // equal copies do not settle it
 	list          string // the item of a list that a status names, among others
 	lost          bool   // it went with its item, and was not settled
+}
+
+// A mark is a time for which a status said that a journal had hints, each in so many journals.
+type mark struct {
+	span
+	journal *server
+	copies  int
 }
 
 func (d *doubt) says(about *server) string {
@@ -48,13 +58,13 @@ func (d *doubt) says(about *server) string {
 
 // A doubtKey tells apart the doubts of one item.
 type doubtKey struct {
-	about       place
-	void, whole bool
-	list        string
+	about               place
+	void, whole, unsure bool
+	list                string
 }
 
 func readRecords(l *ledger, servers []*server) records {
-	r := records{map[place][]*doubt{}, map[*server][]*doubt{}, map[*server][]span{}}
+	r := records{map[place][]*doubt{}, map[*server][]*doubt{}, map[*server][]*mark{}, map[*server][]span{}}
 	subjects := map[uint64]*server{}
 	for _, s := range servers {
 		subjects[xxhash.Sum64String(s.addr())] = s
@@ -64,6 +74,7 @@ func readRecords(l *ledger, servers []*server) records {
 			func(about place, d *doubt) { r.hints[about] = append(r.hints[about], d) })
 		edits := l.editsOf(s, keys.Status)
 		followDoubts(place{s, keys.Status}, edits, parseStatus, func(_ place, d *doubt) { r.doubts[s] = append(r.doubts[s], d) })
+		r.followMarks(edits, subjects)
 		for i, e := range edits {
 			if e.mode != 0 && i+1 < len(edits) {
 				r.statuses[s] = append(r.statuses[s], span{e.at, edits[i+1].at})
@@ -85,7 +96,7 @@ func followDoubts(in place, edits []storeEdit, parse func(storeEdit) []doubtKey,
 		present := map[doubtKey]bool{}
 		for _, k := range parse(e) {
 			if present[k] = true; open[k] == nil {
-				open[k] = &doubt{span: span{e.at, forever}, holder: in.server, by: e.by, item: in.name, void: k.void, whole: k.whole, list: k.list}
+				open[k] = &doubt{span: span{e.at, forever}, holder: in.server, by: e.by, item: in.name, void: k.void, whole: k.whole, unsure: k.unsure, list: k.list}
 				begin(k.about, open[k])
 			}
 		}
@@ -138,13 +149,55 @@ func parseStatus(e storeEdit) (found []doubtKey) {
 		return nil
 	}
 	if degree := e.data[degreeAt]; degree > 0 {
-		found = append(found, doubtKey{void: degree > 1})
+		found = append(found, doubtKey{void: degree > 1, unsure: len(tailOf(e)) > 0 && tailOf(e)[8] == 1})
 	}
 	lists := []byte(e.data[listsAt:])
 	for i, n := 0, int(binary.BigEndian.Uint16(lists)); i < n && n > 1; i++ {
 		found = append(found, doubtKey{list: listItem(binary.BigEndian.Uint64(lists[2+8*i:]))})
 	}
 	return found
+}
+
+// tailOf returns the fields of a status from format version 3.
+func tailOf(e storeEdit) []byte {
+	const header, beforeLists = 12, 9
+	if e.mode == 0 {
+		return nil
+	}
+	body := []byte(e.data[header:])[:binary.BigEndian.Uint32([]byte(e.data[4:]))]
+	afterLists := skipArray(body[beforeLists:], 8)
+	return skipArray(skipArray(afterLists[8:], 4), 15)[1:]
+}
+
+func skipArray(data []byte, size int) []byte { return data[2+size*int(binary.BigEndian.Uint16(data)):] }
+
+// followMarks adds the marks in one server's status.
+func (r *records) followMarks(edits []storeEdit, servers map[uint64]*server) {
+	const beforeUnfilled, size = 9, 13
+	named := map[uint32]*server{}
+	for hash, s := range servers {
+		named[uint32(hash)] = s
+	}
+	open := map[string]*mark{}
+	for _, e := range edits {
+		present := map[string]*mark{}
+		if tail := tailOf(e); len(tail) > 0 {
+			marks := skipArray(tail[beforeUnfilled:], 4)
+			for one := range slices.Chunk(marks[2:len(marks)-len(skipArray(marks, size))], size) {
+				subject, journal := named[binary.BigEndian.Uint32(one)], named[binary.BigEndian.Uint32(one[4:])]
+				if present[string(one)] = open[string(one)]; open[string(one)] == nil {
+					present[string(one)] = &mark{span{e.at, forever}, journal, int(one[size-1])}
+					r.marks[subject] = append(r.marks[subject], present[string(one)])
+				}
+			}
+		}
+		for text, m := range open {
+			if present[text] == nil {
+				m.to = e.at
+			}
+		}
+		open = present
+	}
 }
 
 const listPrefix = "~hr~list2."

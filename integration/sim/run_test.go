@@ -90,9 +90,8 @@ type run struct {
 	byHost    map[string]*client
 	callsOf   map[*client][]*call
 	knownGaps map[route][]span
-	excused   map[limit]int  // how often each limit was needed
-	assumed   string         // one of knownFaults, while a key is judged again
-	known     map[string]int // how many keys showed each of those
+	excused   map[limit]int // how often each limit was needed
+
 }
 
 // A rollout is a list of servers that comes into use.
@@ -150,7 +149,7 @@ func runSeed(t *testing.T, seed uint64, kinds []*kind) *run {
 		byName: map[string]*key{}, byUse: map[string][]*key{}, born: map[*client]time.Duration{},
 		listed:  map[*client][]adoption{},
 		engaged: map[*server]bool{}, striking: map[*kind]bool{},
-		byHost: map[string]*client{}, callsOf: map[*client][]*call{}, knownGaps: map[route][]span{}, excused: map[limit]int{}, known: map[string]int{},
+		byHost: map[string]*client{}, callsOf: map[*client][]*call{}, knownGaps: map[route][]span{}, excused: map[limit]int{},
 		kinds: chooseKinds(d.fork(), kinds),
 	}
 	s := setup{seed: seed, alpha: pick(d, 2, 2, 2, 3, 3, 4), beta: pick(d, 2, 2, 2, 3, 3, 4), args: []string{"-m", "64"}}
@@ -432,14 +431,16 @@ func (r *run) complaints() string {
 		for _, h := range c.Health() {
 			if doubtful(h) || len(c.Lists()) > 1 {
 				return fmt.Sprintf("%v (read-only: %t) has %v with Up %t, PendingHints %d, NeedsCleaning %t, CleaningErr %v, lists %+v",
-					c, c.readOnly, r.serverOf(h.Server), h.Up, h.PendingHints, h.NeedsCleaning, h.CleaningErr, c.Lists())
+					c, c.readOnly, r.serverOf(h.Server), h.Up, h.PendingHints, h.NeedsCleaning || h.Refilling, h.CleaningErr, c.Lists())
 			}
 		}
 	}
 	return ""
 }
 
-func doubtful(h highread.ServerHealth) bool { return !h.Up || h.PendingHints > 0 || h.NeedsCleaning }
+func doubtful(h highread.ServerHealth) bool {
+	return !h.Up || h.PendingHints > 0 || h.NeedsCleaning || h.Refilling
+}
 
 func (r *run) report(p problem) {
 	r.mu.Lock()

@@ -231,9 +231,6 @@ func (r *run) tally() *tally {
 	sum.Excused, sum.Shares = r.excused, r.shares()
 	sum.Counts["seeds"], sum.Counts["faults"] = 1, r.strikes
 	sum.Counts["operations"] = r.operations
-	for name, n := range r.known {
-		sum.Counts[fmt.Sprintf("keys that fail %q", name)] = n
-	}
 	for _, k := range r.keys {
 		for _, c := range k.calls {
 			if c.failed() {

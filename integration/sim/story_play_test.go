@@ -4,9 +4,9 @@ package sim_test
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
 	"testing"
 	"time"
@@ -40,12 +40,13 @@ type storyFinding struct {
 // A storyPlay is one run of a story.
 type storyPlay struct {
 	*world
-	story shortStory
-	state storyState
-	cast  [len(storyClients)]*client
-	keys  []string // the last is stored at the start, and then left alone
-	fates map[string]keyFate
-	ends  [][]func() // by server, what ends its faults
+	story  shortStory
+	state  storyState
+	cast   [len(storyClients)]*client
+	keys   []string // the last is stored at the start, and then left alone
+	fates  map[string]keyFate
+	trades storyTrades
+	ends   [][]func() // by server, what ends its faults
 	// cutsEnd is by client, since its cuts end when it exits.
 	cutsEnd  [len(storyClients)][]func()
 	values   int // how many writes there have been
@@ -109,7 +110,7 @@ func (p *storyPlay) open(withBob bool) {
 }
 
 func (p *storyPlay) launch(client int) {
-	p.cast[client] = p.client(storyClients[client], func(c *highread.Config) { c.Logger = slog.New(slog.DiscardHandler) })
+	p.cast[client] = p.client(storyClients[client])
 }
 
 var storyKeys = map[storyFleet][]string{}
@@ -181,6 +182,7 @@ func (p *storyPlay) happen(e storyEvent) (err error) {
 	case verbLongWait:
 		p.pass(storyLongWait)
 	}
+	p.trades.follow(p.state, p.state.after(e), e)
 	p.follow(e, p.state.after(e))
 	return err
 }
@@ -334,7 +336,7 @@ func (p *storyPlay) read(client int, key string, miss storyHarm) {
 		p.say("%s's Get(%s) returns %q, %v.", storyClients[client], key, value, err)
 		switch {
 		case err == nil && string(value) != want:
-			p.find(harmStale, fate.excuseStale(p.state, client, string(value)), fmt.Sprintf("%s %s reads an old value.", when, name))
+			p.find(harmStale, p.trades.excuseStale(fate.excuseStale(p.state, client, string(value)), fate, p.state, client), fmt.Sprintf("%s %s reads an old value.", when, name))
 		case err != nil && want != "":
 			outcome := "misses a key"
 			if !errors.Is(err, highread.ErrMiss) {
@@ -345,7 +347,7 @@ func (p *storyPlay) read(client int, key string, miss storyHarm) {
 			if miss == harmLost && p.holding(key, want) != 0 {
 				outcome += ", though a server still holds it"
 			}
-			p.find(miss, fate.excuseMiss(p.state, client), fmt.Sprintf("%s %s %s.", when, name, outcome))
+			p.find(miss, cmp.Or(fate.excuseMiss(p.state, client), p.trades.excuseMiss(fate, p.state, client, miss)), fmt.Sprintf("%s %s %s.", when, name, outcome))
 		}
 	}
 }

@@ -39,10 +39,10 @@ func replayStory(t *testing.T, name string) {
 		fmt.Printf("%10.6f  %s\n", e.at.Seconds(), e.text)
 	}
 	for _, f := range findings {
-		if f.Limit == limitNone {
+		if !s.excuses(f) {
 			t.Error(storyOutcome{s, f})
 		} else {
-			t.Logf("%v\n\tNo design could avoid that, because %s.", storyOutcome{s, f}, f.Limit)
+			t.Logf("%v\n\t%s.", storyOutcome{s, f}, f.Limit.inWords())
 		}
 	}
 }

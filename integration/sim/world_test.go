@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
 	"runtime"
 	"slices"
 	"sync"
@@ -223,6 +224,7 @@ func (w *world) client(machine string, configure ...func(*highread.Config)) *cli
 	config := highread.Config{
 		Alpha: addrs(w.a), Beta: addrs(w.b), Namespace: namespace, Dial: w.net.Host(c.name).Dial,
 		Backoff: backoff.Policy{Initial: 80*ms + random.N(40*ms), Jitter: -1},
+		Logger:  slog.New(slog.DiscardHandler),
 		Hooks:   highread.Hooks{OnStateChange: c.noteChange},
 	}
 	for _, edit := range configure {

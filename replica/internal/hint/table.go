@@ -46,9 +46,10 @@ type Standing struct {
 	Doubt Doubt
 	// Vouched is the CAS under which a doubted key is right after all, or zero.
 	Vouched uint64
-	// Vague is set if the standing is about to change: the doubt is only from backlogs that
-	// this client has not read, or there is none only because nothing can contradict an Unsure copy.
+	// Vague is set if the doubt is only from backlogs that this client has not read.
 	Vague bool
+	// Unsure is set if there is no doubt only because no other copy can contradict this one.
+	Unsure bool
 }
 
 // Trusts reports whether the item with this CAS can be believed.

@@ -46,6 +46,11 @@ func (p *Peer) FollowStatus(g *pipe.Group, journalCAS uint64) error {
 	if call.Err != nil {
 		return call.Err
 	}
+	if call.Boot != p.Records().Journal.boot { // the two must be of one process
+		if _, _, err := p.ReadJournal(); err != nil {
+			return err
+		}
+	}
 	news := false
 	p.update(func(rec *Records) {
 		old := rec.Status

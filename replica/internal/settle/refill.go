@@ -29,10 +29,35 @@ var (
 	errNoSource      = errors.New("no other server is up")
 )
 
+// A refilling is a turn at a server's refilling, with the servers that this client would list.
+type refilling struct {
+	*turn
+	called  *status.Status // that calls for it
+	sources []*peers.Peer
+	// incomplete is why those may not have all its keys, or nil.
+	incomplete error
+}
+
 // startRefilling takes a server's refilling a step further, or only looks how far it has come.
 func (s *Settler) startRefilling(r *peers.Roster, p *peers.Peer, state *turns, works bool) {
-	t := &turn{Settler: s, roster: r, subject: p, state: state, item: keys.Refill(p.Hash), failed: refillFailed}
-	t.start(func() bool { return works && refillDue(p) && t.take(func(*status.Round) {}, t.refill) })
+	t := refilling{turn: &turn{Settler: s, roster: r, subject: p, state: state, item: keys.Refill(p.Hash), failed: refillFailed}, called: p.Status()}
+	t.chooseSources()
+	t.blocked = t.incomplete
+	t.start(func() bool {
+		// A client that can add nothing leaves the round to those that reach more servers.
+		spent := t.incomplete != nil && (len(t.sources) == 0 || t.round.Sweep == t.digest() && t.round.Walked == status.Slices)
+		return works && t.due() && !spent && t.take(func(*status.Round) {}, t.refill)
+	})
+}
+
+// digest is the same for clients that would copy the same keys.
+func (t *refilling) digest() uint64 {
+	called := cmp.Or(t.called, new(status.Status))
+	digest := uint64(called.ID)<<32 | uint64(called.Unfilled) ^ t.roster.List.Fingerprint
+	for _, source := range t.sources {
+		digest += source.Hash
+	}
+	return digest
 }
 
 // markUnfilled has the server's status call for refilling, after a delay unless that is due already.
@@ -62,14 +87,13 @@ func (t *turn) markFilled(called *status.Status) error {
 	})
 }
 
-// refillDue reports whether the time in the server's status has come. One that is hours ahead is from another clock.
-func refillDue(p *peers.Peer) bool {
+// due reports whether the time in the server's status has come. One that is hours ahead is from another clock.
+func (t *refilling) due() bool {
 	const slack, longest = 2, 3600 // seconds
-	s := p.Status()
-	if s == nil || s.Unfilled == 0 {
+	if t.called == nil || t.called.Unfilled == 0 {
 		return false
 	}
-	ahead := int64(s.Unfilled) - p.Clock()/1000
+	ahead := int64(t.called.Unfilled) - t.subject.Clock()/1000
 	return ahead <= slack || ahead > longest
 }
 
@@ -77,9 +101,9 @@ func refillFailed(cause error) (message string, err error) {
 	return "server cannot be refilled", fmt.Errorf("%w; until then, a key returns to the server when it is read or written", cause)
 }
 
-// sources returns the servers to list. Each key is on two servers of a cluster, so the sound ones of any cluster that
+// chooseSources picks the servers to list. Each key is on two servers of a cluster, so the sound ones of any cluster that
 // has at most one other are enough. Failing that it takes all that are trusted, and says which might have more keys.
-func (t *turn) sources() (sources []*peers.Peer, incomplete error) {
+func (t *refilling) chooseSources() {
 	var (
 		sound   [2][]*peers.Peer
 		unsound [2]int
@@ -90,15 +114,16 @@ func (t *turn) sources() (sources []*peers.Peer, incomplete error) {
 		switch {
 		case p == t.subject:
 		case !p.Usable():
-			incomplete = p.Blame(errSourceDown)
+			t.incomplete = p.Blame(errSourceDown)
 		case unlisted != nil:
 			cause = p.Blame(unlisted)
-		case !t.trusted(p) || !p.Status().Knows(t.subject.Name, t.subject.Status()):
-			incomplete = p.Blame(errSourceDoubted)
+		// One that has not been judged since the subject lost its journal may have had hints there.
+		case !t.trusted(p) || !p.Status().Knows(t.subject.Name, t.called):
+			t.incomplete = p.Blame(errSourceDoubted)
 		case p.Trust.Unfilled():
-			sources = append(sources, p)
+			t.sources = append(t.sources, p)
 		default:
-			sources, sound[side] = append(sources, p), append(sound[side], p)
+			t.sources, sound[side] = append(t.sources, p), append(sound[side], p)
 			continue
 		}
 		unsound[side]++
@@ -106,51 +131,41 @@ func (t *turn) sources() (sources []*peers.Peer, incomplete error) {
 	near := t.roster.Named(t.subject.Hash).Side
 	for _, side := range []int{near, 1 - near} {
 		if unsound[side] <= 1 && len(sound[side]) > 0 {
-			return sound[side], nil
+			t.sources, t.incomplete = sound[side], nil
+			return
 		}
 	}
-	if len(sources) == 0 {
-		return nil, cmp.Or(incomplete, cause)
+	if len(t.sources) == 0 {
+		t.incomplete = cmp.Or(t.incomplete, cause)
 	}
-	return sources, incomplete
 }
 
 // refill gives the server the keys that it lacks, and then says so in its status.
-func (t *turn) refill() (progress bool, err error) {
-	p := t.subject
-	record := p.Status()
-	if record == nil || record.Unfilled == 0 {
-		return false, nil
-	} else if round := t.read(); !round.MayWalk(p.Clock(), true) {
+func (t *refilling) refill() (progress bool, err error) {
+	if round := t.read(); !round.MayWalk(t.subject.Clock(), true) {
 		return false, errPaused
 	}
-	err = t.copyMissing(uint64(record.ID)<<32 | uint64(record.Unfilled) ^ t.roster.List.Fingerprint)
+	err = t.copyMissing()
 	if errors.Is(err, errDoubted) { // no failure, but it counts towards the pause between walks
 		return false, cmp.Or(t.noteWalk(nil), err)
 	}
-	if err = t.noteWalk(err); err != nil || t.fleet.Roster() != t.roster {
+	if err = cmp.Or(t.noteWalk(err), t.incomplete); err != nil || t.fleet.Roster() != t.roster {
 		return false, err
 	}
-	return true, t.markFilled(record)
+	_ = t.save(func(r *status.Round) { r.Walks = 0 }) // only walks that are wasted call for a pause
+	return true, t.markFilled(t.called)
 }
 
-func (t *turn) copyMissing(digest uint64) error {
-	sources, incomplete := t.sources()
-	for _, source := range sources {
-		digest = digest*31 + source.Hash
-	}
-	if round := t.read(); len(sources) == 0 || round.Sweep == digest && round.Walked == status.Slices {
-		return incomplete
-	}
+func (t *refilling) copyMissing() error {
 	// This client knows nothing of a longer namespace's hints, and so must not copy its keys.
 	wanted, longer := new(spool.Spool), keys.Longer{}
 	defer wanted.Close()
-	for _, source := range sources {
+	for _, source := range t.sources {
 		if err := t.listWanted(source, wanted, longer); err != nil {
 			return source.Blame(err)
 		}
 	}
-	pass := comparison{turn: t, listed: wanted, digest: digest}
+	pass := comparison{turn: t.turn, listed: wanted, digest: t.digest()}
 	pass.doubt = func(key keys.Key) hint.Doubt {
 		if longer.Has(key.Name) {
 			return hint.None
@@ -160,7 +175,7 @@ func (t *turn) copyMissing(digest uint64) error {
 	pass.settle = func(ctx context.Context, batch []Doubted) ([]string, error) {
 		return nil, t.fill(ctx, batch)
 	}
-	return cmp.Or(pass.run(), incomplete)
+	return pass.run()
 }
 
 // listWanted adds the keys on a source that the turn's server should have too.

@@ -31,6 +31,7 @@ type turns struct {
 	roundID    uint32        // the round that this client has seen
 	seenAt     time.Duration // since when
 	leaveUntil time.Duration // others get their turn until then
+	blockedAt  time.Duration // since when its turns have been blocked, or zero
 }
 
 func (t *turns) cause() error {
@@ -48,6 +49,7 @@ type turn struct {
 	state   *turns
 	item    string                                        // that holds the round, on the subject
 	failed  func(cause error) (message string, err error) // words a lasting failure
+	blocked error                                         // why this client could not finish the round, if it knows that at the start
 	ctx     context.Context
 
 	saving    env.Gate // guards the rest while the lease is renewed
@@ -63,6 +65,11 @@ func (t *turn) start(run func() bool) {
 	t.ctx, t.saving = t.fleet.Tasks.Ctx, env.NewGate()
 	t.fleet.Tasks.Start(func() {
 		defer t.state.running.Store(false)
+		if t.blocked == nil {
+			t.state.blockedAt = 0
+		} else if t.state.blockedAt == 0 {
+			t.state.blockedAt = clock.Now()
+		}
 		if t.load() == nil && run() {
 			t.watcher.Hurry()
 		}
@@ -196,7 +203,9 @@ func (t *turn) noteWalk(err error) error {
 // this client has not met it itself, own is nil and the round gives the cause.
 func (t *turn) reportFailure(own error) {
 	round, failure := t.read(), &t.state.failure
-	if round.Failures < persistentAfter {
+	if t.blocked != nil && clock.Now()-t.state.blockedAt > timing.Unsettled {
+		own = t.blocked
+	} else if round.Failures < persistentAfter {
 		failure.Store(nil)
 		return
 	} else if own == nil && failure.Load() != nil {

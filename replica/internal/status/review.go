@@ -43,6 +43,8 @@ type Seen struct {
 
 	// SeenToGo is the ID of its status, if the client was watching when the process went away.
 	SeenToGo uint32
+	// Unfilled is set if it had yet to be refilled at the last review.
+	Unfilled bool
 	// Memos are the journals in which the client has seen hints about it.
 	Memos []hint.Memo
 	// Raise is doubt, and Owed are lists, that the client has yet to put in its status.
@@ -100,7 +102,7 @@ func (r *review) verdict(s *Seen) Verdict {
 	if s.Status != nil {
 		*next = *s.Status
 	} else if r.joinsEmpty(s) {
-		next.Unfilled = max(r.Now, 1)
+		next.Unfilled, next.Succeeds = max(r.Now, 1), s.SeenToGo
 	}
 	doubt := max(s.Raise, r.followLists(s, next), r.unwitnessed(s))
 	lost, withheld := r.judgeMarks(s, next)

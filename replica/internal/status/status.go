@@ -48,6 +48,8 @@ type Status struct {
 	// Unfilled is not zero while the server may lack keys that its other copies have. It is the
 	// Unix time from which refilling may begin.
 	Unfilled uint32
+	// Succeeds is the ID of the status that it had before a restart, if the client that made this one saw it go.
+	Succeeds uint32
 }
 
 // Peer identifies the records that one server held.
@@ -90,6 +92,7 @@ func (s *Status) Encode() []byte {
 // encodeTail returns the fields of format version 3, which older clients drop.
 func (s *Status) encodeTail() (w writer) {
 	w.u32(s.Unfilled)
+	w.u32(s.Succeeds)
 	w.bool(s.Doubt == hint.Unsure)
 	writeMany(&w, slices.DeleteFunc(slices.Clone(s.Peers), func(p Peer) bool { return !p.Unfilled }), func(p Peer) { w.u32(uint32(p.Name)) })
 	writeMany(&w, s.Marks, func(m Mark) {
@@ -106,7 +109,7 @@ func (s *Status) encodeTail() (w writer) {
 }
 
 func (s *Status) parseTail(r *reader) {
-	s.Unfilled = r.u32()
+	s.Unfilled, s.Succeeds = r.u32(), r.u32()
 	if unsure := r.bool(); unsure && s.Doubt == hint.Missed {
 		s.Doubt = hint.Unsure
 	}

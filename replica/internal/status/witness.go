@@ -23,7 +23,7 @@ func (r *review) unwitnessed(s *Seen) (doubt hint.Doubt) {
 
 func (r *review) unwitnessedSince(s *Seen, then *Status) hint.Doubt {
 	var witness, restarted [2]bool // by cluster
-	evicted, far := false, s.Side
+	evicted, allRestarted, far := false, true, s.Side
 	for _, was := range then.Peers {
 		peer := r.byName[was.Name]
 		if peer == nil || peer == s {
@@ -39,12 +39,14 @@ func (r *review) unwitnessedSince(s *Seen, then *Status) hint.Doubt {
 			evicted = true
 		case !peer.excused(was):
 			restarted[peer.Side] = true
+			continue
 		}
+		allRestarted = false
 	}
 	switch {
 	case evicted && !witness[far]: // a writer may have reached only servers that have forgotten, and they still have its values
 		return r.unsure(s)
-	case witness == [2]bool{} && restarted == [2]bool{true, true}: // one cluster that restarts must not empty the other
+	case allRestarted && restarted == [2]bool{true, true}: // one cluster that restarts must not empty the other
 		return hint.Missed
 	}
 	return hint.None
@@ -82,7 +84,9 @@ func (r *review) unsure(s *Seen) hint.Doubt {
 }
 
 // excused reports whether some client watched a server until it went, and so has passed on its marks.
-func (s *Seen) excused(was Peer) bool { return was.Excused || was.ID != 0 && was.ID == s.SeenToGo }
+func (s *Seen) excused(was Peer) bool {
+	return was.Excused || was.ID != 0 && (was.ID == s.SeenToGo || s.InReach && s.Status != nil && was.ID == s.Status.Succeeds)
+}
 
 // contested reports whether other clients have been reaching another process
 // under the server's name. Their writes have then passed this one by.
@@ -123,7 +127,10 @@ func (r *review) joinsEmpty(s *Seen) bool {
 		was, known := other.Status.peer(s.Name)
 		return known && was.Run == s.Run && !was.Unfilled
 	}
-	return r.some(func(other *Seen) bool { return other.Status != nil && other.Status.Known }) && (s.Empty || !r.some(filled))
+	inUse := s.Empty && s.SeenToGo != 0 || r.some(func(other *Seen) bool {
+		return other.Status != nil && (other.Status.Known || other.Status.Doubt != hint.None)
+	})
+	return s.Unfilled || inUse && (s.Empty || !r.some(filled))
 }
 
 // peers returns the servers' records as they are now. What a server that is out

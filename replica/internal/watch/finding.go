@@ -65,7 +65,7 @@ func (w *Watcher) describe(f *finding, fleet *status.Fleet) status.Seen {
 	seen := status.Seen{
 		Name: f.Name, InReach: f.Wanted() && fleet.At-rec.SyncedAt < timing.InReach && rec.Status.ReadAt != 0,
 		Run: rec.Run, Epoch: rec.Journal.Epoch, Status: rec.Status.Status, Empty: rec.Empty, Unlisted: server.WhyUnlisted(f.Info()) != nil,
-		SeenToGo: rec.SeenToGo, Memos: f.memos, Raise: f.owed.Doubt, Owed: f.owed.Lists,
+		SeenToGo: rec.SeenToGo, Unfilled: f.Trust.Unfilled(), Memos: f.memos, Raise: f.owed.Doubt, Owed: f.owed.Lists,
 	}
 	for _, subject := range rec.Journal.Subjects {
 		seen.Hints = append(seen.Hints, status.Name(subject))

@@ -60,7 +60,7 @@ func resolveUnsure(standings []hint.Standing, voters layout.Mask) {
 		case challenged || equals:
 			standings[i].Doubt = hint.Missed
 		default:
-			standings[i] = hint.Standing{Vague: true}
+			standings[i] = hint.Standing{Unsure: true}
 		}
 	}
 }

@@ -38,7 +38,8 @@ type suspect struct {
 	at     int // the server's position among the copies; -1 if it is none of them
 	views  views
 	own    model.Item
-	vague  layout.Mask // the copies whose standing is about to change
+	vague  bool // another copy may prove to be trusted, once its backlog has been read
+	unsure layout.Mask
 	ruling ruling
 	source int
 }
@@ -52,18 +53,20 @@ func (s *suspect) rule(impatient bool) {
 	others := ^layout.Mask(1 << s.at)
 	trusted := false
 	for i, m := range s.each(others) {
-		trusted = trusted || s.views[i].trusted && m.Tier != layout.Never && (impatient || !s.vague.Has(i))
+		trusted = trusted || s.views[i].trusted && m.Tier != layout.Never
 	}
 	s.source = s.views.source(&s.roll, others)
 	switch {
-	case s.views[s.at].trusted && s.vague.Has(s.at) && s.live != s.Every() && !impatient:
+	case s.views[s.at].trusted && s.unsure.Has(s.at) && s.live != s.Every() && !impatient:
 		s.ruling = wait // a copy that is down may contradict it
 	case s.views[s.at].trusted:
 		s.ruling = keep
 	case s.views[s.at].Reserves(): // its writer may have stalled, with a result that is old by now
 		s.ruling = removeIfStill
-	case !trusted && (s.live != s.Every() || s.vague&others != 0) && !impatient:
+	case !trusted && (s.live != s.Every() || s.vague) && !impatient:
 		s.ruling = wait
+	case s.unsure&others != 0 && !impatient:
+		s.ruling = wait // once trusted, this copy would overrule them, though it is empty only for want of a repair
 	case s.own.Token.CAS == 0:
 		s.ruling = keep
 	case trusted && s.source >= 0 && s.views[s.at].stored():
@@ -181,8 +184,9 @@ func (wr *Writer) examine(ctx context.Context, subject *server.Server, doubted [
 		_ = s.dropFailed(&all[n].states) // those count as out of reach
 		for i := range s.each(s.live) {
 			s.views[i] = newView(s.Item(i, all[n].states[i]), all[n].standings[i])
-			if all[n].standings[i].Vague {
-				s.vague |= 1 << i
+			s.vague = s.vague || i != s.at && all[n].standings[i].Vague
+			if all[n].standings[i].Unsure {
+				s.unsure |= 1 << i
 			}
 		}
 	}
