@@ -137,7 +137,7 @@ func (r *run) doubted(c *call, s *server) (doubted, void bool) {
 	}
 	consider := func(doubts []*doubt, hasCause func(*doubt) bool) {
 		for _, d := range doubts {
-			if !void && r.mayKnow(c, d, doubts) && hasCause(d) {
+			if !void && r.mayKnow(c, d, doubts) && (!d.unsure || r.mayBeContradicted(c, s)) && hasCause(d) {
 				doubted, void = true, void || d.void
 			}
 		}
@@ -153,33 +153,6 @@ func (r *run) doubted(c *call, s *server) (doubted, void bool) {
 		return d.whole && s.suffered(hinders, nil, span{0, c.to}) || r.mayHaveMissed(k, s, c.to) || r.passedBy(k, s, c.to) || r.mayHaveLostHints(s, c.to)
 	})
 	return doubted || r.doubtsAlone(c, s) || r.withholds(c, s), void
-}
-
-// doubtsAlone reports whether a client may have a doubt that it does not store, being read-only or having
-// a list that nobody has written with. A record must have been lost since about when the server's status was stored.
-func (r *run) doubtsAlone(c *call, s *server) bool {
-	if !c.client.readOnly && r.rolloutOf(c.client, c.from).written < c.from {
-		return false
-	}
-	unreviewed := span{r.statusStored(s, c.from) - grace, c.to}
-	return slices.ContainsFunc(r.servers, func(other *server) bool { return r.lostRecord(other, unreviewed) }) && r.mayHaveLostHints(s, c.to)
-}
-
-// withholds reports whether a client may be staying off a server because it cannot reach the hints about it.
-// The hints of some write must have been in journals that are all lost, or out of this client's reach.
-func (r *run) withholds(c *call, s *server) bool {
-	during := span{c.from - grace, c.to}
-	return slices.ContainsFunc(r.marks[s], func(m *mark) bool {
-		var holders []*server
-		for _, other := range r.marks[s] {
-			if other.overlaps(during) && !slices.Contains(holders, other.journal) &&
-				(!r.reaches(c.client, other.journal, during) || other.journal.unlisted(span{other.from, c.to}) ||
-					r.lost(other.journal, keys.Journal, span{other.from - grace, c.to})) {
-				holders = append(holders, other.journal)
-			}
-		}
-		return slices.Contains(holders, m.journal) && len(holders) >= m.copies && m.overlaps(during)
-	})
 }
 
 func (r *run) lostRecord(s *server, during span) bool {
@@ -224,7 +197,7 @@ func (r *run) mustDoubt(c *call, s *server) bool {
 // doubtsHeld returns the doubts about a copy that the servers held all through a call.
 func (r *run) doubtsHeld(c *call, s *server) []*doubt {
 	return slices.DeleteFunc(slices.Concat(r.doubts[s], r.hints[place{s, c.key.name}]), func(d *doubt) bool {
-		return d.from > c.from || d.to <= c.to || d.unsure || d.list != "" && !r.passedBy(c.key, s, c.to) && r.hasList(c.client, d.list, c.to)
+		return d.from > c.from || d.to <= c.to || d.unsure && !r.isContradicted(c, s) || d.list != "" && !r.passedBy(c.key, s, c.to) && r.hasList(c.client, d.list, c.to)
 	})
 }
 
@@ -234,7 +207,7 @@ func (r *run) unusable(c *call, copies []*server) bool {
 	mayMatch := r.mayAgree(c) && !slices.ContainsFunc(c.copies, func(s *server) bool {
 		return r.cutOff(c, s) || slices.ContainsFunc(r.doubtsHeld(c, s), func(d *doubt) bool { return d.void })
 	})
-	return !mayMatch && !slices.ContainsFunc(copies, func(s *server) bool { return !r.cutOff(c, s) && len(r.doubtsHeld(c, s)) == 0 })
+	return !mayMatch && !slices.ContainsFunc(copies, func(s *server) bool { return !r.cutOff(c, s) && len(r.doubtsHeld(c, s)) == 0 && !r.mustWithhold(c, s) })
 }
 
 // sources returns the copies from which a call may take a value. Doubted ones count only if all may be found equal.
@@ -303,26 +276,4 @@ func (r *run) mayHaveMissed(k *key, s *server, by time.Duration) bool {
 // passedBy reports whether some list so far has not put a key on a server.
 func (r *run) passedBy(k *key, s *server, by time.Duration) bool {
 	return slices.ContainsFunc(r.rollouts, func(o *rollout) bool { return o.began <= by && !slices.Contains(o.copies[k], s) })
-}
-
-// mayHaveLostHints reports whether faults have given cause to doubt all of a
-// server's keys. A record must be gone. The server must have been away, or else
-// the other cluster must be unable to show that it was not.
-func (r *run) mayHaveLostHints(s *server, by time.Duration) bool {
-	soFar := span{0, by}
-	lostRecord := func(s *server) bool { return r.lostRecord(s, soFar) }
-	away := s.suffered(hinders, nil, soFar) || s.unlisted(soFar)
-	if away {
-		hidden := slices.ContainsFunc(r.marks[s], func(m *mark) bool {
-			return m.from+4*second < by && m.journal.suffered(hinders, nil, soFar) || m.journal.unlisted(soFar)
-		})
-		return slices.ContainsFunc(r.servers, lostRecord) || hidden || r.b[0].suffered(moves, nil, soFar)
-	}
-	near, far := r.a, r.b
-	if slices.Contains(r.b, s) {
-		near, far = far, near
-	}
-	witness := slices.ContainsFunc(far, func(s *server) bool { return !r.lost(s, keys.Status, soFar) && !s.suffered(hinders, nil, soFar) })
-	evicted := slices.ContainsFunc(far, func(s *server) bool { return s.suffered(evicts, nil, soFar) })
-	return !witness && (evicted || slices.ContainsFunc(near, lostRecord)) // one cluster that restarts is never enough
 }

@@ -22,6 +22,8 @@ type records struct {
 	doubts map[*server][]*doubt
 	// marks are by the server that they are about, from every status.
 	marks map[*server][]*mark
+	// filled has the times for which each server had a status that called for no refilling.
+	filled map[*server][]span
 	// statuses has the times for which each server had a status.
 	statuses map[*server][]span
 }
@@ -42,8 +44,8 @@ type doubt struct {
 // A mark is a time for which a status said that a journal had hints, each in so many journals.
 type mark struct {
 	span
-	journal *server
-	copies  int
+	journal, in *server
+	copies      int
 }
 
 func (d *doubt) says(about *server) string {
@@ -64,7 +66,7 @@ type doubtKey struct {
 }
 
 func readRecords(l *ledger, servers []*server) records {
-	r := records{map[place][]*doubt{}, map[*server][]*doubt{}, map[*server][]*mark{}, map[*server][]span{}}
+	r := records{map[place][]*doubt{}, map[*server][]*doubt{}, map[*server][]*mark{}, map[*server][]span{}, map[*server][]span{}}
 	subjects := map[uint64]*server{}
 	for _, s := range servers {
 		subjects[xxhash.Sum64String(s.addr())] = s
@@ -74,16 +76,31 @@ func readRecords(l *ledger, servers []*server) records {
 			func(about place, d *doubt) { r.hints[about] = append(r.hints[about], d) })
 		edits := l.editsOf(s, keys.Status)
 		followDoubts(place{s, keys.Status}, edits, parseStatus, func(_ place, d *doubt) { r.doubts[s] = append(r.doubts[s], d) })
-		r.followMarks(edits, subjects)
+		r.followMarks(s, edits, subjects)
 		for i, e := range edits {
-			if e.mode != 0 && i+1 < len(edits) {
-				r.statuses[s] = append(r.statuses[s], span{e.at, edits[i+1].at})
-			} else if e.mode != 0 {
-				r.statuses[s] = append(r.statuses[s], span{e.at, forever})
+			held := span{e.at, forever}
+			if i+1 < len(edits) {
+				held.to = edits[i+1].at
+			}
+			if e.mode == 0 {
+				continue
+			}
+			r.statuses[s] = append(r.statuses[s], held)
+			if tail := tailOf(e); len(tail) == 0 || binary.BigEndian.Uint32(tail) == 0 {
+				r.filled[s] = extend(r.filled[s], held)
 			}
 		}
 	}
 	return r
+}
+
+// extend adds a span to some earlier ones, and joins it to the last if they meet.
+func extend(spans []span, next span) []span {
+	if n := len(spans); n > 0 && spans[n-1].to == next.from {
+		spans[n-1].to = next.to
+		return spans
+	}
+	return append(spans, next)
 }
 
 // followDoubts calls begin for each doubt that comes into an item, and ends it when it leaves.
@@ -172,7 +189,7 @@ func tailOf(e storeEdit) []byte {
 func skipArray(data []byte, size int) []byte { return data[2+size*int(binary.BigEndian.Uint16(data)):] }
 
 // followMarks adds the marks in one server's status.
-func (r *records) followMarks(edits []storeEdit, servers map[uint64]*server) {
+func (r *records) followMarks(in *server, edits []storeEdit, servers map[uint64]*server) {
 	const beforeUnfilled, size = 9, 13
 	named := map[uint32]*server{}
 	for hash, s := range servers {
@@ -186,7 +203,7 @@ func (r *records) followMarks(edits []storeEdit, servers map[uint64]*server) {
 			for one := range slices.Chunk(marks[2:len(marks)-len(skipArray(marks, size))], size) {
 				subject, journal := named[binary.BigEndian.Uint32(one)], named[binary.BigEndian.Uint32(one[4:])]
 				if present[string(one)] = open[string(one)]; open[string(one)] == nil {
-					present[string(one)] = &mark{span{e.at, forever}, journal, int(one[size-1])}
+					present[string(one)] = &mark{span{e.at, forever}, journal, in, int(one[size-1])}
 					r.marks[subject] = append(r.marks[subject], present[string(one)])
 				}
 			}

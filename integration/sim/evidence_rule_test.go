@@ -1,0 +1,115 @@
+package sim_test
+
+import (
+	"slices"
+	"time"
+
+	"github.com/highread-go/memcache/internal/keys"
+)
+
+// This file says when lost records give cause to doubt a whole server, and for which keys that counts.
+
+// mayHaveLostHints reports whether faults have given cause to doubt all of a server's keys. It must have
+// been away, and a record must be gone or have been out of reach. Or else nobody can show that it was not away.
+func (r *run) mayHaveLostHints(s *server, by time.Duration) bool {
+	const hiddenFor = 4 * second
+	soFar := span{0, by}
+	if !s.suffered(hinders, nil, soFar) && !s.unlisted(soFar) {
+		return r.mayBeUnsure(s, soFar) || r.allOthersLost(s, soFar)
+	}
+	return r.b[0].suffered(moves, nil, soFar) || slices.ContainsFunc(r.servers, func(other *server) bool { return r.lostRecord(other, soFar) }) ||
+		slices.ContainsFunc(r.marks[s], func(m *mark) bool { return m.from+hiddenFor < by && m.journal.suffered(hinders, nil, soFar) })
+}
+
+// mayBeUnsure reports whether a server has evicted its records, and none in the other cluster is sure to have been a witness.
+func (r *run) mayBeUnsure(s *server, during span) bool {
+	far := r.b
+	if slices.Contains(r.b, s) {
+		far = r.a
+	}
+	witness := func(other *server) bool {
+		return !other.suffered(hinders, nil, during) && !other.unlisted(during) && (!r.lost(other, keys.Status, during) || !r.lost(other, keys.Journal, during))
+	}
+	return !slices.ContainsFunc(far, witness) && slices.ContainsFunc(r.servers, func(other *server) bool { return other != s && other.suffered(evicts, nil, during) })
+}
+
+func (r *run) allOthersLost(s *server, during span) bool {
+	return !slices.ContainsFunc(r.servers, func(other *server) bool {
+		return other != s && !other.unlisted(during) && !r.lost(other, keys.Status, during)
+	})
+}
+
+// storesNothing reports whether a call's client is read-only, or has a list that nobody has written with.
+func (r *run) storesNothing(c *call) bool {
+	return c.client.readOnly || r.rolloutOf(c.client, c.from).written >= c.from
+}
+
+// doubtsAlone reports whether a client that stores nothing may have found that a server has no witness.
+func (r *run) doubtsAlone(c *call, s *server) bool {
+	unreviewed := span{r.statusStored(s, c.from) - grace, c.to}
+	return r.storesNothing(c) && (r.allOthersLost(s, unreviewed) || r.mayBeUnsure(s, unreviewed) && r.mayBeContradicted(c, s))
+}
+
+// withholds reports whether a client may be staying off a server because it cannot find the hints about it.
+// The hints of some write must have been in journals that are all lost, or out of this client's reach.
+func (r *run) withholds(c *call, s *server) bool {
+	return enough(r.marks[s], func(m *mark) bool {
+		during := span{c.from - grace, c.to}
+		lost := r.lost(m.journal, keys.Journal, span{m.from - grace, min(c.to, m.to+grace)}) || m.journal.unlisted(span{m.from, c.to})
+		if m.overlaps(during) {
+			return lost || !r.reaches(c.client, m.journal, during) && !r.hasHintsOf(c, s, m)
+		}
+		// It may remember the mark, until it has read that journal again or has stored its doubt.
+		remembered := m.from < c.to && r.born[c.client] < m.to
+		return remembered && (r.next(c.client, m.journal, keys.Journal, m.to) > during.from && (lost || !r.hasHintsOf(c, s, m)) || lost && r.storesNothing(c))
+	})
+}
+
+// hasHintsOf reports whether a call's client is sure to have read the hints of a mark, and to have kept them.
+func (r *run) hasHintsOf(c *call, s *server, m *mark) bool {
+	read := r.next(c.client, m.journal, keys.Journal, m.from)
+	whole := slices.ContainsFunc(r.hints[place{s, c.key.name}], func(d *doubt) bool { return d.whole && d.holder == m.journal && d.overlaps(span{m.from - grace, c.to}) })
+	return !c.client.readOnly && !whole && read+shortDelay < min(c.from, m.to) &&
+		r.reaches(c.client, m.journal, span{read, read + shortDelay}) && r.reaches(c.client, s, span{read, c.to})
+}
+
+// mustWithhold reports whether a call's client has read marks whose journals are lost, or have never been in its reach.
+func (r *run) mustWithhold(c *call, s *server) bool {
+	return enough(r.marks[s], func(m *mark) bool {
+		unread := r.next(c.client, m.journal, keys.Journal, m.from-shortDelay) > c.to
+		missing := unread && r.cutOff(c, m.journal) || r.lost(m.journal, keys.Journal, span{m.from, c.from - shortDelay})
+		return missing && m.to > c.to && !r.cutOff(c, m.in) && r.next(c.client, m.in, keys.Status, m.from) <= r.asksAt(c)
+	})
+}
+
+// enough reports whether the marks that are missing can be all the journals of some hint.
+func enough(marks []*mark, missing func(*mark) bool) bool {
+	journals, fewest := map[*server]bool{}, 5
+	for _, m := range marks {
+		if (!journals[m.journal] || m.copies < fewest) && missing(m) {
+			journals[m.journal], fewest = true, min(fewest, m.copies)
+		}
+	}
+	return len(journals) >= fewest
+}
+
+// mayBeContradicted reports whether an unsure copy may have been passed over: some other may be filled, and in reach.
+func (r *run) mayBeContradicted(c *call, s *server) bool {
+	return slices.ContainsFunc(c.copies, func(other *server) bool {
+		filled := slices.ContainsFunc(r.filled[other], span{c.from - grace, c.to}.overlaps) || !r.hasStatus(other, c.from)
+		earlier := *c // since a client may not know yet that it is cut off
+		earlier.from -= grace
+		return other != s && filled && !r.cutOff(&earlier, other) && !r.mustDoubt(c, other)
+	})
+}
+
+// isContradicted reports whether an unsure copy must have been passed over: another is filled, trusted and in reach.
+func (r *run) isContradicted(c *call, s *server) bool {
+	return slices.ContainsFunc(c.copies, func(other *server) bool {
+		filled := slices.ContainsFunc(r.filled[other], func(held span) bool { return held.from < c.from && c.to < held.to })
+		doubted := slices.ContainsFunc(slices.Concat(r.doubts[other], r.hints[place{other, c.key.name}]), func(d *doubt) bool {
+			return d.overlaps(c.span) && (d.list == "" || r.passedBy(c.key, other, c.to))
+		})
+		return other != s && filled && !doubted && r.reaches(c.client, other, c.span)
+	})
+}
