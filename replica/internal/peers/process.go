@@ -20,7 +20,7 @@ type Process struct {
 	Run uint16
 	// SeenToGo is the ID of its status, if this client was polling it when it went away.
 	SeenToGo uint32
-	// Empty is set from when it is found to have started with no items, at EmptiedAt, until it has a status.
+	// Empty is set from when it is found to have no items, at EmptiedAt, until it has a status.
 	Empty     bool
 	EmptiedAt time.Duration
 	// Outdated are the hints from before that, which need no walk.
@@ -46,22 +46,28 @@ func (p *Peer) identify(next *Journal) func(*Records) {
 		case old.boot != next.boot:
 			const lateBy = time.Second
 			rec.noteGone(min(clock.Now(), cmp.Or(info.StartedBy, math.MaxInt64)-lateBy))
-			// One that cannot be walked has no other way out of doubt.
 			restarted := old.boot != 0 && !info.Persistent && info.StartedBy > rec.SyncedAt
-			rec.Empty, rec.Status.ReadAt = info.Empty || restarted && info.NoDump, 0
-			if rec.Empty {
-				rec.EmptiedAt, rec.Outdated = clock.Now(), nil
-			}
+			rec.noteEmpty(info.Empty || restarted && info.NoDump)
 		case old.Epoch != next.Epoch && old.Epoch != 0:
-			if flushes != rec.flushes {
+			flushed := flushes > rec.flushes && !info.NoFlush
+			if flushed {
 				rec.noteGone(clock.Now())
 			}
-			rec.Status.ReadAt = 0
+			rec.noteEmpty(flushed && info.NoDump)
 		}
 		rec.flushes, rec.Run = flushes, uint16(xxhash.Sum64(fmt.Append(nil, next.boot, flushes)))|1
 		if info.Persistent {
 			rec.Run = 0
 		}
+	}
+}
+
+// noteEmpty follows the loss of the journal. A restart or a flush counts as leaving
+// a server empty only if it cannot be walked, and so has no other way out of doubt.
+func (r *Records) noteEmpty(empty bool) {
+	r.Empty, r.Status.ReadAt = empty, 0
+	if empty {
+		r.EmptiedAt, r.Outdated = clock.Now(), nil
 	}
 }
 
