@@ -43,6 +43,21 @@ func hasSection(page, name string) bool {
 	return slices.ContainsFunc(matches(`(?m)^#+ (.*)`, page), func(heading string) bool { return anchor(heading) == name })
 }
 
+func TestEveryLinkLeadsSomewhere(t *testing.T) {
+	for name, text := range read(t, "../README.md", "*.md", "contributing/*.md") {
+		for _, link := range matches(`\]\(([\w./#-]+)\)`, text) {
+			path, section, _ := strings.Cut(link, "#")
+			target := filepath.Join(filepath.Dir(name), path)
+			if path == "" {
+				target = name
+			}
+			if _, err := os.Stat(target); assert.NoError(t, err, name) && section != "" {
+				assert.True(t, hasSection(read(t, target)[target], section), "%s links to %s", name, link)
+			}
+		}
+	}
+}
+
 func TestAlertsAndTheStatusPageNameSectionsOfTheRunbook(t *testing.T) {
 	const runbook, alerts, advice = "troubleshooting.md", "../examples/monitoring/alerts.yml", "../highread/statuspage/advice.go"
 	files := read(t, runbook, alerts, advice)
