@@ -41,7 +41,9 @@ type flight struct {
 	ctx, lasting context.Context
 	cancel       context.CancelFunc
 	seats        []*seat
-	first        [1]*seat // holds seats, while there is only one
+	// These spare a flight of one key two allocations.
+	firstSeat seat
+	oneSeat   [1]*seat
 
 	waiting  int         // guarded by flights.mu
 	orphaned *time.Timer // likewise
@@ -195,10 +197,13 @@ func (fs *flights) add(fl *flight, id seatID, t target) *seat {
 	if fs.seats == nil {
 		fs.seats = map[seatID]*seat{}
 	}
+	s := &fl.firstSeat
 	if fl.seats == nil {
-		fl.seats = fl.first[:0]
+		fl.seats = fl.oneSeat[:0]
+	} else {
+		s = new(seat)
 	}
-	s := &seat{target: t, id: id, flight: fl, done: make(chan struct{})}
+	s.target, s.id, s.flight, s.done = t, id, fl, make(chan struct{})
 	fs.seats[id], fl.seats = s, append(fl.seats, s)
 	return s
 }
@@ -210,6 +215,7 @@ func (fs *flights) launch(ctx context.Context, fl *flight) {
 	}
 	fl.ctx, fl.cancel = context.WithCancel(ctx)
 	go func() {
+		growStack(0)
 		defer fs.land(fl)
 		if fl.refreshing { // any other ends as its callers leave
 			defer context.AfterFunc(fl.client.closing, fl.cancel)()

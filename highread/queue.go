@@ -190,6 +190,16 @@ func (c *Client) lead(ctx context.Context, key keys.Key, gutter bool) (model.Ite
 // share each server's batches.
 const maxParallel = 512
 
+// growStack gives a new goroutine the stack that a conditional write needs, while there is little
+// to copy. Growing it step by step costs a FetchMulti of absent keys a tenth of its speed.
+//
+//go:noinline
+func growStack(i int) byte {
+	var frame [10 << 10]byte
+	frame[i] = 1 // or the compiler would drop it
+	return frame[i/2]
+}
+
 // inParallel calls do for each number below n, several at a time.
 func inParallel(n int, do func(i int)) {
 	var (
@@ -198,6 +208,7 @@ func inParallel(n int, do func(i int)) {
 	)
 	work := func() {
 		defer workers.Done()
+		growStack(0)
 		for i := next.Add(1) - 1; i < int64(n); i = next.Add(1) - 1 {
 			do(int(i))
 		}

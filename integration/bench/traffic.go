@@ -168,8 +168,11 @@ type actor struct {
 }
 
 func (a *actor) newKey() string {
-	name := a.name + strconv.Itoa(a.at)
-	return name + strings.Repeat("_", max(a.traffic.key-len(name), 0))
+	name := strconv.AppendInt(append(make([]byte, 0, 128), a.name...), int64(a.at), 10)
+	for len(name) < a.traffic.key {
+		name = append(name, '_')
+	}
+	return string(name)
 }
 
 // key returns the key for a step, which is the shared one unless the step needs its own.

@@ -310,3 +310,25 @@ func TestANewListGetsAServerListedOnlyAFewTimes(t *testing.T) {
 		require.False(w.t, slices.ContainsFunc(readers, unsettled), "every server should be believed again")
 	})
 }
+
+// It takes the five of a Fetch, and its writes can wait for each other's batches.
+func TestFetchMultiTakesFewRoundTripsForManyKeys(t *testing.T) {
+	simulate(t, setup{alpha: 3, beta: 3}, func(w *world) {
+		c := w.client("c")
+		c.fetchNew("earlier")
+		used, began := w.meter(c), w.now()
+		_, err := c.FetchMulti(ctx, numbered("absent", 500), 0, func(_ context.Context, missing []string) (map[string][]byte, error) {
+			loaded := map[string][]byte{}
+			for _, key := range missing {
+				loaded[key] = []byte("v")
+			}
+			return loaded, nil
+		})
+		w.must(err)
+		t.Logf("it made %d requests in %v", used().requests, w.now()-began)
+		assert.LessOrEqual(t, int((w.now()-began)/(380*us)), 7)
+		found, err := c.GetMulti(ctx, numbered("absent", 500))
+		w.must(err)
+		assert.Len(t, found, 500)
+	})
+}
