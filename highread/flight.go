@@ -215,7 +215,7 @@ func (fs *flights) launch(ctx context.Context, fl *flight) {
 	}
 	fl.ctx, fl.cancel = context.WithCancel(ctx)
 	go func() {
-		growStack(0)
+		growStack()
 		defer fs.land(fl)
 		if fl.refreshing { // any other ends as its callers leave
 			defer context.AfterFunc(fl.client.closing, fl.cancel)()

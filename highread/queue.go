@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"runtime"
 	"sync"
 	"sync/atomic"
 
@@ -194,10 +195,9 @@ const maxParallel = 512
 // to copy. Growing it step by step costs a FetchMulti of absent keys a tenth of its speed.
 //
 //go:noinline
-func growStack(i int) byte {
+func growStack() {
 	var frame [10 << 10]byte
-	frame[i] = 1 // or the compiler would drop it
-	return frame[i/2]
+	runtime.KeepAlive(&frame)
 }
 
 // inParallel calls do for each number below n, several at a time.
@@ -208,7 +208,7 @@ func inParallel(n int, do func(i int)) {
 	)
 	work := func() {
 		defer workers.Done()
-		growStack(0)
+		growStack()
 		for i := next.Add(1) - 1; i < int64(n); i = next.Add(1) - 1 {
 			do(int(i))
 		}

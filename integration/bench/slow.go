@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/highread-go/memcache/highread"
@@ -55,6 +56,7 @@ func reportSlow(what string, took, target time.Duration) {
 
 // round returns the slowest call as victim freezes, and the median while it is late.
 func (w slowWrite) round(fleet *highreadtest.Fleet, victim *highreadtest.Server) (worst, middle time.Duration, err error) {
+	allotPages(fleet)
 	network := faultnet.New(nil)
 	defer network.Close()
 	late, err := w.run(fleet, victim, "late", network.Dial, func() { network.Delay(lateness, victim.Addr()) }, func() { network.Heal() })
@@ -63,6 +65,18 @@ func (w slowWrite) round(fleet *highreadtest.Fleet, victim *highreadtest.Server)
 	}
 	frozen, err := w.run(fleet, victim, "frozen", nil, victim.Freeze, victim.Thaw)
 	return frozen.quantile(1), late.quantile(0.5), err
+}
+
+// allotPages gives the servers a page for each size of item, as those in service have. A new
+// one would clear a megabyte each time that its journal grew, which on a virtual machine takes 4 ms or more.
+func allotPages(fleet *highreadtest.Fleet) {
+	var commands strings.Builder
+	for size := 8; size < 64<<10; size += size/8 + 1 {
+		fmt.Fprintf(&commands, "ms page %d q\r\n%s\r\n", size, make([]byte, size))
+	}
+	for _, s := range fleet.Servers() {
+		s.Command(commands.String() + "md page")
+	}
 }
 
 // run warms a new client up, and then measures it for a second from the start of a fault.

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread"
@@ -65,6 +66,36 @@ func TestAServerThatIsSlowDoesNotSlowWrites(t *testing.T) {
 			})
 		}
 	}
+}
+
+// Each caller's hint changes the journals under the surveys of the others.
+func TestACrowdOfDeletesStaysQuickBesideAFrozenServer(t *testing.T) {
+	simulate(t, setup{alpha: 4, beta: 4}, func(w *world) {
+		c, busy, took := w.client("c"), newCrowd(), make([][]time.Duration, 16)
+		for caller := range took {
+			busy.every(ms, func(n int) {
+				key := fmt.Sprint("k", caller, ":", n)
+				if !slices.Contains(c.copies(key), w.a[0]) {
+					return
+				}
+				assert.NoError(w.t, c.Set(ctx, key, nil, 0))
+				began := w.now()
+				_, err := c.Delete(ctx, key)
+				assert.NoError(w.t, err)
+				took[caller] = append(took[caller], w.now()-began)
+			})
+			time.Sleep(300 * us)
+		}
+		time.Sleep(10 * ms)
+		defer w.a[0].freeze()()
+		time.Sleep(200 * ms)
+		busy.stop()
+		times := slices.Sorted(slices.Values(slices.Concat(took...)))
+		middle, slowest := times[len(times)/2], times[len(times)-1]
+		t.Logf("the median was %v, and the slowest %v", middle, slowest)
+		assert.Less(w.t, middle, 10*380*us, "ten round trips")
+		assert.Less(w.t, slowest, 65*ms)
+	})
 }
 
 func TestAWriteThatWasGivenUpOnIsHintedUntilItLands(t *testing.T) {

@@ -14,16 +14,12 @@ const (
 	maxUnsent = 256 << 20
 )
 
-// maxShared is the number of keys at which a shared get ends.
-const maxShared = 256
-
 // batch is requests that are encoded and not sent yet.
 type batch struct {
 	text []byte
 	ends []int // of the commands in text
 	// keys are those of a shared get that is not in text yet.
 	keys     []byte
-	keyCount int
 	keysWant meta.Want
 }
 
@@ -138,13 +134,13 @@ func (q *queue) pushShared(call *Call, req *meta.Request, prefix string) {
 	for _, key := range keys {
 		size += meta.SharedSize(prefix, key)
 	}
-	if out.keyCount >= maxShared || size > meta.MaxGetKeys {
+	if size > meta.MaxGetKeys {
 		q.endShared()
 	}
 	for _, key := range keys {
 		out.keys = meta.AppendShared(out.keys, prefix, key)
 	}
-	out.keyCount, out.keysWant, call.expect.Partial = out.keyCount+len(keys), out.keysWant|req.Want, true
+	out.keysWant, call.expect.Partial = out.keysWant|req.Want, true
 	q.shared.add(call)
 }
 
@@ -152,7 +148,7 @@ func (q *queue) endShared() {
 	if out := q.out; q.shared.n > 0 {
 		out.text = meta.AppendGet(out.text, out.keys, out.keysWant)
 		out.ends = append(out.ends, len(out.text))
-		out.keys, out.keyCount, out.keysWant = out.keys[:0], 0, 0
+		out.keys, out.keysWant = out.keys[:0], 0
 		q.shared.tail.expect.Partial = false
 		q.encoded.join(q.shared)
 		q.shared = list{}

@@ -19,7 +19,7 @@ import (
 )
 
 func TestSharedReadsAmongOtherRequestsEachGetTheirOwnReply(t *testing.T) {
-	l := watch(t, optionsFor(startServer(t).Addr()))
+	l := watch(t, withPrefix(optionsFor(startServer(t).Addr()), strings.Repeat("p", 100)))
 	for i := 0; i < 10; i += 2 {
 		require.True(t, l.do(set(strconv.Itoa(i), "value "+strconv.Itoa(i))).OK())
 	}

@@ -201,7 +201,10 @@ func (w *write) abandon(base int, vs *views) error {
 // have the result and some not, so the next in line has the last word.
 func (w *write) startOver(base int, before *views) error {
 	unknown := w.abandon(base, before)
-	vs, _ := w.survey(w.live)
+	vs, err := w.survey(w.live)
+	for err != nil { // each time with fewer copies
+		vs, err = w.survey(w.live)
+	}
 	if next := vs.base(&w.roll); next >= 0 && vs[next].trusted && w.refillBase(next, &vs) == nil {
 		if it, err := w.fetch(next, vs[next].Token.Boot); err == nil && it.Flags != model.Claim {
 			_, _ = w.install(^layout.Mask(1<<next), &vs, &it, it.Expiry()) // a comparison finds what this misses

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/model"
@@ -20,7 +22,7 @@ const (
 
 // survey reads the state of every live copy, and any hints that they have gained.
 // It first claims those in claim that are empty, so that each has a CAS to write
-// against. With errDropped, the views of the copies that are left are still good.
+// against. Its only error is errDropped.
 func (w *write) survey(claim layout.Mask) (vs views, err error) {
 	var claims, states, journals layout.Calls
 	before, asked := w.handoff.Standings(&w.Copies, w.key), clock.Now()
@@ -53,12 +55,14 @@ func (w *write) survey(claim layout.Mask) (vs views, err error) {
 	}
 	err = cmp.Or(w.dropFailed(&claims), w.dropFailed(&states))
 	w.noteClaims(&claims)
+	if err != nil {
+		return views{}, err
+	}
 	var items [layout.MaxCopies]model.Item
 	for i := range w.each(w.live) {
 		items[i] = w.Item(i, states[i])
 	}
-	vs, failure := w.judge(&items, &before, &journals, asked)
-	return vs, cmp.Or(err, failure)
+	return w.judge(&items, &before, &journals, asked)
 }
 
 // surveyAbsent is survey for a key that is most likely absent. A claim that
@@ -132,11 +136,8 @@ func (w *write) judge(items *[layout.MaxCopies]model.Item, before *[layout.MaxCo
 			journals[i] = again[i]
 		}
 	}
-	for i, m := range w.each(w.live) {
-		if journals[i] == nil {
-			continue
-		}
-		if failure := w.handoff.CatchUp(m.Server, journals[i], asked, w.editing != 0); failure != nil {
+	for i, failure := range w.catchUp(journals, asked) {
+		if failure != nil {
 			err = w.drop(i, failure)
 		}
 	}
@@ -149,6 +150,34 @@ func (w *write) judge(items *[layout.MaxCopies]model.Item, before *[layout.MaxCo
 		}
 	}
 	return vs, err
+}
+
+// catchUp reads the journals that have changed. While a copy is out, hints change them all the
+// time, so they are read side by side.
+func (w *write) catchUp(journals *layout.Calls, asked time.Duration) (failures [layout.MaxCopies]error) {
+	if w.live != w.Every() {
+		return catchUpTogether(w.handoff, w.Copies, w.live, *journals, asked, w.editing != 0)
+	}
+	for i, m := range w.All() {
+		if journals[i] != nil {
+			failures[i] = w.handoff.CatchUp(m.Server, journals[i], asked, w.editing != 0)
+		}
+	}
+	return failures
+}
+
+func catchUpTogether(h *handoff.Handoff, copies layout.Copies, set layout.Mask, journals layout.Calls, asked time.Duration, halfway bool) (failures [layout.MaxCopies]error) {
+	var readers errgroup.Group
+	for i, m := range copies.All() {
+		if set.Has(i) && journals[i] != nil {
+			readers.Go(func() error {
+				failures[i] = h.CatchUp(m.Server, journals[i], asked, halfway)
+				return nil
+			})
+		}
+	}
+	_ = readers.Wait()
+	return failures
 }
 
 func (w *write) claim(m *layout.Member) meta.Request {
