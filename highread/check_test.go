@@ -181,6 +181,31 @@ func TestCheckReportsEachKeyOnceAndChangesNothingUnlessAskedToRepair(t *testing.
 	})
 }
 
+func TestCheckCountsEveryKeyOnceWhileAServerIsPutRight(t *testing.T) {
+	const keys = 400
+	for name, fault := range map[string]func(*testing.T, *highreadtest.Client, *highreadtest.Server){
+		"refilled": func(_ *testing.T, _ *highreadtest.Client, s *highreadtest.Server) { s.Restart() },
+		"hinted": func(t *testing.T, service *highreadtest.Client, s *highreadtest.Server) {
+			service.Cut(s)
+			opsStore(t, service, numbered("key", keys/2), "new")
+			service.Heal()
+		},
+	} {
+		virtualCase(t, name, func(t *testing.T) {
+			fleet, service := memoryFleet(t)
+			opsStore(t, service, numbered("key", keys), "v")
+			fault(t, service, fleet.Alpha()[0])
+			var recovery sync.WaitGroup
+			defer recovery.Wait()
+			recovery.Go(func() { opsAwaitClean(t, service) })
+
+			report, err := fleet.NewClient(opsReadOnly).Check(t.Context(), highread.Rate(50))
+			require.NoError(t, err)
+			assert.Equal(t, keys, report.Keys)
+		})
+	}
+}
+
 func TestCheckDoesNotClaimARepairThatItCouldNotMake(t *testing.T) {
 	virtually(t, func(t *testing.T) {
 		fleet, client := memoryFleet(t)

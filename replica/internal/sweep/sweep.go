@@ -1,7 +1,6 @@
 package sweep
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -58,7 +57,7 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 	} else if _, err := s.awaitClean(ctx); err != nil {
 		return err
 	}
-	walked := func(id cluster.ID) bool { return (from == "" || id.Cluster == from) && !slices.Contains(p.leftOut, id) }
+	walked := p.inWalkingOrder(l, from)
 	longer, err := p.findNested(ctx, l, walked)
 	if err != nil {
 		return err
@@ -72,7 +71,7 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 		if err != nil {
 			return err
 		}
-		passed := firstHolder(copies, walked) != m.ID()
+		passed := firstHolder(copies, walked) != m
 		if err := pace(ctx, passed); err != nil || passed {
 			return err
 		}
@@ -82,10 +81,7 @@ func (s *Sweeper) Sweep(ctx context.Context, from cluster.Name, mode model.Sweep
 		}
 		return err
 	}
-	for _, m := range l.Members {
-		if !walked(m.ID()) {
-			continue
-		}
+	for _, m := range walked {
 		listed, err := s.list(ctx, m)
 		if err != nil {
 			return err
@@ -111,15 +107,35 @@ func (s *pass) leaveOutDown(l *layout.Layout) (err error) {
 	return err
 }
 
+// inWalkingOrder returns the servers to walk. Those that are being put right come last: one
+// that gained a key after its own walk would make the walks that follow pass over that key.
+func (s *pass) inWalkingOrder(l *layout.Layout, from cluster.Name) []*layout.Member {
+	gaining := map[cluster.ID]bool{}
+	for _, v := range s.handoff.Vitals() {
+		gaining[v.Server] = v.Refilling || v.NeedsCleaning || v.PendingHints > 0
+	}
+	var first, last []*layout.Member
+	for _, m := range l.Members {
+		switch id := m.ID(); {
+		case from != "" && id.Cluster != from, slices.Contains(s.leftOut, id):
+		case gaining[id]:
+			last = append(last, m)
+		default:
+			first = append(first, m)
+		}
+	}
+	return append(first, last...)
+}
+
 // findNested looks for longer namespaces on every server, since the hints about
 // one server's keys are on the others. Those that will not be walked may refuse.
-func (s *pass) findNested(ctx context.Context, l *layout.Layout, walked func(cluster.ID) bool) (found keys.Longer, err error) {
+func (s *pass) findNested(ctx context.Context, l *layout.Layout, walked []*layout.Member) (found keys.Longer, err error) {
 	for _, m := range l.Members {
 		if slices.Contains(s.leftOut, m.ID()) {
 			continue
 		}
 		listed, err := s.list(ctx, m)
-		if errors.Is(err, meta.ErrDumpRefused) && !walked(m.ID()) {
+		if errors.Is(err, meta.ErrDumpRefused) && !slices.Contains(walked, m) {
 			continue
 		} else if err != nil {
 			return nil, err
@@ -134,15 +150,15 @@ func (s *pass) findNested(ctx context.Context, l *layout.Layout, walked func(clu
 }
 
 // firstHolder returns the server whose walk deals with a key that several list:
-// the first to be walked of those that have it. It is zero if none has.
-func firstHolder(copies []model.Copy, walked func(cluster.ID) bool) (first cluster.ID) {
-	for _, c := range copies {
-		if id := c.Server; c.Found && !c.Hinted && walked(id) &&
-			(first == cluster.ID{} || cmp.Or(cmp.Compare(id.Cluster, first.Cluster), id.Number-first.Number) < 0) {
-			first = id
+// the first to be walked of those that have it. It is nil if none has.
+func firstHolder(copies []model.Copy, walked []*layout.Member) *layout.Member {
+	for _, m := range walked {
+		id := m.ID()
+		if slices.ContainsFunc(copies, func(c model.Copy) bool { return c.Found && !c.Hinted && c.Server == id }) {
+			return m
 		}
 	}
-	return first
+	return nil
 }
 
 // inspectAll is inspect that needs an answer from every copy that is not left out.
