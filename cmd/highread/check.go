@@ -36,6 +36,9 @@ func (c *checkCommand) Run(ctx context.Context, con *console, fleet *fleetFlags)
 	})
 	report, err := client.Check(ctx, append(options, highread.OnKey(func(f highread.Finding) {
 		bar.step()
+		if found.atFirst == nil {
+			found.atFirst = client.Health()
+		}
 		found.add(&f)
 		if listKeys && len(f.Missing)+len(f.Differing) > 0 {
 			bar.aside(func() { printFinding(con, &f) })
@@ -49,12 +52,15 @@ func (c *checkCommand) Run(ctx context.Context, con *console, fleet *fleetFlags)
 		con.err.printf("%s", con.err.table(tallyRows(servers)))
 	}
 	summarize(ctx, con, fleet, report, err == nil)
+	if c.Repair && report.Keys == 0 && errors.Is(err, highread.ErrUnavailable) {
+		con.warn("nothing was compared, since --repair needs every server; without it, check compares those that are up")
+	}
 	if err == nil || errors.Is(err, highread.ErrUnavailable) {
 		for _, advice := range found.advise(servers, c.Repair) {
 			con.warn("%s", advice)
 		}
 	}
-	if found.leftWrong > 0 && !listKeys {
+	if found.leftWrong > 0 && !listKeys && c.Keys == nil {
 		con.warn("to list the keys, add --keys")
 	}
 	if err == nil && (found.leftWrong > 0 || slices.ContainsFunc(servers, func(s serverTally) bool { return s.state == stateDirty })) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/highread-go/memcache/highread"
@@ -119,15 +120,24 @@ func (s *snapshot) awaited() string {
 		case server.Refill != nil:
 			return fmt.Sprintf("%s: %v", name, server.Refill)
 		case server.PendingHints > 0:
-			return fmt.Sprintf("%s: %d hints", name, server.PendingHints)
+			return fmt.Sprintf("%s: keys with a missed write: %d", name, server.PendingHints)
 		}
 	}
 	return ""
 }
 
+// blockedServer says why a server needs an operator. Refilling can be held up by
+// servers that are down or being cleaned, so it does not count while there are such.
 func blockedServer(servers []highread.ServerHealth) error {
+	unsound := slices.ContainsFunc(servers, func(h highread.ServerHealth) bool {
+		return h.Type != highread.ClusterOff && (!h.Up || h.NeedsCleaning)
+	})
 	for _, h := range servers {
-		if cause := errors.Join(h.CleaningErr, h.RefillErr); cause != nil && h.Up {
+		cause := h.CleaningErr
+		if !unsound {
+			cause = h.RefillErr
+		}
+		if cause != nil && h.Up {
 			return fmt.Errorf("%v: %w", h.Server, cause)
 		}
 	}

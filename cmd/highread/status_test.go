@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -93,6 +94,16 @@ func TestStatusDoesNotWaitForAServerThatCannotBeRefilled(t *testing.T) {
 	assert.Equal(t, exitNo, got.code)
 	assert.Contains(t, got.out, "it cannot be refilled")
 	assert.Contains(t, got.out, "-X")
+}
+
+func TestStatusKeepsWaitingForARefillThatOtherServersHoldUp(t *testing.T) {
+	heldUp := highread.ServerHealth{Up: true, Refilling: true, RefillErr: errors.New("held up")}
+	beside := func(other highread.ServerHealth) error { return blockedServer([]highread.ServerHealth{heldUp, other}) }
+	assert.NoError(t, beside(highread.ServerHealth{Up: false}))
+	assert.NoError(t, beside(highread.ServerHealth{Up: true, NeedsCleaning: true}))
+	assert.ErrorContains(t, beside(highread.ServerHealth{Up: true, NeedsCleaning: true, CleaningErr: errors.New("run with -X")}), "-X")
+	assert.ErrorContains(t, beside(highread.ServerHealth{Up: true}), "held up")
+	assert.ErrorContains(t, beside(highread.ServerHealth{Type: highread.ClusterOff}), "held up")
 }
 
 func TestStatusAndCheckExitWithOneWhileAServerNeedsCleaning(t *testing.T) {

@@ -46,7 +46,20 @@ func TestOnATerminalCheckSumsUpByServerAndListsNoKey(t *testing.T) {
 	assert.Contains(t, got.err, "unless the servers are full")
 	assert.Contains(t, got.err, "--keys")
 
-	assert.Empty(t, sh.run(ctx, "check", "--no-keys").out)
+	got = sh.run(ctx, "check", "--no-keys")
+	assert.Empty(t, got.out)
+	assert.NotContains(t, got.err, "--keys")
+}
+
+func TestCheckBlamesARefillThatEndedBeforeItDid(t *testing.T) {
+	id := highread.ServerID{Cluster: highread.Beta, Number: 1}
+	found := newTally()
+	found.atFirst = []highread.ServerHealth{{Server: id, Up: true, Refilling: true}}
+	found.add(&highread.Finding{Missing: []highread.ServerID{id}})
+	advice := found.advise(found.byServer([]highread.ServerHealth{{Server: id, Up: true}}), false)
+	require.Len(t, advice, 2)
+	assert.Contains(t, advice[0], "was being refilled")
+	assert.Contains(t, advice[1], "status --wait")
 }
 
 func TestCheckComparesWhatIsUpAndStillFails(t *testing.T) {
@@ -65,6 +78,7 @@ func TestCheckComparesWhatIsUpAndStillFails(t *testing.T) {
 	got = sh.run(t.Context(), "check", "--repair")
 	assert.Equal(t, exitFailure, got.code)
 	assert.Contains(t, got.err, "0 keys")
+	assert.Contains(t, got.err, "nothing was compared")
 }
 
 func TestWarmFillsAWriteOnlyCluster(t *testing.T) {

@@ -11,6 +11,8 @@ import (
 type tally struct {
 	missing, differing map[highread.ServerID]int
 	leftWrong          int // keys
+	// atFirst is the servers' health at the first finding. A refill may end before the last.
+	atFirst []highread.ServerHealth
 }
 
 // serverTally counts one server's wrong copies, repaired or not.
@@ -39,8 +41,9 @@ func (t *tally) add(f *highread.Finding) {
 
 func (t *tally) byServer(health []highread.ServerHealth) (servers []serverTally) {
 	for _, h := range health {
+		wasRefilling := slices.ContainsFunc(t.atFirst, func(was highread.ServerHealth) bool { return was.Server == h.Server && was.Refilling })
 		s := serverTally{
-			id: h.Server, refilling: h.Refilling,
+			id: h.Server, refilling: h.Refilling || wasRefilling,
 			state: stateUp, missing: t.missing[h.Server], differing: t.differing[h.Server],
 		}
 		switch {
@@ -76,6 +79,8 @@ func (t *tally) advise(servers []serverTally, repaired bool) (lines []string) {
 	for _, s := range servers {
 		if s.state == stateDirty {
 			lines = append(lines, fmt.Sprintf("%v needs cleaning, so some or all of its copies were not compared", s.id))
+		} else if s.state == stateUp && s.refilling && s.missing > 0 && !repaired {
+			lines = append(lines, fmt.Sprintf("%v was being refilled, so it may have its missing copies by now", s.id))
 		}
 	}
 	var next string

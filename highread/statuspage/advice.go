@@ -59,7 +59,7 @@ func (r *report) advise() []advice {
 		}
 	}
 	add(lone, "Down", "Start memcached again, or mend the network. Leave it in the list: it is put right by itself when it returns.", "A server is down")
-	add(r.inState(stuck), "Cannot be put right", "Do as the server's error says. Most often, restart it without -X.", "A server is stuck")
+	add(r.inState(stuck), "Cannot be put right", "Its error says why. If that names a server that is down or doubted, mend that one, and restart no other.", "A server is stuck")
 	add(r.inState(silent), "No statistics", "Reload this page. A server that stays silent is marked down.", "A server is down")
 	add(r.inState(recovering, refilling), "Being put right", "Wait, and restart no other server until highread status --wait returns.", "Recovery is slow")
 	if slices.ContainsFunc(r.Lists, func(l list) bool { return l.InUse && !l.Own }) {
