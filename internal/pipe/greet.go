@@ -116,7 +116,7 @@ func (w *Wire) hello(ctx context.Context, o *Options) (string, error) {
 	case errors.Is(err, ErrTimeout):
 		return "", fmt.Errorf("%w to the greeting: the server is stalled, or is not memcached", err)
 	case err != nil && o.TLS == nil:
-		return "", fmt.Errorf("the server hung up at the greeting (%s): it may want TLS, or not be memcached", err.Error())
+		return "", fmt.Errorf("the server hung up at the greeting (%s): it may want TLS, be stopping, or not be memcached", err.Error())
 	case err != nil:
 		return "", fmt.Errorf("the server hung up at the greeting over TLS (%s): it may want a client certificate", err.Error())
 	case !strings.Contains(reply.Line, "unauthenticated"):
