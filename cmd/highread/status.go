@@ -4,10 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/meta"
+	"github.com/highread-go/memcache/internal/spool"
 )
 
 type statusCommand struct {
@@ -83,16 +84,17 @@ func (s *statusCommand) watch(ctx context.Context, con *console, client *highrea
 // It gives up on a server that needs an operator.
 func (s *statusCommand) wait(ctx context.Context, con *console, client *highread.Client) error {
 	const lookEvery = 200 * time.Millisecond
-	for toldAt := time.Now(); ; {
+	for toldAt, toldOf := time.Now(), ""; ; {
 		now, _ := takeSnapshot(ctx, client) // it shows who failed
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		awaited, blocked := now.awaited(), blockedServer(client.Health())
+		awaited := now.awaited()
+		needsOperator, blocked := obstacle(client.Health())
 		if awaited == "" {
 			now.print(con)
 			return nil
-		} else if blocked != nil {
+		} else if needsOperator {
 			now.print(con)
 			con.warn("%v", blocked)
 			return errNo
@@ -100,6 +102,10 @@ func (s *statusCommand) wait(ctx context.Context, con *console, client *highread
 		if time.Since(toldAt) >= s.Interval {
 			toldAt = time.Now()
 			con.warn("waiting for %s", awaited)
+			if blocked != nil && blocked.Error() != toldOf {
+				toldOf = blocked.Error()
+				con.warn("%v", blocked)
+			}
 		}
 		select {
 		case <-time.After(lookEvery):
@@ -126,22 +132,20 @@ func (s *snapshot) awaited() string {
 	return ""
 }
 
-// blockedServer says why a server needs an operator. Refilling can be held up by
-// servers that are down or being cleaned, so it does not count while there are such.
-func blockedServer(servers []highread.ServerHealth) error {
-	unsound := slices.ContainsFunc(servers, func(h highread.ServerHealth) bool {
-		return h.Type != highread.ClusterOff && (!h.Up || h.NeedsCleaning)
-	})
+// obstacle says why some server cannot be cleaned or refilled, and whether that needs an operator.
+// Other causes pass by themselves, as when the servers that it is compared with return or are cleaned.
+func obstacle(servers []highread.ServerHealth) (needsOperator bool, err error) {
 	for _, h := range servers {
-		cause := h.CleaningErr
-		if !unsound {
-			cause = h.RefillErr
+		cause := errors.Join(h.CleaningErr, h.RefillErr)
+		if cause == nil || !h.Up {
+			continue
 		}
-		if cause != nil && h.Up {
-			return fmt.Errorf("%v: %w", h.Server, cause)
+		err = fmt.Errorf("%v: %w", h.Server, cause)
+		if errors.Is(cause, meta.ErrDumpRefused) || errors.Is(cause, spool.ErrStorage) {
+			return true, err
 		}
 	}
-	return nil
+	return false, err
 }
 
 func (s *snapshot) print(con *console) {

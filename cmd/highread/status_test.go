@@ -3,11 +3,11 @@ package main
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -96,14 +96,25 @@ func TestStatusDoesNotWaitForAServerThatCannotBeRefilled(t *testing.T) {
 	assert.Contains(t, got.out, "-X")
 }
 
-func TestStatusKeepsWaitingForARefillThatOtherServersHoldUp(t *testing.T) {
-	heldUp := highread.ServerHealth{Up: true, Refilling: true, RefillErr: errors.New("held up")}
-	beside := func(other highread.ServerHealth) error { return blockedServer([]highread.ServerHealth{heldUp, other}) }
-	assert.NoError(t, beside(highread.ServerHealth{Up: false}))
-	assert.NoError(t, beside(highread.ServerHealth{Up: true, NeedsCleaning: true}))
-	assert.ErrorContains(t, beside(highread.ServerHealth{Up: true, NeedsCleaning: true, CleaningErr: errors.New("run with -X")}), "-X")
-	assert.ErrorContains(t, beside(highread.ServerHealth{Up: true}), "held up")
-	assert.ErrorContains(t, beside(highread.ServerHealth{Type: highread.ClusterOff}), "held up")
+func TestStatusGoesOnWaitingForARefillThatADeadServerHoldsUp(t *testing.T) {
+	t.Parallel()
+	fleet, client, sh := startFleet(t, highreadtest.Servers(1, 1))
+	require.NoError(t, client.Set(t.Context(), "k", []byte("v"), 0))
+	require.NoError(t, client.Close())
+	fleet.Alpha()[0].Restart()
+	sh.run(t.Context(), "set", "k", "v") // so that the restart is on record
+	fleet.Beta()[0].Kill()
+	revive := sync.OnceFunc(fleet.Beta()[0].Restart)
+	sh.onOutput = func(text string) {
+		if strings.Contains(text, "highread: alpha 1 (") {
+			revive()
+		}
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	defer cancel()
+	got := sh.run(ctx, "status", "--wait", "--interval=200ms")
+	assert.Equal(t, exitOK, got.code, got.err)
+	assert.Contains(t, got.err, "it is down, and may have keys")
 }
 
 func TestStatusAndCheckExitWithOneWhileAServerNeedsCleaning(t *testing.T) {
