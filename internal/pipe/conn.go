@@ -90,10 +90,11 @@ type conn struct {
 	answered  bool          // some request has been
 	trial     trial
 	watchdog  struct {
-		timer  *time.Timer
-		due    time.Duration
-		armed  bool
-		paused bool // it last ran late
+		timer   *time.Timer
+		due     time.Duration
+		silence time.Duration // that it will find then, if nothing is heard
+		armed   bool
+		paused  bool // it last ran late
 	}
 
 	err       error

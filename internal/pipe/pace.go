@@ -12,6 +12,7 @@ const replyPatience = 50 * time.Millisecond
 // pace is how quickly a link has been answering.
 type pace struct {
 	silentSince atomic.Int64    // zero unless a reply is overdue
+	watchedTo   atomic.Int64    // when the watchdog is due. Time past that may be a pause of this process.
 	best, worst atomic.Int64    // of the last three samples
 	samples     [2]atomic.Int64 // the two before the next
 	transfer    atomic.Int64    // all the time that long replies have taken to arrive
@@ -39,8 +40,9 @@ func (p *pace) Clock(now time.Duration) time.Duration {
 // Silence returns how long the server has owed a reply and sent nothing, or
 // zero if that is under SlowAfter.
 func (p *pace) Silence(now time.Duration) time.Duration {
+	now = min(now, time.Duration(p.watchedTo.Load()))
 	if since := p.silentSince.Load(); since != 0 {
-		return now - time.Duration(since)
+		return max(now-time.Duration(since), 0)
 	}
 	return 0
 }

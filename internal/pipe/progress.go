@@ -60,7 +60,7 @@ func (c *conn) endReceiving() {
 	}
 }
 
-// waited returns a call's age at now, less the time that replies have taken to arrive.
+// waited returns a call's age at now, less the time that replies have taken to arrive, and any pause of this process.
 func (c *conn) waited(call *Call, now time.Duration) time.Duration {
 	return now - call.sent - (time.Duration(c.transfer.Load()) - call.transfer)
 }

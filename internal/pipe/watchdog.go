@@ -19,10 +19,15 @@ func (c *conn) watch() {
 	c.watchdog.armed = true
 	now := clock.Now()
 	c.setWatchdog(now, max(min(SlowAfter, c.options.Timeout)-(now-c.oldest().sent), 0))
+	c.watchdog.silence = min(c.watchdog.silence, patientRead) // nobody waits for longer unwatched
 }
 
+// owedSince returns when the server began to owe a reply, or last made progress. It needs c.mu.
+func (c *conn) owedSince() time.Duration { return max(c.oldest().sent, c.heard) }
+
 func (c *conn) setWatchdog(now, wait time.Duration) {
-	c.watchdog.due = now + wait
+	c.watchdog.due, c.watchdog.silence = now+wait, now+wait-c.owedSince()
+	c.watchedTo.Store(int64(c.watchdog.due))
 	if c.watchdog.timer == nil {
 		c.watchdog.timer = time.AfterFunc(wait, c.inspect)
 	} else {
@@ -45,13 +50,9 @@ func (c *conn) checkOldest() error {
 		c.watchdog.armed = false
 		return nil
 	}
-	o, now := c.options, clock.Now()
-	if now-c.watchdog.due > o.Timeout/8 {
-		// This process has been starved or paused, and the reply may be waiting
-		// unread. Without this, a busy client would mark every server down.
-		c.heard = min(max(c.heard, c.oldest().sent)+now-c.watchdog.due, now)
-	}
-	age, silentSince := now-c.oldest().sent, max(c.oldest().sent, c.heard)
+	now := clock.Now()
+	c.excusePause(now)
+	age, silentSince := now-c.oldest().sent, c.owedSince()
 	left := c.timeLeft(silentSince, now)
 	if left <= 0 && c.trial == trialPassed {
 		c.excusedAt.Store(int64(now))
@@ -86,8 +87,24 @@ func (c *conn) checkOldest() error {
 			signal(call.waiter.wake)
 		}
 	}
-	c.setWatchdog(now, min(left, max(SlowAfter/2, age/8)))
+	c.setWatchdog(now, min(left, max(SlowAfter/2, c.waited(c.oldest(), now)/8)))
 	return nil
+}
+
+// excusePause holds no server to time in which this process was starved or paused, since the reply may be
+// waiting unread. That shows as a watchdog that runs late, or finds more silence than it expected. It needs c.mu.
+func (c *conn) excusePause(now time.Duration) {
+	pause := max(now-c.watchdog.due, now-c.owedSince()-c.watchdog.silence)
+	if pause <= c.options.Timeout/8 {
+		return
+	}
+	c.heard = min(c.owedSince()+pause, now)
+	for call := range c.all {
+		call.transfer -= min(pause, max(c.waited(call, now), 0))
+	}
+	if c.silentSince.Load() != 0 {
+		c.silentSince.Store(int64(c.heard))
+	}
 }
 
 // timeLeft returns how much longer the oldest call may wait. It needs c.mu.
@@ -101,6 +118,6 @@ func (c *conn) timeLeft(silentSince, now time.Duration) time.Duration {
 	// takes megabytes at once. So its bytes buy their time in advance.
 	return min(
 		o.Timeout+o.allowance(call.size)-(now-silentSince),
-		backlogFactor*o.Timeout+o.allowance(call.backlog)-c.waited(call, min(now, c.watchdog.due)),
+		backlogFactor*o.Timeout+o.allowance(call.backlog)-c.waited(call, now),
 	)
 }
