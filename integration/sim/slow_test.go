@@ -149,3 +149,22 @@ func TestAWriteWaitsForASlowServerThatMinCopiesNeeds(t *testing.T) {
 		require.GreaterOrEqual(t, timeWrites(w, c, hurriedWrites["Set"])[0], 300*ms)
 	})
 }
+
+func TestLagThatMovesFromServerToServerIsWaitedFor(t *testing.T) {
+	simulate(t, setup{}, func(w *world) {
+		c := w.client("c")
+		c.stock(1, "old")
+		stall := func(s *server) time.Duration {
+			stayBusy(second, c)
+			time.AfterFunc(200*ms, s.freeze())
+			began := w.now()
+			c.stock(1, "new")
+			return w.now() - began
+		}
+		assert.Less(t, stall(w.a[0]), 100*ms)
+		assert.GreaterOrEqual(t, stall(w.b[0]), 200*ms, "another server, once the first has caught up")
+		assert.Less(t, stall(w.a[0]), 100*ms, "the first again")
+		stayBusy(10*second, c)
+		assert.Less(t, stall(w.b[0]), 100*ms, "the other, much later")
+	})
+}

@@ -9,6 +9,8 @@ const (
 	// A copy lags once it is a 1/lagParts of the timeout behind, and lagFactor times slower than it should be.
 	lagParts  = 10
 	lagFactor = 3
+	// leftOutFor is how long it is remembered that a write left a server out.
+	leftOutFor = 10 * time.Second
 )
 
 // Lagging returns the copies in set that are too far behind to wait for: those
@@ -29,4 +31,13 @@ func (c *Copies) Lagging(set Mask, timeout, now time.Duration) (lagging Mask) {
 		}
 	}
 	return lagging
+}
+
+// MayLeaveOut reports whether a write may go on without a server that lags. It may not if another was left out lately
+// and has caught up. Lag that moves from server to server comes from load, and each hinted server adds work for every client.
+func (l *Layout) MayLeaveOut(m *Member, timeout, now time.Duration) bool {
+	lately := func(m *Member) bool { return now-time.Duration(m.LeftOutAt.Load()) < leftOutFor }
+	return lately(m) || !slices.ContainsFunc(l.Members, func(other *Member) bool {
+		return lately(other) && other.Usable() && other.Link.AtLeast(now) < timeout/lagParts
+	})
 }

@@ -28,6 +28,9 @@ type Watcher interface {
 
 // Server outlives changes of the list that it is in. It is safe for concurrent use.
 type Server struct {
+	// LeftOutAt is when a write last went on without it, because it lagged.
+	LeftOutAt atomic.Int64
+
 	// Hash is of its name. Hints and tokens refer to it by that.
 	Hash uint64
 	// Link carries everything but large values, which would hold up the rest.

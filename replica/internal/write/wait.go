@@ -51,6 +51,7 @@ func (w *write) wait(all ...*layout.Calls) {
 					left, calls[i] = append(left, calls[i]), &givenUp
 				}
 			}
+			m.LeftOutAt.Store(int64(clock.Now()))
 			w.hintUntilDone(m.Server, left)
 		}
 		w.group = w.newGroup() // the old one stays with the calls that are still out
@@ -94,7 +95,13 @@ func (w *write) dispensable(set layout.Mask) layout.Mask {
 	if w.haste == awaitsLeader {
 		set &^= 1<<w.live.First() | w.editing
 	}
-	lagging := w.Lagging(set&w.live, w.env.Timeout, clock.Now())
+	now := clock.Now()
+	lagging := w.Lagging(set&w.live, w.env.Timeout, now)
+	for i, m := range w.each(lagging) {
+		if !w.handoff.Layout().MayLeaveOut(m, w.env.Timeout, now) {
+			lagging &^= 1 << i
+		}
+	}
 	// If most of the copies seem to lag, it is more likely this client that does.
 	left := (w.live &^ lagging).Count()
 	if lagging == 0 || left < w.need || 2*left < (w.live|w.lagged()).Count() {
@@ -149,7 +156,8 @@ const (
 // Those that already do are treated as having missed it.
 func (w *write) hurry(h haste) {
 	w.haste, w.need, w.group.Watchful = h, w.env.MinCopies, true
-	for i := range w.each(w.dispensable(w.live)) {
+	for i, m := range w.each(w.dispensable(w.live)) {
+		m.LeftOutAt.Store(int64(clock.Now()))
 		_ = w.drop(i, errLagging)
 	}
 }
