@@ -79,7 +79,7 @@ func (o *Owed) raise(doubt hint.Doubt) {
 func (t *Trust) OweLists(lists ...uint64) {
 	t.change(func(t *Trust) {
 		kept := slices.DeleteFunc(slices.Clone(t.owed.Lists), func(list uint64) bool { return slices.Contains(lists, list) })
-		t.owed.Lists = append(kept[max(len(kept)-status.MaxLists, 0):], lists...)
+		t.owed.Lists = slices.Concat(kept[max(len(kept)-status.MaxLists, 0):], lists)
 	})
 }
 

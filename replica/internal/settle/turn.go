@@ -203,12 +203,13 @@ func (t *turn) noteWalk(err error) error {
 // this client has not met it itself, own is nil and the round gives the cause.
 func (t *turn) reportFailure(own error) {
 	round, failure := t.read(), &t.state.failure
-	if t.blocked != nil && clock.Now()-t.state.blockedAt > timing.Unsettled {
+	switch {
+	case t.blocked != nil && clock.Now()-t.state.blockedAt > timing.Unsettled:
 		own = t.blocked
-	} else if round.Failures < persistentAfter {
+	case round.Failures < persistentAfter:
 		failure.Store(nil)
 		return
-	} else if own == nil && failure.Load() != nil {
+	case own == nil && failure.Load() != nil:
 		return
 	}
 	message, err := t.failed(cmp.Or(own, errors.New(round.Cause)))

@@ -140,18 +140,22 @@ func (r *review) peers(s *Seen, old *Status, verdicts []Verdict) (peers []Peer) 
 	for i := range r.Servers {
 		peer := &r.Servers[i]
 		was, known := old.peer(peer.Name)
-		if !peer.InReach || peer.Epoch == 0 && !(known && waits) {
+		is := Peer{Name: peer.Name, Run: peer.Run, Epoch: peer.Epoch}
+		switch {
+		case !peer.InReach:
+			continue
+		case known && was.Epoch == is.Epoch:
+			is.Run = was.Run // clients may differ on it, and must not take turns to say so
+		case known && waits && peer != s:
+			peers = append(peers, was)
+			continue
+		case is.Epoch == 0:
 			continue
 		}
-		is := Peer{Name: peer.Name, Run: peer.Run, Epoch: peer.Epoch, Unfilled: verdicts[i].Next.Unfilled != 0}
 		if peer.Status != nil {
 			is.ID = peer.Status.ID
 		}
-		if known && was.Epoch == is.Epoch {
-			is.Run = was.Run // clients may differ on it, and must not take turns to say so
-		} else if known && waits && peer != s {
-			is = was
-		}
+		is.Unfilled = verdicts[i].Next.Unfilled != 0
 		peers = append(peers, is)
 	}
 	for _, was := range old.Peers {
