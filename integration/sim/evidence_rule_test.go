@@ -53,16 +53,34 @@ func (r *run) doubtsAlone(c *call, s *server) bool {
 // withholds reports whether a client may be staying off a server because it cannot find the hints about it.
 // The hints of some write must have been in journals that are all lost, or out of this client's reach.
 func (r *run) withholds(c *call, s *server) bool {
-	return enough(r.marks[s], func(m *mark) bool {
-		during := span{c.from - grace, c.to}
-		lost := r.lost(m.journal, keys.Journal, span{m.from - grace, min(c.to, m.to+grace)}) || m.journal.unlisted(span{m.from, c.to})
-		if m.overlaps(during) {
-			return lost || !r.reaches(c.client, m.journal, during) && !r.hasHintsOf(c, s, m)
+	asOf := r.reviewedAsOf(c)
+	return r.enough(s, func(m *mark) bool {
+		if m.from > c.to || m.to < r.born[c.client] {
+			return false
 		}
-		// It may remember the mark, until it has read that journal again or has stored its doubt.
-		remembered := m.from < c.to && r.born[c.client] < m.to
-		return remembered && (r.next(c.client, m.journal, keys.Journal, m.to) > during.from && (lost || !r.hasHintsOf(c, s, m)) || lost && r.storesNothing(c))
+		inStatus := r.next(c.client, m.in, keys.Status, m.from) <= c.to && r.next(c.client, m.in, keys.Status, m.to) > asOf && !r.knownCutOff(c, m.in)
+		seen := r.next(c.client, m.journal, anything, m.from-shortDelay) < m.to
+		if r.lost(m.journal, keys.Journal, span{m.from - grace, min(c.to, m.to+grace)}) || m.journal.unlisted(span{m.from, c.to}) {
+			return inStatus || seen && (m.to > asOf || r.storesNothing(c) || !r.reaches(c.client, s, span{m.to, c.to}))
+		}
+		remembered := seen && r.next(c.client, m.journal, keys.Journal, m.to) > asOf
+		return (inStatus || remembered) && !r.reaches(c.client, m.journal, span{asOf, c.to}) && !r.hasHintsOf(c, s, m)
 	})
+}
+
+// reviewedAsOf returns a time such that a call's client has acted on all that it had read by then.
+func (r *run) reviewedAsOf(c *call) time.Duration {
+	if r.silenced(c.client, span{c.from - grace, c.to}) {
+		return c.from - grace
+	}
+	return c.from - 400*ms
+}
+
+// knownCutOff is cutOff for a server that the client has had time to find so.
+func (r *run) knownCutOff(c *call, s *server) bool {
+	earlier := *c
+	earlier.from = min(max(c.from-grace, r.born[c.client]+shortDelay), c.from)
+	return r.cutOff(c, s) && r.cutOff(&earlier, s)
 }
 
 // hasHintsOf reports whether a call's client is sure to have read the hints of a mark, and to have kept them.
@@ -75,7 +93,7 @@ func (r *run) hasHintsOf(c *call, s *server, m *mark) bool {
 
 // mustWithhold reports whether a call's client has read marks whose journals are lost, or have never been in its reach.
 func (r *run) mustWithhold(c *call, s *server) bool {
-	return enough(r.marks[s], func(m *mark) bool {
+	return r.enough(s, func(m *mark) bool {
 		unread := r.next(c.client, m.journal, keys.Journal, m.from-shortDelay) > c.to
 		missing := unread && r.cutOff(c, m.journal) || r.lost(m.journal, keys.Journal, span{m.from, c.from - shortDelay})
 		return missing && m.to > c.to && !r.cutOff(c, m.in) && r.next(c.client, m.in, keys.Status, m.from) <= r.asksAt(c)
@@ -83,23 +101,38 @@ func (r *run) mustWithhold(c *call, s *server) bool {
 }
 
 // enough reports whether the marks that are missing can be all the journals of some hint.
-func enough(marks []*mark, missing func(*mark) bool) bool {
+func (r *run) enough(s *server, missing func(*mark) bool) bool {
 	journals, fewest := map[*server]bool{}, 5
-	for _, m := range marks {
+	for _, m := range r.marks[s] {
 		if (!journals[m.journal] || m.copies < fewest) && missing(m) {
 			journals[m.journal], fewest = true, min(fewest, m.copies)
 		}
 	}
-	return len(journals) >= fewest
+	var self, near, far int
+	for journal := range journals {
+		switch {
+		case journal == s:
+			self++
+		case slices.Contains(r.a, journal) == slices.Contains(r.a, s) && !journal.unlisted(span{0, forever}):
+			near++
+		default:
+			far++
+		}
+	}
+	return self+min(near, 1)+min(far, 2) >= fewest
 }
 
-// mayBeContradicted reports whether an unsure copy may have been passed over: some other may be filled, and in reach.
+// mayBeContradicted reports whether an unsure copy may have been passed over. Another copy
+// must be in reach, filled and trusted, or else all of them must be in reach and filled.
 func (r *run) mayBeContradicted(c *call, s *server) bool {
-	return slices.ContainsFunc(c.copies, func(other *server) bool {
-		filled := slices.ContainsFunc(r.filled[other], span{c.from - grace, c.to}.overlaps) || !r.hasStatus(other, c.from)
-		earlier := *c // since a client may not know yet that it is cut off
-		earlier.from -= grace
-		return other != s && filled && !r.cutOff(&earlier, other) && !r.mustDoubt(c, other)
+	voters := slices.DeleteFunc(slices.Clone(c.copies), func(other *server) bool {
+		filled := slices.ContainsFunc(r.filled[other], span{r.reviewedAsOf(c), c.to}.overlaps) || !r.hasStatus(other, c.from)
+		return !filled || r.knownCutOff(c, other)
+	})
+	return len(voters) == len(c.copies) || slices.ContainsFunc(voters, func(other *server) bool {
+		return other != s && !slices.ContainsFunc(slices.Concat(r.doubts[other], r.hints[place{other, c.key.name}]), func(d *doubt) bool {
+			return d.list == "" && d.to > c.to && (d.item == keys.Status || !r.lost(d.holder, keys.Journal, span{d.from, c.to})) && r.hasRead(c, d, d.from)
+		})
 	})
 }
 

@@ -145,7 +145,7 @@ func (r *run) doubted(c *call, s *server) (doubted, void bool) {
 	consider(r.doubts[s], func(d *doubt) bool {
 		if d.list != "" {
 			void = void || r.passedBy(k, s, c.to)
-			return void || !r.hasList(c.client, d.list, r.asksAt(c))
+			return void || r.mayLackList(c, d)
 		}
 		return r.mayHaveLostHints(s, min(c.to, d.to))
 	})
@@ -175,6 +175,12 @@ func (r *run) asksAt(c *call) time.Duration {
 		at = min(at, r.next(c.client, s, anyKey, c.from))
 	}
 	return at
+}
+
+// mayLackList reports whether a call's client may have read a status that names a list, and have looked in vain for the list.
+func (r *run) mayLackList(c *call, d *doubt) bool {
+	read := r.next(c.client, d.holder, keys.Status, d.from)
+	return read <= c.to && !r.hasList(c.client, d.list, max(r.asksAt(c), read+shortDelay))
 }
 
 // hasList reports whether a client has had the content of a list by some time. Until then any key may be elsewhere.

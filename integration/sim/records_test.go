@@ -190,7 +190,7 @@ func skipArray(data []byte, size int) []byte { return data[2+size*int(binary.Big
 
 // followMarks adds the marks in one server's status.
 func (r *records) followMarks(in *server, edits []storeEdit, servers map[uint64]*server) {
-	const beforeUnfilled, size = 9, 13
+	const beforeUnfilled, size = 10, 13
 	named := map[uint32]*server{}
 	for hash, s := range servers {
 		named[uint32(hash)] = s

@@ -38,11 +38,12 @@ func (s Source) isJournal() bool { return s > verdict }
 // A Memo says that a journal had hints about the server. It outlasts the hints, if those were lost.
 type Memo struct {
 	Source Source
-	// Copies is the fewest journals that any of them was written to.
-	Copies uint8
-	// Known is set if they are single keys, and this client has them all or has recorded them again.
-	Known bool
-	lost  bool
+	// Copies is the fewest journals that this client has written one of them to, or zero.
+	// Guess is the fewest for any of them, as far as the journal shows.
+	Copies, Guess uint8
+	// Kept is set if they are single keys, and this client has them all or has recorded them again.
+	Kept bool
+	lost bool
 }
 
 // Memos returns the journals that have hints about the server, or were lost with some.
@@ -51,7 +52,7 @@ func (t *Table) Memos() (memos []Memo) {
 	defer t.mu.RUnlock()
 	for source, m := range t.memos {
 		if s := t.sets[source]; s != nil {
-			m.Known = !s.coarse()
+			m.Kept = !s.coarse()
 		}
 		memos = append(memos, m)
 	}
@@ -59,9 +60,10 @@ func (t *Table) Memos() (memos []Memo) {
 }
 
 // remember needs t.mu.
-func (t *Table) remember(source Source, copies uint8) {
-	if source.isJournal() {
-		t.memos[source] = Memo{Source: source, Copies: max(min(copies, cmp.Or(t.memos[source].Copies, copies)), 1)}
+func (t *Table) remember(source Source, copies, guess uint8) {
+	lower := func(a, b uint8) uint8 { return min(cmp.Or(a, b), cmp.Or(b, a)) } // of those that are known
+	if old := t.memos[source]; source.isJournal() {
+		t.memos[source] = Memo{Source: source, Copies: lower(old.Copies, copies), Guess: max(lower(old.Guess, guess), 1)}
 	}
 }
 
@@ -82,7 +84,7 @@ func (t *Table) Add(source Source, records ...Record) {
 			t.vouched[r.Key] = vouch{}
 		}
 		s.add(r.Key, e)
-		t.remember(source, r.Copies)
+		t.remember(source, r.Copies, r.Copies)
 	}
 }
 
@@ -91,8 +93,8 @@ type Reading struct {
 	Records []Record
 	// Asked is when the journal was asked for.
 	Asked time.Duration
-	// Known is the highest ordinal of the reading before.
-	Known uint64
+	// Before is the highest ordinal of the reading before.
+	Before uint64
 	// Writer identifies this client.
 	Writer uint64
 	// Copies is the fewest journals that any of the hints may have been written to.
@@ -111,13 +113,13 @@ func (t *Table) Replace(source Source, reading Reading) (complete bool) {
 	}
 	t.remove(source)
 	defer t.tidy()
-	t.remember(source, reading.Copies)
+	t.remember(source, 0, reading.Copies)
 	s, now := t.open(source), clock.Now()
 	for i := range reading.Records {
 		r := &reading.Records[i]
 		// Another client's write may still be on its way, so a write of ours that
 		// begins now is not known to be the later one.
-		e, isNews := entry{doubt: r.Doubt(), writtenBy: now + timing.Lead}, r.Ordinal > reading.Known
+		e, isNews := entry{doubt: r.Doubt(), writtenBy: now + timing.Lead}, r.Ordinal > reading.Before
 		if b := r.Backlog(); b.ID != 0 {
 			if !isNews && old != nil {
 				e = cmp.Or(old.backlogs[b], e)
@@ -153,12 +155,12 @@ func (t *Table) Lose(source Source, others bool) {
 	if lost == nil {
 		return
 	}
-	memo.lost, memo.Known = true, !lost.coarse()
+	memo.lost, memo.Kept = true, !lost.coarse()
 	t.remove(source)
 	defer t.tidy()
 	for key, e := range lost.keys {
 		if key == EveryKey || !e.own && !others {
-			memo.Known = false
+			memo.Kept = false
 		} else if !t.inAJournal(key, e) {
 			t.open(Unstored).add(key, e)
 		}
@@ -205,6 +207,17 @@ func (t *Table) Forget(sources ...Source) {
 		delete(t.memos, source)
 	}
 	t.tidy()
+}
+
+// ForgetLost drops the memos of those sources that have been lost. The others' hints still stand.
+func (t *Table) ForgetLost(sources []Source) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, source := range sources {
+		if t.memos[source].lost {
+			delete(t.memos, source)
+		}
+	}
 }
 
 // Clear drops everything.

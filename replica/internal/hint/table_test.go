@@ -116,7 +116,7 @@ func TestAVouchCountsOnlyForAWriteThatBeganAfterTheHints(t *testing.T) {
 		time.Sleep(timing.Lead)
 		table.Vouch("k", 10, clock.Now())
 		again := theirs("k")
-		again.Known = 1
+		again.Before = 1
 		table.Replace(two, again)
 		assert.True(t, table.Standing("k").Trusts(10), "the same hint, read again, is no news")
 		table.Doubt(Missed)
@@ -188,8 +188,8 @@ func TestAMemoOutlastsHintsThatAreLostButNotThoseThatAreSettled(t *testing.T) {
 			table.Replace(two, c.reading())
 			table.Lose(two, c.others)
 			table.Replace(one, theirs())
-			assert.Equal(t, []Memo{{Source: two, Copies: 1, Known: c.known, lost: true}}, table.Memos(), name)
-			table.Forget(two)
+			assert.Equal(t, []Memo{{Source: two, Guess: 1, Kept: c.known, lost: true}}, table.Memos(), name)
+			table.ForgetLost([]Source{two})
 			assert.Empty(t, table.Memos(), name)
 		})
 	}

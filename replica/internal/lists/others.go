@@ -49,15 +49,15 @@ func (o *Other) outside(c *layout.Copies, hash uint64) (outside layout.Mask) {
 
 // Unshared returns the copies of a key that some other list passes by. A list in
 // use that shares no copy is ignored, or one mistake would switch the cache off.
-// A list whose content is lost may have passed any copy by: those are unsure.
-func (others Others) Unshared(c *layout.Copies, hash uint64) (passed, unsure layout.Mask) {
+// A list whose content is lost may have passed any copy by: those are in maybe.
+func (others Others) Unshared(c *layout.Copies, hash uint64) (passed, maybe layout.Mask) {
 	var firm, yielding layout.Mask
 	for i := range others {
 		other := &others[i]
 		outside := other.outside(c, hash)
 		switch {
 		case other.list == nil:
-			unsure |= outside
+			maybe |= outside
 		case other.leaving || !other.inUse:
 			firm |= outside
 		case outside != c.Every():
@@ -65,9 +65,9 @@ func (others Others) Unshared(c *layout.Copies, hash uint64) (passed, unsure lay
 		}
 	}
 	if firm|yielding == c.Every() {
-		return firm, unsure
+		return firm, maybe
 	}
-	return firm | yielding, unsure
+	return firm | yielding, maybe
 }
 
 // Order puts a key's copies in the order in which every client lets them lead.

@@ -109,7 +109,7 @@ func (p *Peer) learn(call *pipe.Call, content hint.Journal, damaged bool, asked 
 		source, copies := hint.SourceOf(uint32(p.Name), next.Epoch), min(r.Size(0), 2)+min(r.Size(1), 2)
 		for _, subject := range r.Peers {
 			reading := hint.Reading{
-				Records: records[subject.Hash], Asked: asked, Known: old.last, Writer: p.fleet.Writer,
+				Records: records[subject.Hash], Asked: asked, Before: old.last, Writer: p.fleet.Writer,
 				Copies: uint8(max(copies-missed[subject.Hash], 1)),
 			}
 			next.complete = subject.Table.Replace(source, reading) && next.complete

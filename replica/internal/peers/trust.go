@@ -145,8 +145,8 @@ func (t *Trust) Lists() []uint64 {
 // Changes is how a server's records differ from those that its verdict rests on.
 type Changes struct {
 	JournalLost, Relisted bool
-	// Unjudged is set if its status has other lists than the verdict.
-	Unjudged bool
+	// OtherLists is set if its status has other lists than the verdict.
+	OtherLists bool
 }
 
 // Changes compares some records with the verdict.
@@ -155,12 +155,12 @@ func (t *Trust) Changes(rec *Records) (c Changes) {
 	defer t.mu.Unlock()
 	is := rec.Status.Status
 	if t.reviewed == nil {
-		return Changes{Unjudged: is != nil}
+		return Changes{OtherLists: is != nil}
 	}
 	was := t.reviewed.Status.Status
 	return Changes{
 		JournalLost: t.reviewed.Journal.Epoch != 0 && t.reviewed.Journal.Epoch != rec.Journal.Epoch,
 		Relisted:    was != nil && is != nil && !slices.Equal(was.Lists, is.Lists),
-		Unjudged:    is != nil && !slices.Equal(t.verdict.Next.Lists, is.Lists),
+		OtherLists:  is != nil && !slices.Equal(t.verdict.Next.Lists, is.Lists),
 	}
 }

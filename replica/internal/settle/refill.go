@@ -53,7 +53,7 @@ func (s *Settler) startRefilling(r *peers.Roster, p *peers.Peer, state *turns, w
 // digest is the same for clients that would copy the same keys.
 func (t *refilling) digest() uint64 {
 	called := cmp.Or(t.called, new(status.Status))
-	digest := uint64(called.ID)<<32 | uint64(called.Unfilled) ^ t.roster.List.Fingerprint
+	digest := uint64(called.ID)<<32 + uint64(called.Unfilled) + t.roster.List.Fingerprint
 	for _, source := range t.sources {
 		digest += source.Hash
 	}

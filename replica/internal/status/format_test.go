@@ -80,13 +80,13 @@ func TestGoldenStatus(t *testing.T) {
 	assert.Equal(t, &goldenStatus, got)
 }
 
-var tailBytes = padded(`61626364 71727375 01  0001 21222324
-	0001 21222324 51525354 91929394 03  0001 a1a2a3a4 01`)[:37]
+var tailBytes = padded(`61626364 71727375 01 01  0001 21222324
+	0001 21222324 51525354 91929394 03  0001 a1a2a3a4 01`)[:38]
 
 func TestGoldenFieldsOfVersion3FollowThoseOfVersion2(t *testing.T) {
 	want := goldenStatus
 	want.Unfilled, want.Doubt, want.Peers = 0x61626364, hint.Unsure, slices.Clone(want.Peers)
-	want.Succeeds, want.Peers[0].Unfilled = 0x71727375, true
+	want.Succeeds, want.Marked, want.Peers[0].Unfilled = 0x71727375, true, true
 	want.Marks = []status.Mark{{Subject: 0x21222324, Holder: 0x51525354, Epoch: 0x91929394, Copies: 3}}
 	want.Losses = []status.Loss{{Epoch: 0xa1a2a3a4, Hidden: true}}
 	assert.Equal(t, append(bodyOf(statusBytes), tailBytes...), bodyOf(want.Encode()))
@@ -179,7 +179,7 @@ func TestABodyThatEndsEarlyIsDamagedDespiteItsChecksum(t *testing.T) {
 
 func TestALaterReleaseMayAddFields(t *testing.T) {
 	eachFormat(t, func(t *testing.T, f format) {
-		assert.True(t, f.read(t, envelope(f.magic, append(bodyOf(f.golden), strings.Repeat("\x00", 15)+"more"...))))
+		assert.True(t, f.read(t, envelope(f.magic, append(bodyOf(f.golden), strings.Repeat("\x00", 16)+"more"...))))
 	})
 }
 

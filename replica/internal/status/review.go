@@ -2,7 +2,6 @@ package status
 
 import (
 	"iter"
-	"maps"
 	"math"
 	"slices"
 	"time"
@@ -21,21 +20,23 @@ type Fleet struct {
 	// Now is the Unix time, and At is the instant by the client's own clock.
 	Now uint32
 	At  time.Duration
+	// ReadOnly is set if the client can store nothing.
+	ReadOnly bool
 }
 
 // Seen is one server as a client has seen it.
 type Seen struct {
 	Name Name
 	Side int // its cluster
-	// InReach is set if it has just answered. If not, the next group is void.
-	InReach bool
+	// InReach is set if it has just answered. If not, the next group is void, and Away is set if it is down or silent.
+	InReach, Away bool
 
 	Run    uint16  // zero if the server does not say
 	Epoch  uint32  // of its journal; zero if there is none
 	Hints  []Name  // the servers that its journal has hints about
 	Status *Status // nil if there is none
-	// Known is set if the status said so before the other servers were asked.
-	Known bool
+	// WasKnown is set if its status was Known before the other servers were asked.
+	WasKnown bool
 	// Empty is set if it has no status, and no item either.
 	Empty bool
 	// Unlisted is set if it does not let its keys be listed.
@@ -58,8 +59,8 @@ type Verdict struct {
 	Next *Status
 	// Withheld is set if this client must not believe it, because hints about it are out of this client's reach.
 	Withheld bool
-	// Over are the journals that the client need no longer remember for it.
-	Over []hint.Source
+	// Over are the lost journals that the client need no longer remember for it, and OverOnceStored those once Next is stored.
+	Over, OverOnceStored []hint.Source
 }
 
 // A Judge reviews the fleet for one client. The zero value is ready. It is not safe for concurrent use.
@@ -77,18 +78,17 @@ func (j *Judge) Review(f *Fleet) []Verdict {
 		if s.InReach {
 			verdicts[i] = r.verdict(s)
 		} else {
-			thin(r.marks[s.Name])
+			thin(r.about[s.Name])
 		}
-		for _, t := range r.marks[s.Name] {
-			if t.over && t.fate != settled {
-				verdicts[i].Over = append(verdicts[i].Over, hint.SourceOf(uint32(t.Holder), t.Epoch))
-			}
+		var stored *Status
+		if s.InReach {
+			stored = s.Status
 		}
+		verdicts[i].Over, verdicts[i].OverOnceStored = r.forgettable(s, stored), r.forgettable(s, verdicts[i].Next)
 	}
-	r.subjects = slices.Sorted(maps.Keys(r.marks))
+	r.spread(verdicts)
 	for i, v := range verdicts {
 		if v.Next != nil {
-			v.Next.setMarks(r.marksFor(&f.Servers[i], v.Next))
 			v.Next.Peers = r.peers(&f.Servers[i], v.Next, verdicts)
 		}
 	}
@@ -105,7 +105,7 @@ func (r *review) verdict(s *Seen) Verdict {
 		next.Unfilled, next.Succeeds = max(r.Now, 1), s.SeenToGo
 	}
 	doubt := max(s.Raise, r.followLists(s, next), r.unwitnessed(s))
-	lost, withheld := r.judgeMarks(s, next)
+	lost, withheld := r.judgeMarks(s, next, r.closeMarks(s, next))
 	if lost {
 		doubt = max(doubt, hint.Missed)
 	}
@@ -126,16 +126,17 @@ type review struct {
 	byName        map[Name]*Seen
 	lists         []uint64
 	term, dropped uint32
-	marks         map[Name][]tracked // by subject
-	subjects      []Name
+	epochs        map[uint32]bool // of the journals in reach
+	marks         map[Mark]*tracked
+	about         map[Name][]*tracked // by subject, in order
 	hiddenSince   map[Mark]time.Duration
 }
 
 func summarize(j *Judge, f *Fleet) *review {
-	r := &review{Fleet: f, judge: j, byName: make(map[Name]*Seen, len(f.Servers)), hiddenSince: map[Mark]time.Duration{}}
+	r := &review{Fleet: f, judge: j, byName: make(map[Name]*Seen, len(f.Servers)), epochs: map[uint32]bool{}, hiddenSince: map[Mark]time.Duration{}}
 	for i := range f.Servers {
 		s := &f.Servers[i]
-		r.byName[s.Name] = s
+		r.byName[s.Name], r.epochs[s.Epoch] = s, s.InReach
 		if s.InReach && s.Status != nil {
 			r.lists = append(r.lists, s.Status.Lists...)
 			r.term, r.dropped = max(r.term, s.Status.Term), max(r.dropped, s.Status.Dropped)

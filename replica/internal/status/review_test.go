@@ -40,7 +40,7 @@ type doubts map[status.Name]hint.Doubt
 func newWorld(t *testing.T) *world {
 	w := &world{t: t, Fleet: status.Fleet{Own: firstList}}
 	for _, name := range []status.Name{a1, a2, b1, b2} {
-		w.Servers = append(w.Servers, status.Seen{Name: name, Side: int(name / 2)})
+		w.Servers = append(w.Servers, status.Seen{Name: name, Side: int(name / 2), Away: true})
 		w.restart(name)
 	}
 	w.review()
@@ -60,7 +60,9 @@ func (w *world) store() (changed bool) {
 		if verdict.Withheld {
 			w.withheld = append(w.withheld, s.Name)
 		}
-		s.Memos = slices.DeleteFunc(s.Memos, func(m hint.Memo) bool { return slices.Contains(verdict.Over, m.Source) })
+		s.Memos = slices.DeleteFunc(s.Memos, func(m hint.Memo) bool {
+			return slices.Contains(slices.Concat(verdict.Over, verdict.OverOnceStored), m.Source)
+		})
 		require.Equal(w.t, s.InReach, next != nil, "only a server in reach gets a status")
 		if next == nil {
 			continue
@@ -74,7 +76,7 @@ func (w *world) store() (changed bool) {
 		}
 		stored, err := status.Parse(next.Encode())
 		require.NoError(w.t, err)
-		s.Status, s.Known, s.Empty, s.Raise, s.Owed = stored, stored.Known, false, hint.None, nil
+		s.Status, s.WasKnown, s.Empty, s.Raise, s.Owed = stored, stored.Known, false, hint.None, nil
 	}
 	return changed
 }
@@ -110,7 +112,7 @@ func (w *world) loseJournal(names ...status.Name) {
 // evict removes the servers' records, and leaves their other items.
 func (w *world) evict(names ...status.Name) {
 	w.loseJournal(names...)
-	w.each(names, func(s *status.Seen) { s.Status, s.Known = nil, false })
+	w.each(names, func(s *status.Seen) { s.Status, s.WasKnown = nil, false })
 }
 
 func (w *world) restart(names ...status.Name) {
@@ -155,7 +157,7 @@ func (w *world) record(subject status.Name, holders ...status.Name) {
 
 // remember has the client read a journal's hints about subject, which are single keys.
 func (w *world) remember(subject, holder status.Name) {
-	memo := hint.Memo{Source: hint.SourceOf(uint32(holder), w.Servers[holder].Epoch), Copies: 1, Known: true}
+	memo := hint.Memo{Source: hint.SourceOf(uint32(holder), w.Servers[holder].Epoch), Guess: 1, Kept: true}
 	w.Servers[subject].Memos = append(w.Servers[subject].Memos, memo)
 }
 
@@ -168,7 +170,7 @@ func (w *world) wait() {
 
 // rewriteAsVersion2 drops from every status what older clients do not know.
 func (w *world) rewriteAsVersion2() {
-	w.each([]status.Name{a1, a2, b1, b2}, func(s *status.Seen) { s.Status.Marks, s.Status.Losses = nil, nil })
+	w.each([]status.Name{a1, a2, b1, b2}, func(s *status.Seen) { s.Status.Marks, s.Status.Losses, s.Status.Marked = nil, nil, false })
 }
 
 func (w *world) settleHints() {
@@ -490,4 +492,80 @@ func TestAServerThatStaysDownGathersNoMoreThanTwoMarksFromEachHolder(t *testing.
 	}
 	w.record(a1, a2, b1, b2)
 	assert.Len(t, w.Servers[b2].Status.Marks, 4)
+}
+
+func TestAHolderThatAnIdleClientHasNotAskedHidesNothing(t *testing.T) {
+	w := newWorld(t)
+	w.record(a1, b1)
+	w.review()
+	w.cut(b1)
+	w.Servers[b1].Away = false
+	w.wait()
+	assert.Empty(t, w.withheld)
+	assert.Empty(t, w.doubts())
+}
+
+func TestDoubtIsRaisedOnceThoughAnOlderClientDropsTheLoss(t *testing.T) {
+	w := newWorld(t)
+	w.record(a1, b1)
+	w.remember(a1, b1)
+	w.restart(b1)
+	w.store()
+	w.rewriteAsVersion2()
+	w.each([]status.Name{a1, a2, b1, b2}, func(s *status.Seen) { s.Status.Hinted = nil })
+	w.review()
+	assert.EqualValues(t, 1, w.Servers[a1].Status.Raised)
+}
+
+func TestAReadOnlyClientForgetsALostJournalOnceAWriterHasReviewed(t *testing.T) {
+	w := newWorld(t)
+	w.remember(a1, b1)
+	memos := w.Servers[a1].Memos
+	w.restart(b1)
+	w.ReadOnly = true
+	assert.Empty(t, new(status.Judge).Review(&w.Fleet)[a1].Over)
+	w.replaceClient()
+	w.review()
+	w.Servers[a1].Memos = memos
+	assert.Len(t, new(status.Judge).Review(&w.Fleet)[a1].Over, 1)
+}
+
+func TestAWritersOwnCountLowersAStoredOne(t *testing.T) {
+	w := newWorld(t)
+	w.record(a1, a2, b1, b2)
+	w.remember(a1, b1)
+	w.Servers[a1].Memos[0].Copies = 1
+	w.review()
+	w.replaceClient()
+	w.restart(b1)
+	w.review()
+	assert.Equal(t, doubts{a1: hint.Missed}, w.doubts())
+}
+
+// largeOutage returns a fleet of 40+40 in which beta has hints about all of alpha, which is down.
+func largeOutage(t *testing.T) *world {
+	w := &world{t: t, Fleet: status.Fleet{Own: firstList}}
+	for name := range status.Name(80) {
+		w.Servers = append(w.Servers, status.Seen{Name: name, Side: int(name % 2), Away: true})
+		w.restart(name)
+	}
+	w.review()
+	for subject := status.Name(0); subject < 80; subject += 2 {
+		w.cut(subject)
+		for holder := status.Name(1); holder < 80; holder += 2 {
+			w.remember(subject, holder)
+			w.Servers[holder].Hints = append(w.Servers[holder].Hints, subject)
+		}
+	}
+	w.review()
+	return w
+}
+
+func TestInALargeFleetEveryStatusSaysWhoIsHintedAndStaysSmall(t *testing.T) {
+	for _, s := range largeOutage(t).Servers {
+		if s.InReach {
+			assert.Len(t, s.Status.Hinted, 40)
+			assert.LessOrEqual(t, len(s.Status.Encode()), 8<<10)
+		}
+	}
 }

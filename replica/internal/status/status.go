@@ -34,9 +34,12 @@ type Status struct {
 	// Dropped is the term in which it last took a list out of Lists.
 	Term, Dropped uint32
 
-	// Marks are the journals that have hints, and Hinted the servers that those are about.
-	Marks  []Mark
+	// Marks are some of the journals that have hints.
+	Marks []Mark
+	// Hinted are the servers that any journal has hints about, for older clients.
+	// Marked is set if there are marks for them all, here or in other statuses.
 	Hinted []Name
+	Marked bool
 	// Losses are the missing journals that have been held against this server, the latest last.
 	Losses []Loss
 	// Peers are the servers' records, its own too, as they were when this server
@@ -94,6 +97,7 @@ func (s *Status) encodeTail() (w writer) {
 	w.u32(s.Unfilled)
 	w.u32(s.Succeeds)
 	w.bool(s.Doubt == hint.Unsure)
+	w.bool(s.Marked)
 	writeMany(&w, slices.DeleteFunc(slices.Clone(s.Peers), func(p Peer) bool { return !p.Unfilled }), func(p Peer) { w.u32(uint32(p.Name)) })
 	writeMany(&w, s.Marks, func(m Mark) {
 		w.u32(uint32(m.Subject))
@@ -113,6 +117,7 @@ func (s *Status) parseTail(r *reader) {
 	if unsure := r.bool(); unsure && s.Doubt == hint.Missed {
 		s.Doubt = hint.Unsure
 	}
+	s.Marked = r.bool()
 	unfilled := sorted(many(r, func() Name { return Name(r.u32()) }))
 	for i := range s.Peers {
 		_, s.Peers[i].Unfilled = slices.BinarySearch(unfilled, s.Peers[i].Name)
@@ -147,7 +152,7 @@ func (s *Status) Equal(other *Status) bool {
 	if s == nil || other == nil {
 		return s == other
 	}
-	return s.ID == other.ID && s.Known == other.Known && s.sameVerdict(other) && s.Dropped == other.Dropped &&
+	return s.ID == other.ID && s.Known == other.Known && s.Marked == other.Marked && s.sameVerdict(other) && s.Dropped == other.Dropped &&
 		slices.Equal(s.Hinted, other.Hinted) && slices.Equal(s.Peers, other.Peers) &&
 		slices.Equal(s.Marks, other.Marks) && slices.Equal(s.Losses, other.Losses)
 }
@@ -176,34 +181,9 @@ func (s *Status) Knows(name Name, has *Status) bool {
 	return ok && has != nil && was.ID == has.ID
 }
 
-// MarksAbout returns the status's marks about a server. It may be nil.
-func (s *Status) MarksAbout(subject Name) []Mark {
-	if s == nil {
-		return nil
-	}
-	from, _ := slices.BinarySearchFunc(s.Marks, Mark{Subject: subject}, compareMarks)
-	to := from
-	for to < len(s.Marks) && s.Marks[to].Subject == subject {
-		to++
-	}
-	return s.Marks[from:to]
-}
-
-// HasMark reports whether the status has a mark, with that count or a lower one. It may be nil.
-func (s *Status) HasMark(m Mark) bool {
-	return slices.ContainsFunc(s.MarksAbout(m.Subject), func(has Mark) bool { return has.journal() == m.journal() && has.Copies <= m.Copies })
-}
-
 // HasList reports whether the status names a list. It may be nil.
 func (s *Status) HasList(fingerprint uint64) bool {
 	return s != nil && slices.Contains(s.Lists, fingerprint)
-}
-
-// AddMarks adds to Marks and Hinted.
-func (s *Status) AddMarks(marks ...Mark) {
-	hinted := s.Hinted
-	s.setMarks(mergeMarks(s.Marks, marks))
-	s.Hinted = sorted(s.Hinted, hinted)
 }
 
 func (s *Status) peer(name Name) (Peer, bool) {

@@ -91,7 +91,7 @@ func (s *Seen) excused(was Peer) bool {
 // contested reports whether other clients have been reaching another process
 // under the server's name. Their writes have then passed this one by.
 func (r *review) contested(s *Seen) bool {
-	if !s.Known || s.Run == 0 || s.Epoch == 0 {
+	if !s.WasKnown || s.Run == 0 || s.Epoch == 0 {
 		return false
 	}
 	disagree := false

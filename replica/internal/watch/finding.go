@@ -3,6 +3,7 @@ package watch
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/highread-go/memcache/replica/internal/env"
 	"github.com/highread-go/memcache/replica/internal/hint"
@@ -49,29 +50,27 @@ func (w *Watcher) judge(r *peers.Roster, earlier []*finding) []*finding {
 	}
 	for i, f := range findings {
 		f.records, f.owed = f.Records(), f.Trust.Owed()
-		seen := w.describe(f, fleet)
+		seen := f.describe(fleet.At)
 		seen.Side = r.Members[i].Side
-		seen.Known = earlier != nil && earlier[i].records.Status.Status != nil && earlier[i].records.Status.Known
+		seen.WasKnown = earlier != nil && earlier[i].records.Status.Status != nil && earlier[i].records.Status.Known
 		fleet.Servers, fleet.Now = append(fleet.Servers, seen), max(fleet.Now, uint32(f.Clock()/1000))
 	}
+	fleet.ReadOnly = w.fleet.ReadOnly
 	for i, verdict := range w.reviewer.judge.Review(fleet) {
 		findings[i].Verdict = verdict
 	}
 	return findings
 }
 
-func (w *Watcher) describe(f *finding, fleet *status.Fleet) status.Seen {
+func (f *finding) describe(now time.Duration) status.Seen {
 	rec := f.records
 	seen := status.Seen{
-		Name: f.Name, InReach: f.Wanted() && fleet.At-rec.SyncedAt < timing.InReach && rec.Status.ReadAt != 0,
-		Run: rec.Run, Epoch: rec.Journal.Epoch, Status: rec.Status.Status, Empty: rec.Empty, Unlisted: server.WhyUnlisted(f.Info()) != nil,
+		Name: f.Name, InReach: f.Wanted() && now-rec.SyncedAt < timing.InReach && rec.Status.ReadAt != 0,
+		Away: !f.Wanted() || f.Silent(), Run: rec.Run, Epoch: rec.Journal.Epoch, Status: rec.Status.Status, Empty: rec.Empty, Unlisted: server.WhyUnlisted(f.Info()) != nil,
 		SeenToGo: rec.SeenToGo, Unfilled: f.Trust.Unfilled(), Memos: f.memos, Raise: f.owed.Doubt, Owed: f.owed.Lists,
 	}
 	for _, subject := range rec.Journal.Subjects {
 		seen.Hints = append(seen.Hints, status.Name(subject))
-	}
-	for i := range f.memos {
-		f.memos[i].Known = f.memos[i].Known && !w.fleet.ReadOnly // it cannot record them again
 	}
 	if rec.Journal.Epoch == 0 && f.Silent() { // it may have been given a journal since
 		seen.InReach = false
@@ -116,8 +115,11 @@ func (w *Watcher) loseHints(findings []*finding) {
 		holders[uint32(f.Name)] = f
 	}
 	for _, subject := range findings {
+		if subject.Next == nil && subject.Wanted() { // it has no verdict, and may be read
+			continue
+		}
 		// Every client would otherwise record all the hints about a server that is down.
-		others := !w.fleet.ReadOnly && (subject.Next != nil || subject.Wanted())
+		others := !w.fleet.ReadOnly && subject.Next != nil
 		for _, memo := range subject.memos {
 			if holder := holders[memo.Source.Holder()]; holder == nil {
 				subject.Table.Lose(memo.Source, others)
@@ -125,9 +127,7 @@ func (w *Watcher) loseHints(findings []*finding) {
 				holder.LoseHints(subject.Peer, memo.Source, holder.records, others)
 			}
 		}
-		if len(subject.Over) > 0 {
-			subject.Table.Forget(subject.Over...)
-		}
+		subject.Table.ForgetLost(subject.Over)
 	}
 }
 
@@ -143,6 +143,7 @@ func (w *Watcher) store(r *peers.Roster, findings []*finding) {
 		// The status comes first, so that a server with neither is still empty.
 		if !f.Next.Equal(f.records.Status.Status) && f.PutStatus(g, f.records.Status, f.Next) == nil {
 			f.Trust.Paid(f.owed)
+			f.Table.ForgetLost(f.OverOnceStored)
 		}
 		if f.needsJournal() {
 			_, _ = f.RewriteJournal(func(*hint.Journal, uint32) bool { return false }) // the poll shows how it went

@@ -138,7 +138,7 @@ func (w *Watcher) CatchUp(s *server.Server, answer *pipe.Call, asked time.Durati
 		<-w.startReview(r, []*peers.Peer{p})
 		changes = p.Trust.Changes(p.Records())
 	}
-	if !changes.Unjudged {
+	if !changes.OtherLists {
 		return nil
 	}
 	defer w.lists.Publish()
