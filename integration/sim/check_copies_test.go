@@ -29,7 +29,7 @@ func (r *run) checkConverged(k *key) {
 			continue
 		}
 		copies := slices.DeleteFunc(slices.Clone(write.copies), func(s *server) bool {
-			return slices.ContainsFunc(last, func(c *call) bool { return r.missed(c, s) })
+			return slices.ContainsFunc(last, func(c *call) bool { return r.missed(c, s) || c.lastCopies != nil && !slices.Contains(c.lastCopies, s) })
 		})
 		var values []string
 		for _, s := range copies {

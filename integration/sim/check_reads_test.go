@@ -15,7 +15,7 @@ import (
 // copy. It holds a plain read to promise 7: a dead server costs no waiting.
 func (r *run) checkAnswer(c *call) {
 	l := r.mayFail(c)
-	if c.lastCopies != nil {
+	if errors.Is(c.err, highread.ErrUnavailable) && c.lastCopies != nil {
 		moved := *c
 		moved.copies = c.lastCopies
 		l = cmp.Or(l, r.mayFail(&moved))

@@ -58,7 +58,7 @@ type call struct {
 	client *client
 	key    *key
 	copies []*server // by the client's list, the leader first
-	// lastCopies are by the list that the client had when it refused the call, which may be a newer one.
+	// lastCopies are by the list that the client had at the end of a write or a refusal, which may be a newer one.
 	lastCopies []*server
 	op         string
 	effect     effect

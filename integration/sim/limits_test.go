@@ -89,7 +89,7 @@ func (r *run) unaware(c, write *call, stale *server) limit {
 // reached for sure, and any other whose journal took one.
 func (r *run) holders(write *call, stale *server) []*server {
 	return slices.DeleteFunc(slices.Clone(write.copies), func(s *server) bool {
-		return s == stale || r.missed(write, s) && !slices.ContainsFunc(r.hints[place{stale, write.key.name}], func(d *doubt) bool {
+		return s == stale || r.cutOff(write, s) || r.missed(write, s) && !slices.ContainsFunc(r.hints[place{stale, write.key.name}], func(d *doubt) bool {
 			return d.holder == s && d.overlaps(write.span)
 		})
 	})

@@ -186,7 +186,10 @@ func (r *run) mayLackList(c *call, d *doubt) bool {
 // hasList reports whether a client has had the content of a list by some time. Until then any key may be elsewhere.
 func (r *run) hasList(c *client, item string, by time.Duration) bool {
 	return slices.ContainsFunc(r.listed[c], func(a adoption) bool { return a.item == item && a.at <= by+shortDelay }) ||
-		slices.ContainsFunc(r.servers, func(s *server) bool { return r.next(c, s, item, 0) <= by })
+		slices.ContainsFunc(r.servers, func(s *server) bool {
+			sent := r.next(c, s, item, 0)
+			return sent <= by && r.reaches(c, s, span{sent, sent + shortDelay})
+		})
 }
 
 // mustDoubt reports whether a call's client must know of a doubt about a copy. It may still believe

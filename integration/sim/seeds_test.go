@@ -120,7 +120,7 @@ func TestSeeds(t *testing.T) {
 	for _, kind := range slices.Sorted(maps.Keys(sum.Shares)) {
 		t.Logf("%-17s %v", kind, sum.Shares[kind])
 		if len(givenFlags("first", "seeds", "duration", "kinds", "deny", "clients", "load", "readers")) == 0 && !race.Enabled {
-			assert.Greater(t, sum.Shares[kind].judged(), leastJudged(kind), "too few of the calls of this kind were judged: %s", kind)
+			assert.Greater(t, sum.Shares[kind].judged(), leastJudged, "too few of the calls of this kind were judged: %s", kind)
 		}
 	}
 }

@@ -63,14 +63,8 @@ func (r *run) shares() map[string]*share {
 	return shares
 }
 
-// leastJudged returns the share of a kind of call that CI's seeds must judge. The aim is 95% for
-// every kind. Three come within a point of it, on either side from run to run, and have a floor.
-func leastJudged(kind string) float64 {
-	if kind == "Delete" || kind == "Fetch" || kind == "Touch" {
-		return 0.92
-	}
-	return 0.95
-}
+// leastJudged is the share of each kind of call that CI's seeds must judge.
+const leastJudged = 0.95
 
 func (c *call) kind() string {
 	switch {

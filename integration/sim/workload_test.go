@@ -98,7 +98,7 @@ func (t *turn) begin(k *key, op string, e effect) *call {
 
 // finish ends the record.
 func (t *turn) finish(c *call, err error) {
-	if errors.Is(err, highread.ErrUnavailable) {
+	if errors.Is(err, highread.ErrUnavailable) || c.is(writes) {
 		c.lastCopies = t.copiesOf(t.client, c.key)
 	}
 	t.mu.Lock()
