@@ -211,9 +211,11 @@ func (r *run) doubtsHeld(c *call, s *server) []*doubt {
 }
 
 // unusable reports whether it is certain that none of some copies should serve a call:
-// each was cut off or held in doubt, and they could not all be found equal.
+// each was cut off or held in doubt, and they could not all be found equal when it began.
 func (r *run) unusable(c *call, copies []*server) bool {
-	mayMatch := r.mayAgree(c) && !slices.ContainsFunc(c.copies, func(s *server) bool {
+	start := *c
+	start.to = c.from
+	mayMatch := r.mayAgree(&start) && !slices.ContainsFunc(c.copies, func(s *server) bool {
 		return r.cutOff(c, s) || slices.ContainsFunc(r.doubtsHeld(c, s), func(d *doubt) bool { return d.void })
 	})
 	return !mayMatch && !slices.ContainsFunc(copies, func(s *server) bool { return !r.cutOff(c, s) && len(r.doubtsHeld(c, s)) == 0 && !r.mustWithhold(c, s) })
@@ -244,7 +246,7 @@ func (r *run) agree(c *call) bool {
 	first := r.heldAt(c.copies[0], c.key, c.from)
 	return !slices.ContainsFunc(c.copies, func(s *server) bool {
 		return slices.ContainsFunc(r.held(s, c.key, c.span), func(h holding) bool {
-			if h.from > c.from && h.by == c.client.name && c.is(writes) {
+			if h.from > c.from && h.by == c.client.name && (c.is(writes) || h.value == first.value) {
 				return false // its own doing
 			}
 			return h.value != first.value || (min(h.expires, forever)-min(first.expires, forever)).Abs() > 3*second
