@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/highread/discovery"
+	"github.com/highread-go/memcache/internal/testbed/fakedns"
 )
 
 func TestDNSListsAServerForEachRecordOfTheChosenFamily(t *testing.T) {
@@ -24,7 +25,7 @@ func TestDNSListsAServerForEachRecordOfTheChosenFamily(t *testing.T) {
 		"both, with only one":       {[]string{"127.0.0.2"}, discovery.DNS{Network: "ip", Port: 7}, []string{"127.0.0.2:7"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			c.source.Host, c.source.Resolver = "cache.test.", startResolver(t, zone{ips: c.ips})
+			c.source.Host, c.source.Resolver = "cache.test.", fakedns.Start(t, fakedns.Zone{IPs: c.ips})
 			servers, err := c.source.Servers(t.Context())
 			require.NoError(t, err)
 			assert.Equal(t, c.want, servers)
@@ -35,19 +36,19 @@ func TestDNSListsAServerForEachRecordOfTheChosenFamily(t *testing.T) {
 func TestDNSGivesAnErrorAndNeverPartOfAList(t *testing.T) {
 	dual := []string{"127.0.0.2", "::1"}
 	for name, c := range map[string]struct {
-		zone   zone
+		zone   fakedns.Zone
 		source discovery.DNS
 		want   string
 	}{
-		"no records":          {zone{}, discovery.DNS{}, "lists no server"},
-		"A fails":             {zone{ips: dual, failing: typeA}, discovery.DNS{}, "server misbehaving"},
-		"AAAA fails":          {zone{ips: dual, failing: typeAAAA}, discovery.DNS{Network: "ip"}, "server misbehaving"},
-		"unspecified address": {zone{ips: []string{"0.0.0.0"}}, discovery.DNS{}, "not a server's address"},
-		"bad port":            {zone{ips: dual}, discovery.DNS{Port: 65536}, "port must be"},
-		"bad network":         {zone{ips: dual}, discovery.DNS{Network: "tcp"}, "network must be"},
+		"no records":          {fakedns.Zone{}, discovery.DNS{}, "lists no server"},
+		"A fails":             {fakedns.Zone{IPs: dual, Failing: fakedns.A}, discovery.DNS{}, "server misbehaving"},
+		"AAAA fails":          {fakedns.Zone{IPs: dual, Failing: fakedns.AAAA}, discovery.DNS{Network: "ip"}, "server misbehaving"},
+		"unspecified address": {fakedns.Zone{IPs: []string{"0.0.0.0"}}, discovery.DNS{}, "not a server's address"},
+		"bad port":            {fakedns.Zone{IPs: dual}, discovery.DNS{Port: 65536}, "port must be"},
+		"bad network":         {fakedns.Zone{IPs: dual}, discovery.DNS{Network: "tcp"}, "network must be"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			c.source.Host, c.source.Resolver = "cache.test.", startResolver(t, c.zone)
+			c.source.Host, c.source.Resolver = "cache.test.", fakedns.Start(t, c.zone)
 			servers, err := c.source.Servers(t.Context())
 			require.ErrorContains(t, err, c.want)
 			assert.ErrorContains(t, err, "DNS cache.test.")
@@ -57,7 +58,7 @@ func TestDNSGivesAnErrorAndNeverPartOfAList(t *testing.T) {
 }
 
 func TestANameThatCannotBeLookedUpIsRefusedWithItsCause(t *testing.T) {
-	resolver := startResolver(t, zone{})
+	resolver := fakedns.Start(t, fakedns.Zone{})
 	for name, want := range map[string]string{
 		"": "missing", "cache.test:11211": "':'", `"cache.test"`: `'"'`, "\ufeffcache.test": `\ufeff`, "a.test,b.test": "','",
 		"10.0.1.256": "IPv4", "a..test": "dot", "memcached://user:hunter2@cache.test": "':'",

@@ -10,10 +10,11 @@ import (
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/discovery"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/testbed/fakedns"
 )
 
-func srvSource(t *testing.T, z zone) discovery.SRV {
-	return discovery.SRV{Name: "_memcache._tcp.cache.test.", Resolver: startResolver(t, z)}
+func srvSource(t *testing.T, z fakedns.Zone) discovery.SRV {
+	return discovery.SRV{Name: "_memcache._tcp.cache.test.", Resolver: fakedns.Start(t, z)}
 }
 
 func record(target string, priority, weight uint16) net.SRV {
@@ -35,7 +36,7 @@ func TestSRVTurnsRecordsIntoNamedWeightedServers(t *testing.T) {
 		"a single label has no dot": {[]net.SRV{record("localhost.", 0, 1)}, []string{"localhost:7"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			servers, err := srvSource(t, zone{srv: c.records}).Servers(t.Context())
+			servers, err := srvSource(t, fakedns.Zone{SRV: c.records}).Servers(t.Context())
 			require.NoError(t, err)
 			assert.Equal(t, c.want, servers)
 		})
@@ -44,15 +45,15 @@ func TestSRVTurnsRecordsIntoNamedWeightedServers(t *testing.T) {
 
 func TestSRVGivesAnErrorAndNeverPartOfAList(t *testing.T) {
 	good := record("a.test.", 0, 1)
-	for name, z := range map[string]zone{
+	for name, z := range map[string]fakedns.Zone{
 		"no records":        {},
-		"failure":           {srv: []net.SRV{good}, failing: typeSRV},
-		"service withdrawn": {srv: []net.SRV{record(".", 0, 0)}},
-		"port 0":            {srv: []net.SRV{good, {Target: "b.test."}}},
-		"second entry":      {srv: []net.SRV{good, record("b,c.test.", 0, 1)}},
-		"line break":        {srv: []net.SRV{good, record("b\nc.test.", 0, 1)}},
-		"socket":            {srv: []net.SRV{good, record("/no/such.sock.", 0, 1)}},
-		"name":              {srv: []net.SRV{good, record("b=c.test.", 0, 1)}},
+		"failure":           {SRV: []net.SRV{good}, Failing: fakedns.SRV},
+		"service withdrawn": {SRV: []net.SRV{record(".", 0, 0)}},
+		"port 0":            {SRV: []net.SRV{good, {Target: "b.test."}}},
+		"second entry":      {SRV: []net.SRV{good, record("b,c.test.", 0, 1)}},
+		"line break":        {SRV: []net.SRV{good, record("b\nc.test.", 0, 1)}},
+		"socket":            {SRV: []net.SRV{good, record("/no/such.sock.", 0, 1)}},
+		"name":              {SRV: []net.SRV{good, record("b=c.test.", 0, 1)}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			servers, err := srvSource(t, z).Servers(t.Context())
@@ -64,9 +65,9 @@ func TestSRVGivesAnErrorAndNeverPartOfAList(t *testing.T) {
 
 func TestAClientReachesTheTargetsOfSRVRecords(t *testing.T) {
 	fleet, _ := highreadtest.New(t, highreadtest.Servers(2, 0))
-	z := zone{ips: []string{"127.0.0.1"}}
+	z := fakedns.Zone{IPs: []string{"127.0.0.1"}}
 	for i, target := range []string{"a.test.", "b.test."} {
-		z.srv = append(z.srv, net.SRV{Target: target, Port: addrPort(fleet.Alpha()[i]).Port(), Weight: uint16(i + 1)})
+		z.SRV = append(z.SRV, net.SRV{Target: target, Port: addrPort(fleet.Alpha()[i]).Port(), Weight: uint16(i + 1)})
 	}
 	source := srvSource(t, z)
 	alpha, err := source.Servers(t.Context())

@@ -1,6 +1,5 @@
-//go:build go1.25
-
-package discovery_test
+// Package fakedns is a DNS server on loopback, for tests of discovery.
+package fakedns
 
 import (
 	"context"
@@ -14,24 +13,25 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// recordType is a type of DNS record.
-type recordType uint16
+// Type is a type of DNS record.
+type Type uint16
 
+// These are the types that it knows.
 const (
-	typeA    recordType = 1
-	typeAAAA recordType = 28
-	typeSRV  recordType = 33
+	A    Type = 1
+	AAAA Type = 28
+	SRV  Type = 33
 )
 
-// zone is what the test's DNS server says about every name.
-type zone struct {
-	ips     []string
-	srv     []net.SRV
-	failing recordType // answered with SERVFAIL
+// Zone is what the test's DNS server says about every name.
+type Zone struct {
+	IPs     []string
+	SRV     []net.SRV
+	Failing Type // answered with SERVFAIL
 }
 
-// startResolver returns a resolver that asks only a DNS server on loopback.
-func startResolver(t *testing.T, z zone) *net.Resolver {
+// Start returns a resolver that asks only a DNS server on loopback.
+func Start(t *testing.T, z Zone) *net.Resolver {
 	t.Helper()
 	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
 	require.NoError(t, err)
@@ -40,7 +40,9 @@ func startResolver(t *testing.T, z zone) *net.Resolver {
 		_ = socket.Close()
 		serving.Wait()
 	})
-	serving.Go(func() {
+	serving.Add(1)
+	go func() {
+		defer serving.Done()
 		buffer := make([]byte, 1500)
 		for {
 			n, peer, err := socket.ReadFrom(buffer)
@@ -49,14 +51,14 @@ func startResolver(t *testing.T, z zone) *net.Resolver {
 			}
 			_, _ = socket.WriteTo(z.answer(buffer[:n]), peer) // a lost answer fails the lookup
 		}
-	})
+	}()
 	return &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "udp", socket.LocalAddr().String())
 	}}
 }
 
 // answer replies to a query with one question, in the format of RFC 1035.
-func (z zone) answer(query []byte) []byte {
+func (z Zone) answer(query []byte) []byte {
 	const (
 		headerSize    = 12
 		success       = 0x8480 // a response, authoritative, with recursion available
@@ -68,9 +70,9 @@ func (z zone) answer(query []byte) []byte {
 	for query[nameEnd] != 0 {
 		nameEnd += 1 + int(query[nameEnd])
 	}
-	question, kind := query[headerSize:nameEnd+5], recordType(binary.BigEndian.Uint16(query[nameEnd+1:]))
+	question, kind := query[headerSize:nameEnd+5], Type(binary.BigEndian.Uint16(query[nameEnd+1:]))
 	status, records := uint16(success), z.records(kind)
-	if kind == z.failing {
+	if kind == z.Failing {
 		status, records = serverFailure, nil
 	}
 	reply := appendWords(nil, binary.BigEndian.Uint16(query), status, 1, uint16(len(records)), 0, 0)
@@ -83,16 +85,16 @@ func (z zone) answer(query []byte) []byte {
 }
 
 // records returns the data of each record of one type.
-func (z zone) records(kind recordType) (records [][]byte) {
-	for _, text := range z.ips {
-		if ip := netip.MustParseAddr(text); kind == typeA && ip.Is4() || kind == typeAAAA && ip.Is6() {
+func (z Zone) records(kind Type) (records [][]byte) {
+	for _, text := range z.IPs {
+		if ip := netip.MustParseAddr(text); kind == A && ip.Is4() || kind == AAAA && ip.Is6() {
 			records = append(records, ip.AsSlice())
 		}
 	}
-	if kind != typeSRV {
+	if kind != SRV {
 		return records
 	}
-	for _, r := range z.srv {
+	for _, r := range z.SRV {
 		data := appendWords(nil, r.Priority, r.Weight, r.Port)
 		for _, label := range strings.FieldsFunc(r.Target, func(c rune) bool { return c == '.' }) {
 			data = append(append(data, byte(len(label))), label...)
