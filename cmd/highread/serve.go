@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -70,6 +71,9 @@ func (s *serveCommand) Run(ctx context.Context, con *console, fleet *fleetFlags,
 	if clientConfig.Logger = logger; !timeoutGiven(parsed) {
 		clientConfig.Timeout = 0 // the library's, since callers are waiting
 	}
+	if os.Getenv("GOMEMLIMIT") == "" { // or garbage would double what the buffers hold
+		defer debug.SetMemoryLimit(debug.SetMemoryLimit(s.memoryTarget()))
+	}
 	client, err := highread.New(clientConfig)
 	if err != nil {
 		return usageError{err}
@@ -88,6 +92,11 @@ func (s *serveCommand) Run(ctx context.Context, con *console, fleet *fleetFlags,
 	}
 	defer watchSources(ctx, client, sources, logger).Wait()
 	return sidecar.Serve(ctx, client, config, listeners...)
+}
+
+// memoryTarget is the buffers, the connections, and the library. Near it, garbage is collected sooner.
+func (s *serveCommand) memoryTarget() int64 {
+	return int64(s.MaxBufferedMiB)<<20 + int64(s.MaxConnections)<<13 + 32<<20
 }
 
 func timeoutGiven(parsed *kong.Context) bool {

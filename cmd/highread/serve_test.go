@@ -8,9 +8,11 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
+	"runtime/debug"
 	"strings"
 	"sync"
 	"testing"
@@ -19,6 +21,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/highread-go/memcache/internal/testbed/cert"
+	"github.com/highread-go/memcache/internal/testbed/fakedns"
 )
 
 // serving runs the sidecar until the test ends, and returns the first so many addresses that it logs.
@@ -175,4 +178,35 @@ func TestServeFindsItsServersAtAnEndpoint(t *testing.T) {
 		value, _ := server.Peek("app:k")
 		assert.Empty(t, value)
 	}
+}
+
+// It replaces the process's resolver, so it is not parallel.
+func TestServeFindsItsServersInDNS(t *testing.T) {
+	fleet, _, _ := startFleet(t)
+	portOf := func(address string) uint16 { return netip.MustParseAddrPort(address).Port() }
+	zone := fakedns.Zone{IPs: []string{"127.0.0.1"}}
+	for _, server := range fleet.Beta() {
+		zone.SRV = append(zone.SRV, net.SRV{Target: "beta.test.", Port: portOf(server.Addr())})
+	}
+	system := net.DefaultResolver
+	net.DefaultResolver = fakedns.Start(t, zone)
+	t.Cleanup(func() { net.DefaultResolver = system })
+
+	sh, alpha := shell{flags: []string{"--namespace=dns:", "--timeout=5m"}}, fleet.Alpha()[0]
+	conn, err := net.Dial("tcp", serving(t, sh, 1, "--listen=127.0.0.1:0",
+		fmt.Sprint("--discover-alpha=dns:alpha.test.:", portOf(alpha.Addr())), "--discover-beta=srv:_memcache._tcp.beta.test.")[0])
+	require.NoError(t, err)
+	assert.Equal(t, "STORED\r\n", converse(conn, "set k 0 0 1\r\nv\r\n"))
+	for _, server := range append(fleet.Beta(), alpha) {
+		value, _ := server.Peek("dns:k")
+		assert.EqualValues(t, "v", value)
+	}
+}
+
+// It reads a setting of the process, so it is not parallel.
+func TestServeCollectsGarbageBeforeItDoublesTheBuffers(t *testing.T) {
+	t.Setenv("GOMEMLIMIT", "")
+	_, _, sh := startFleet(t)
+	serving(t, sh, 1, "--listen=127.0.0.1:0")
+	assert.EqualValues(t, 320<<20, debug.SetMemoryLimit(-1))
 }

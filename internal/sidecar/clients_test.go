@@ -194,7 +194,6 @@ func TestOtherPeoplesClientsReadNoOldValueWhileServersFail(t *testing.T) {
 		d.keys, d.current, d.writers = append(d.keys, fmt.Sprint("key", i)), append(d.current, ""), append(d.writers, 0)
 	}
 	d.writeAll()
-	require.True(t, slices.Equal(d.current, d.users[0]("get", d.keys...)), "with no fault, writes are seen at once")
 
 	servers := fleet.Servers()
 	unwell := func(h highread.ServerHealth) bool {

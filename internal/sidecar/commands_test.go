@@ -126,7 +126,7 @@ func TestAnOutageIsAnErrorAndNotAMiss(t *testing.T) {
 	s, c, _ := startAlone(t, Config{})
 	require.Equal(t, "STORED|", c.ask("set k 0 0 1|1|"))
 	s.client.Cut()
-	for _, command := range []string{"get k|", "gets k a b|", "gat 1 k a|", "mg k v q|", "mg k N30|", "set k 0 0 1|x|", "delete k|", "md k q|", "incr k 1|", "touch k 1|"} {
+	for _, command := range []string{"get k|", "gets k a b|", "get" + strings.Repeat(" new", 2*maxGuesses) + "|", "gat 1 k a|", "mg k v q|", "mg k N30|", "set k 0 0 1|x|", "delete k|", "md k q|", "incr k 1|", "touch k 1|"} {
 		assert.Regexp(t, `^SERVER_ERROR [^|]*\|$`, c.ask(command), command)
 	}
 	assert.Empty(t, c.ask("set k 0 0 1 noreply|x|"), "an error would be taken for the next reply")
@@ -154,8 +154,8 @@ func TestAPipelineIsDoneInStepsThatKeepItsOrder(t *testing.T) {
 		in, calls = in[used:], append(calls, call{Request: r})
 	}
 	var steps []int
-	for c := (conn{server: new(server), loggedIn: true, window: maxWindow}); len(calls) > 0; calls = calls[steps[len(steps)-1]:] {
-		steps = append(steps, c.together(calls))
+	for ; len(calls) > 0; calls = calls[steps[len(steps)-1]:] {
+		steps = append(steps, together(calls))
 	}
 	assert.Equal(t, []int{3, 2, 1, 1, 1, 1, 1, 1, 1}, steps)
 }

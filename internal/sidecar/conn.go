@@ -29,7 +29,6 @@ type conn struct {
 	in      input
 	decoder wire.Decoder
 	encoder wire.Encoder
-	window  int // the most keys to read in a step
 	// pad is nil while the connection waits for its client.
 	*pad
 
@@ -37,7 +36,6 @@ type conn struct {
 	deaf     bool // a reply was lost, so no later one may be sent
 	ended    bool
 	hurried  chan struct{} // set between hurry and relax
-	waited   time.Duration // for the client, since the sidecar began to stop
 }
 
 // A pad is the memory that a connection needs only while it has requests.
@@ -55,10 +53,14 @@ type call struct {
 var pads = sync.Pool{New: func() any { return &pad{out: bufio.NewWriterSize(nil, allowance)} }}
 
 func newConn(s *server, socket net.Conn, secure bool) *conn {
-	c := &conn{server: s, socket: socket, stream: socket, window: 1, loggedIn: len(s.Logins) == 0}
+	c := &conn{server: s, socket: socket, loggedIn: len(s.Logins) == 0}
+	c.stream = &gracefulSocket{Conn: socket, stopping: s.stopping.Load, grace: grace{limit: quietLimit}}
 	c.in.budget, c.decoder.MaxValue = &s.budget, s.MaxValue
+	if tcp, ok := socket.(*net.TCPConn); ok {
+		_ = tcp.SetWriteBuffer(sendBuffer) // the kernel's own size also works
+	}
 	if secure {
-		c.stream = tls.Server(socket, s.TLS)
+		c.stream = tls.Server(c.stream, s.TLS)
 	}
 	if secure || !c.loggedIn {
 		_ = socket.SetDeadline(time.Now().Add(loginLimit)) // a failure shows in the first read
@@ -81,6 +83,9 @@ func (c *conn) serve() {
 		}
 	}
 	for need := 1; !c.ended; need = c.answer() {
+		if len(c.in.unread()) < allowance {
+			need = min(need, allowance) // to announce a large value takes none of the budget
+		}
 		// Somebody who has not logged in gets no more memory than an idle connection.
 		c.decoder.Full = !c.loggedIn && need > idleBuffer || !c.in.reserve(need)
 		if c.in.held > 0 {
@@ -102,17 +107,13 @@ func (c *conn) clearDeadline() {
 }
 
 // limitWait keeps a client from holding up a sidecar that is stopping.
-func (c *conn) limitWait() { _ = c.socket.SetDeadline(time.Now().Add(quietLimit)) }
+func (c *conn) limitWait() {
+	_ = c.socket.SetWriteDeadline(time.Now().Add(quietLimit))
+	_ = c.socket.SetReadDeadline(time.Now().Add(quietLimit / graceSlices))
+}
 
 // Read is for c.in.
 func (c *conn) Read(p []byte) (int, error) {
-	if c.stopping.Load() {
-		if c.waited >= quietLimit {
-			return 0, io.EOF
-		}
-		c.limitWait()
-		defer func(began time.Time) { c.waited += time.Since(began) }(time.Now())
-	}
 	n, err := c.stream.Read(p)
 	c.stats.add(bytesRead, n)
 	return n, err
@@ -156,7 +157,7 @@ func (c *conn) answer() (need int) {
 
 // decode fills c.calls. It returns zero, unless it has run out of input.
 func (c *conn) decode() (need int) {
-	for c.calls = c.calls[:0]; len(c.calls) < maxWindow; {
+	for c.calls = c.calls[:0]; len(c.calls) < stepCalls; {
 		c.calls = append(c.calls, call{})
 		r := &c.calls[len(c.calls)-1].Request
 		used, need := c.decoder.Next(c.in.unread(), r)
@@ -174,9 +175,14 @@ func (c *conn) decode() (need int) {
 
 // linger lets the last reply arrive. Closing a socket with input unread would reset it.
 func (c *conn) linger() {
-	if half, ok := c.stream.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
+	type halfCloser interface{ CloseWrite() error }
+	half, ok := c.stream.(halfCloser) // with TLS
+	if !ok {
+		half, ok = c.socket.(halfCloser)
+	}
+	if ok && half.CloseWrite() == nil {
 		c.in.release()
-		c.limitWait()
+		_ = c.socket.SetReadDeadline(time.Now().Add(quietLimit))
 		_, _ = io.Copy(io.Discard, c.socket)
 	}
 }

@@ -83,6 +83,15 @@ func TestAWriteDuringALoadWins(t *testing.T) {
 	}
 }
 
+func TestAnotherSidecarRefusesTheCASOfALease(t *testing.T) {
+	t.Parallel()
+	fleet, _ := newFleet(t)
+	one, other := dial(t, start(t, fleet, Config{}).addr), dial(t, start(t, fleet, Config{}).addr)
+	fill := "ms k 1 C" + flagOf(one.ask("mg k N60 c|"), "c") + "|x|mg k v|"
+	assert.Equal(t, "NF|EN|", other.ask(fill))
+	assert.Equal(t, "HD|VA 1|x|", one.ask(fill))
+}
+
 func TestALeaseEndsWithAWriteOrWithItsTerm(t *testing.T) {
 	t.Parallel()
 	_, c, _ := startAlone(t, Config{})

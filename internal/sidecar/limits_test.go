@@ -5,9 +5,12 @@ import (
 	"crypto/tls"
 	"fmt"
 	"io"
+	"net"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -35,7 +38,9 @@ func TestAValueNeverBecomesACommand(t *testing.T) {
 	}
 	for line, want := range map[string]string{ // it is not
 		"set k 0 0 -1|": badFormat, "set k 0 0 4294967296|": badFormat, "set k 0 0|": badFormat, "set k 1 0 0 11|": badFormat, "ms k|": badFormat, "ms k S11|": badFormat,
-		"set k 0 0 1 noreply|xx|": "CLIENT_ERROR bad data chunk|", "POST / HTTP/1.1|": "ERROR|",
+		"set k flags 0 1|xx|": badFormat + "CLIENT_ERROR bad data chunk|", "ms two 2 words 13|the |": `CLIENT_ERROR invalid flag: "w" is not supported in this command|CLIENT_ERROR bad data chunk|`,
+		"add k 0 0 21|" + strings.Repeat("x", 23): "SERVER_ERROR object too large for cache|CLIENT_ERROR bad data chunk|",
+		"set k 0 0 1 noreply|xx|":                 "CLIENT_ERROR bad data chunk|", "POST / HTTP/1.1|": "ERROR|",
 		strings.Repeat("x", wire.MaxLine): "CLIENT_ERROR line too long|",
 	} {
 		assert.Equal(t, want, dial(t, s.addr).last(line+value), "%.40s", line)
@@ -78,10 +83,10 @@ func TestAConnectionPastTheLimitIsRefusedAtOnce(t *testing.T) {
 func TestStuckClientsAreDroppedWhenMemoryIsScarce(t *testing.T) {
 	t.Parallel()
 	const size, limit = 500_000, 900_000
-	s, c, client := startAlone(t, Config{MaxBuffered: limit})
+	s, c, client := startAlone(t, Config{MaxBuffered: limit, stallNotice: 50 * time.Millisecond})
 	require.NoError(t, client.SetMulti(t.Context(), map[string][]byte{"small": []byte("x"), "middling": make([]byte, 200), "large": make([]byte, size)}, 0))
 	for i, stuck := range []string{ // on a large reply, a large value, and the small replies to a large line
-		"get" + strings.Repeat(" large", 1000) + "|", fmt.Sprintf("set large 0 0 %d|v", size), "get" + strings.Repeat(" middling", 50_000) + "|",
+		"get" + strings.Repeat(" large", 1000) + "|", fmt.Sprintf("set large 0 0 %d|%*d", size, 2*allowance, 0), "get" + strings.Repeat(" middling", 50_000) + "|",
 	} {
 		eventually(t, "nothing is held", func() bool { return c.stat("highread_buffered_bytes") == 0 })
 		dial(t, s.addr).send(stuck)
@@ -91,6 +96,68 @@ func TestStuckClientsAreDroppedWhenMemoryIsScarce(t *testing.T) {
 			return c.stat("highread_stalled_connections") > i
 		})
 	}
+}
+
+func TestAnnouncingALargeValueTakesNoMemory(t *testing.T) {
+	t.Parallel()
+	s, c, _ := startAlone(t, Config{MaxBuffered: 900_000, stallNotice: never})
+	stuck := dial(t, s.addr)
+	stuck.send("mn|set k 0 0 800000|v")
+	_, err := stuck.in.ReadString('\n')
+	require.NoError(t, err)
+	assert.Equal(t, "STORED|", c.ask(fmt.Sprintf("set k 0 0 800000|%800000d|", 0)))
+}
+
+// Each read of a value is held up, as by a slow link, so that all that would be in flight together are.
+func TestFewLargeValuesAreReadAtOnceAndASmallOneWaitsForNone(t *testing.T) {
+	t.Parallel()
+	const size, guessers, turns = largeInFlight / 8, maxGuesses / 2, 8
+	var asked atomic.Int32
+	slow, release := context.WithCancel(t.Context())
+	defer release()
+	fleet, client := newFleet(t, highreadtest.Configure(func(c *highread.Config) {
+		c.Hooks.OnCall = func(ctx context.Context, call highread.Call) (context.Context, func(highread.Result)) {
+			if (call.Op == "Get" || call.Op == "GetItems") && len(call.Keys) > 0 && strings.HasPrefix(call.Keys[0], "large") {
+				asked.Add(int32(len(call.Keys)))
+				<-slow.Done()
+			}
+			return ctx, nil
+		}
+	}))
+	s, large := start(t, fleet, Config{stallNotice: never}), make([]byte, size)
+	require.NoError(t, client.SetMulti(t.Context(), map[string][]byte{"small": []byte("x"), "large1": large, "large2": large}, 0))
+	var callers []*caller
+	read := func(connections int, inFlight int32) {
+		for range connections {
+			c := dial(t, s.addr)
+			c.send("get large1 large2|")
+			callers = append(callers, c)
+		}
+		eventually(t, "the reads have begun", func() bool { return asked.Load() >= inFlight })
+	}
+	read(guessers, maxGuesses)
+	read(turns+2, maxGuesses+turns)
+	assert.Equal(t, "VALUE small 0 1|x|END|EN|", dial(t, s.addr).ask("get absent small|mg none v|"))
+	assert.EqualValues(t, maxGuesses+turns, asked.Load())
+	release()
+	for _, c := range callers {
+		assert.Equal(t, 2, strings.Count(c.ask(""), "VALUE large"))
+	}
+}
+
+func TestALongReadOfKeysNotSeenBeforeKeepsItsOrder(t *testing.T) {
+	t.Parallel()
+	_, c, client := startAlone(t, Config{})
+	values, get, want := map[string][]byte{}, "get", ""
+	for i := range 3 * maxGuesses {
+		key := fmt.Sprint("k", i)
+		if get += " " + key; i%3 > 0 {
+			values[key] = fmt.Appendf(nil, "%*d", max(i%20/19*largeValue, 1), i)
+			want += fmt.Sprintf("VALUE %s 0 %d|%s|", key, len(values[key]), values[key])
+		}
+	}
+	require.NoError(t, client.SetMulti(t.Context(), values, 0))
+	assert.Equal(t, want+"END|", c.ask(get+"|"))
 }
 
 func TestWithNoMemoryLeftLargeRequestsAreRefused(t *testing.T) {
@@ -115,7 +182,7 @@ func TestAValueThatCannotBeSentIsNotReadAgainAndAgain(t *testing.T) {
 	}))
 	require.NoError(t, client.Set(t.Context(), "huge", make([]byte, 2*largeValue), 0))
 	c := dial(t, start(t, fleet, Config{MaxBuffered: largeValue}).addr)
-	assert.Equal(t, 2, strings.Count(c.ask("mg huge v|get"+strings.Repeat(" huge", 100)+"|"), "SERVER_ERROR"))
+	assert.Equal(t, 2, strings.Count(c.ask("mg huge v|")+c.ask("get"+strings.Repeat(" huge", 100)+"|"), "SERVER_ERROR"))
 	assert.EqualValues(t, 2, reads.Load())
 
 	require.NoError(t, client.Set(t.Context(), "huge", nil, 0))
@@ -142,6 +209,43 @@ func TestStoppingFinishesTheWritesThatWereSent(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, len(keys), len(found))
 	assert.Empty(t, idle.last(""))
+}
+
+// A pausedListener and its sockets are late with their first calls, as in a process that is throttled.
+type pausedListener struct {
+	*net.TCPListener
+	pause sync.Once
+}
+
+func (l *pausedListener) Accept() (net.Conn, error) {
+	l.pause.Do(func() { time.Sleep(2 * acceptGrace) })
+	socket, err := l.TCPListener.Accept()
+	return &pausedSocket{Conn: socket}, err
+}
+
+type pausedSocket struct {
+	net.Conn
+	pause sync.Once
+}
+
+func (s *pausedSocket) Read(p []byte) (int, error) {
+	s.pause.Do(func() { time.Sleep(quietLimit + 2*acceptGrace) })
+	return s.Conn.Read(p)
+}
+
+func TestAPauseWhileStoppingLosesNoWrite(t *testing.T) {
+	t.Parallel()
+	fleet, client := newFleet(t)
+	l, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	require.NoError(t, err)
+	c := dial(t, l.Addr().String())
+	c.send("set k 0 0 1 noreply|x|")
+	c.Close()
+	stopped, stop := context.WithCancel(t.Context())
+	stop()
+	require.NoError(t, Serve(stopped, fleet.NewClient().Client, Config{}, &pausedListener{TCPListener: l}))
+	_, err = client.Get(t.Context(), "k")
+	assert.NoError(t, err)
 }
 
 func TestAClientThatNeverRestsOrNeverReadsDoesNotHoldUpAStop(t *testing.T) {

@@ -51,7 +51,10 @@ func start(t testing.TB, fleet *highreadtest.Fleet, config Config) *running {
 		cancel()
 		return <-done
 	})
-	t.Cleanup(func() { assert.NoError(t, s.stop()) })
+	t.Cleanup(func() {
+		l.Close() // so that it waits for no more connections
+		assert.NoError(t, s.stop())
+	})
 	return s
 }
 

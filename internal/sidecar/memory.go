@@ -3,12 +3,9 @@ package sidecar
 import (
 	"errors"
 	"io"
-	"math"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/cespare/xxhash/v2"
 )
 
 const (
@@ -18,6 +15,9 @@ const (
 	// its input, the values that it has read, and its output.
 	allowance = 32 << 10
 
+	// sendBuffer keeps the kernel from taking megabytes of replies for a client that reads none.
+	sendBuffer = 128 << 10
+
 	// A client that has some of the budget may keep the sidecar waiting for
 	// stallLimit, but only for stallNotice while the budget is scarce.
 	stallLimit  = 30 * time.Second
@@ -26,8 +26,9 @@ const (
 
 // budget bounds the bytes of the large requests and replies of all connections.
 type budget struct {
-	limit int64
-	used  atomic.Int64
+	limit  int64
+	used   atomic.Int64
+	making sync.Mutex
 }
 
 // take reports whether there was room. Nobody waits for it.
@@ -44,34 +45,17 @@ func (b *budget) take(n int64) bool {
 
 func (b *budget) give(n int64) { b.used.Add(-n) }
 
+// newBuffer makes one at a time, and has the kernel map its pages. That is slow, and hundreds
+// of goroutines that were all doing it would keep small requests from the processors.
+func (b *budget) newBuffer(n int) []byte {
+	b.making.Lock()
+	defer b.making.Unlock()
+	buf := make([]byte, n)
+	clear(buf)
+	return buf
+}
+
 func (b *budget) scarce() bool { return b.used.Load() > b.limit/2 }
-
-// sizes remembers which keys had large values lately, so that there need be no
-// reading of one for which there is no room. A slot has half of a key's hash, and its size.
-type sizes [1 << 14]atomic.Uint64
-
-const largeValue = 64 << 10
-
-func (s *sizes) slot(key string) (_ *atomic.Uint64, tag uint64) {
-	hash := xxhash.Sum64String(key)
-	return &s[hash%uint64(len(s))], hash &^ math.MaxUint32
-}
-
-func (s *sizes) of(key string) int64 {
-	slot, tag := s.slot(key)
-	if size := slot.Load() ^ tag; size <= math.MaxUint32 {
-		return int64(size)
-	}
-	return 0
-}
-
-func (s *sizes) note(key string, size int64) {
-	if slot, tag := s.slot(key); size >= largeValue {
-		slot.Store(tag | uint64(size))
-	} else if known := slot.Load(); known^tag <= math.MaxUint32 {
-		slot.CompareAndSwap(known, 0)
-	}
-}
 
 var errStalled = errors.New("it was slow to send a large request or to read a large reply")
 
@@ -84,9 +68,9 @@ func (c *conn) hurry() {
 	ended := make(chan struct{})
 	c.hurried = ended
 	go func() {
-		notices := time.NewTicker(stallNotice)
+		notices := time.NewTicker(c.stallNotice)
 		defer notices.Stop()
-		for waited := stallNotice; ; waited += stallNotice {
+		for waited := c.stallNotice; ; waited += c.stallNotice {
 			select {
 			case <-ended:
 				return
@@ -153,7 +137,7 @@ func (in *input) reserve(need int) bool {
 		if held = int64(need); !in.budget.take(held) {
 			return false
 		}
-		buf = make([]byte, need)
+		buf = in.budget.newBuffer(need)
 	}
 	end := copy(buf, unread)
 	in.release()

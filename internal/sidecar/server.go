@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -42,6 +43,8 @@ type Config struct {
 
 	// patience scales the waits for a lease and for statistics. Tests on a busy machine need more.
 	patience time.Duration
+	// stallNotice replaces the constant, in tests.
+	stallNotice time.Duration
 }
 
 // Secures reports whether a listener's connections need TLS.
@@ -51,7 +54,7 @@ const (
 	// drainLimit is how long the connections get to finish, once the sidecar is told to stop.
 	drainLimit = 20 * time.Second
 	// acceptGrace lets in those that had connected by then.
-	acceptGrace = 50 * time.Millisecond
+	acceptGrace = 100 * time.Millisecond
 	// heartbeat is more often than a client must be called to count as in use.
 	heartbeat = 500 * time.Millisecond
 )
@@ -61,10 +64,10 @@ type server struct {
 	store  store
 	stats  stats
 	budget budget
-	sizes  sizes
-	// reads and others bound the keys that steps of several requests have in flight.
-	reads, others *semaphore.Weighted
-	complaints    *rate.Limiter
+	sizes  *sizes
+	// These count up to maxGuesses, largeInFlight and callsInFlight.
+	guesses, large, goroutines *semaphore.Weighted
+	complaints                 *rate.Limiter
 
 	stopping atomic.Bool
 	// work ends when there is no more time to drain.
@@ -75,6 +78,12 @@ type server struct {
 	serving sync.WaitGroup
 }
 
+// A listener is of TCP or of a Unix socket.
+type listener interface {
+	net.Listener
+	SetDeadline(time.Time) error
+}
+
 // Serve answers on the listeners until ctx ends. It then closes them, and does what
 // the connections have already sent. It returns an error if that took too long.
 func Serve(ctx context.Context, client *highread.Client, config Config, listeners ...net.Listener) error {
@@ -83,13 +92,15 @@ func Serve(ctx context.Context, client *highread.Client, config Config, listener
 	config.MaxBuffered = cmp.Or(config.MaxBuffered, defaultMaxBuffered)
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
 	config.patience = cmp.Or(config.patience, leasePatience)
+	config.stallNotice = cmp.Or(config.stallNotice, stallNotice)
 	work, giveUp := context.WithCancel(context.WithoutCancel(ctx))
 	defer giveUp()
 	s := &server{
 		Config: config, work: work, conns: map[*conn]struct{}{},
 		store:  newStore(client, config.patience),
 		budget: budget{limit: config.MaxBuffered}, stats: stats{began: time.Now()},
-		reads: semaphore.NewWeighted(readsInFlight), others: semaphore.NewWeighted(othersInFlight),
+		sizes: new(sizes), guesses: semaphore.NewWeighted(maxGuesses), large: semaphore.NewWeighted(largeInFlight),
+		goroutines: semaphore.NewWeighted(callsInFlight),
 		complaints: rate.NewLimiter(rate.Every(10*time.Second), 5),
 	}
 	defer s.store.leases.close()
@@ -98,7 +109,7 @@ func Serve(ctx context.Context, client *highread.Client, config Config, listener
 		accepting.Add(1)
 		go func() {
 			defer accepting.Done()
-			s.accept(l)
+			s.accept(ctx, l.(listener))
 		}()
 	}
 	// A client in use cleans and refills the servers, and has no poll to wait for
@@ -106,23 +117,31 @@ func Serve(ctx context.Context, client *highread.Client, config Config, listener
 	for err := ctx.Err(); err == nil; err = clock.Sleep(ctx, heartbeat) {
 		_, _ = client.GetItems(ctx, nil)
 	}
-	time.Sleep(acceptGrace)
-	for _, l := range listeners {
-		l.Close()
-	}
 	accepting.Wait()
 	return s.drain(giveUp)
 }
 
-func (s *server) accept(l net.Listener) {
-	secure := s.Secures(l)
+// accept closes l once ctx has ended, and those who had connected by then are in.
+func (s *server) accept(ctx context.Context, l listener) {
+	defer l.Close()
+	defer context.AfterFunc(ctx, func() { _ = l.SetDeadline(time.Now()) })()
+	secure, left := s.Secures(l), grace{limit: acceptGrace}
+	stopping := func() bool { return ctx.Err() != nil }
+	var socket net.Conn
+	next := func() (err error) {
+		socket, err = l.Accept()
+		return err
+	}
 	for {
-		socket, err := l.Accept()
-		if errors.Is(err, net.ErrClosed) {
+		err := left.wait(stopping, l.SetDeadline, next)
+		if errors.Is(err, net.ErrClosed) || errors.Is(err, os.ErrDeadlineExceeded) {
 			return
 		} else if err != nil { // most likely out of file descriptors, which passes
 			s.complain("cannot accept a connection", err)
 			time.Sleep(acceptGrace)
+			if stopping() {
+				return
+			}
 			continue
 		}
 		c := newConn(s, socket, secure)

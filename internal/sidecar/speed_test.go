@@ -16,8 +16,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
 	"github.com/highread-go/memcache/internal/testbed/port"
 )
@@ -57,13 +59,23 @@ func launch(t *testing.T, name, addr string, command ...string) rival {
 	return rival{name, addr, cmd.Process.Pid}
 }
 
-func startRivals(t *testing.T) []rival {
-	fleet, _ := newFleet(t, highreadtest.Real(), highreadtest.Args("-c", "4096"))
-	config, dir, alone := fleet.Config(), t.TempDir(), fleet.AddServer()
-	command, settings := filepath.Join(dir, "highread"), filepath.Join(dir, "nutcracker.yml")
+func buildCommand(t *testing.T) string {
+	command := filepath.Join(t.TempDir(), "highread")
 	out, err := exec.Command("go", "build", "-o", command, "../../cmd/highread").CombinedOutput()
 	require.NoError(t, err, "%s", out)
-	ours, theirs := freeAddress(t), freeAddress(t)
+	return command
+}
+
+func launchCommand(t *testing.T, command string, config highread.Config) rival {
+	addr := freeAddress(t)
+	return launch(t, "highread serve", addr, command, "serve", "--listen", addr, "--namespace=app:",
+		"--alpha", strings.Join(config.Alpha, ","), "--beta", strings.Join(config.Beta, ","))
+}
+
+func startRivals(t *testing.T) []rival {
+	fleet, _ := newFleet(t, highreadtest.Real(), highreadtest.Args("-c", "4096"))
+	config, alone := fleet.Config(), fleet.AddServer()
+	theirs, settings := freeAddress(t), filepath.Join(t.TempDir(), "nutcracker.yml")
 	pool := "pool:\n  listen: " + theirs + "\n  servers:\n"
 	for _, server := range slices.Concat(config.Alpha, config.Beta) {
 		pool += "   - " + server + ":1\n"
@@ -71,8 +83,7 @@ func startRivals(t *testing.T) []rival {
 	require.NoError(t, os.WriteFile(settings, []byte(pool), 0o600))
 	_, statsPort, _ := net.SplitHostPort(freeAddress(t))
 	return []rival{
-		launch(t, "highread serve", ours, command, "serve", "--listen", ours, "--namespace=app:",
-			"--alpha", strings.Join(config.Alpha, ","), "--beta", strings.Join(config.Beta, ",")),
+		launchCommand(t, buildCommand(t), config),
 		launch(t, "twemproxy", theirs, "nutcracker", "-c", settings, "-a", "127.0.0.1", "-s", statsPort),
 		{"memcached", alone.Addr(), int(alone.Stat("pid"))},
 	}
@@ -136,10 +147,11 @@ func load(t *testing.T, addr string, connections int, next request) (took []time
 	return took, rate
 }
 
-func residentKiB(t *testing.T, pid int) (n int) {
+// memoryKiB returns a field of the process's status, such as VmRSS.
+func memoryKiB(t *testing.T, pid int, field string) (n int) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	require.NoError(t, err)
-	_, rest, _ := strings.Cut(string(status), "VmRSS:")
+	_, rest, _ := strings.Cut(string(status), field+":")
 	_, err = fmt.Sscan(rest, &n)
 	require.NoError(t, err)
 	return n
@@ -151,14 +163,14 @@ func TestSpeed(t *testing.T) {
 	}
 	rivals := startRivals(t)
 	for _, r := range rivals {
-		idle, before := make([]*caller, 1000), residentKiB(t, r.pid)
+		idle, before := make([]*caller, 1000), memoryKiB(t, r.pid, "VmRSS")
 		for i := range idle {
 			idle[i] = dial(t, r.addr)
 			idle[i].send("get k|")
 			_, err := idle[i].in.ReadString('\n')
 			require.NoError(t, err)
 		}
-		t.Logf("%-14s %5.1f MiB, and %5.1f MiB with 1,000 idle connections", r.name, float64(before)/1024, float64(residentKiB(t, r.pid))/1024)
+		t.Logf("%-14s %5.1f MiB, and %5.1f MiB with 1,000 idle connections", r.name, float64(before)/1024, float64(memoryKiB(t, r.pid, "VmRSS"))/1024)
 		for key := range speedKeys {
 			command, _ := setOf(key)
 			idle[0].send(command)
@@ -187,5 +199,49 @@ func TestSpeed(t *testing.T) {
 			t.Logf("%-14s on %2d: %-14s %6.0f/s (%.0f to %.0f), median %v, 99%% %v", work.name, work.connections, r.name,
 				rates[i][speedRounds/2], rates[i][0], rates[i][speedRounds-1], times[i][len(times[i])/2], times[i][len(times[i])*99/100])
 		}
+	}
+}
+
+func TestSpeedBesideStuckClients(t *testing.T) {
+	if !*speed {
+		t.Skip("give -speed")
+	}
+	const readers, writers, size = 150, 500, 1_000_000
+	fleet, client := newFleet(t, highreadtest.Real(), highreadtest.Args("-m", "256"))
+	value, command := make([]byte, size), buildCommand(t)
+	for i := range readers {
+		require.NoError(t, client.Set(t.Context(), fmt.Sprint("large", i), value, 0))
+	}
+	for _, kind := range []string{"new", "used"} {
+		t.Run(kind+" connections", func(t *testing.T) {
+			r := launchCommand(t, command, fleet.Config())
+			c, stuck := dial(t, r.addr), make([]*caller, readers+writers)
+			c.ask("set small 0 0 1|x|")
+			for i := range stuck {
+				if stuck[i] = dial(t, r.addr); kind == "used" {
+					stuck[i].ask("get small|")
+				}
+			}
+			for i, conn := range stuck {
+				request := net.Buffers{fmt.Appendf(nil, "set unsent%d 0 0 %d\r\n", i, size), value[1:]}
+				if i < readers {
+					request = net.Buffers{[]byte("get")}
+					for n := range 20 {
+						request[0] = fmt.Append(request[0], " large", (i+n)%readers)
+					}
+					request[0] = append(request[0], "\r\n"...)
+				}
+				go func() { _, _ = request.WriteTo(conn.Conn) }() // the sidecar may hang up
+			}
+			var took []time.Duration
+			for began := time.Now(); time.Since(began) < 4*time.Second; time.Sleep(5 * time.Millisecond) {
+				sent := time.Now()
+				assert.Equal(t, "VA 1|x|", c.ask("mg small v|"))
+				took = append(took, time.Since(sent))
+			}
+			slices.Sort(took)
+			t.Logf("a small get: median %v, 99%% %v, longest %v; at most %d MiB",
+				took[len(took)/2], took[len(took)*99/100], took[len(took)-1], memoryKiB(t, r.pid, "VmHWM")>>10)
+		})
 	}
 }

@@ -7,38 +7,42 @@ import (
 	"slices"
 	"sync"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/internal/sidecar/wire"
 )
 
+// A step has at most so many calls, and reads about so many bytes unless one value has more.
 const (
-	// Nobody knows the size of a value before it is read. So a connection's first step
-	// reads one key, and later ones as many as should come to windowBytes.
-	maxWindow   = 128
-	windowBytes = 1 << 20
+	stepCalls = 128
+	stepBytes = 256 << 10
 
-	readsInFlight  = 512
-	othersInFlight = 4096
+	// callsInFlight bounds the goroutines of the steps that have one for each call.
+	callsInFlight = 4096
 )
 
-// step does the first calls, as many as can go together, and answers them. It returns
-// their number, which is zero if they must be tried again.
+// step does the first calls, as many as can go together, answers them, and returns their number.
 func (c *conn) step(calls []call) int {
 	c.relax()
-	if first := &calls[0]; c.loggedIn && isPlainRead(&first.Request) && (c.deaf || c.encoder.Omits(&first.Request)) {
+	var held int64
+	switch first := &calls[0]; {
+	case !c.loggedIn:
+		calls, first.Err = calls[:1], c.logIn(&first.Request)
+	case !hasKey(&first.Request):
+		calls, first.Result = calls[:1], c.control(&first.Request)
+	case isPlainRead(&first.Request) && (c.deaf || c.encoder.Omits(&first.Request)):
 		first.Err = highread.ErrMiss // nobody would see the value
 		c.encoder.Reply(c.out, &first.Request, &first.Result)
 		return 1
-	}
-	calls, leave := c.enter(calls)
-	held, ok := c.doWithinBudget(calls)
-	leave()
-	if !ok && len(calls) > 1 && isPlainRead(&calls[0].Request) { // there may be room for one at a time
-		setResults(calls, wire.Result{})
-		c.window = 1
-		return 0
-	} else if !ok {
-		setResults(calls, wire.Result{Err: wire.ErrNoMemory})
+	case first.Op == wire.Get:
+		all := calls
+		if calls, held = c.read(all[:together(all)]); len(calls) == 0 {
+			calls, held = c.read(all[:1])
+		}
+	default:
+		calls = calls[:together(calls)]
+		c.write(calls)
 	}
 	if held > 0 {
 		defer c.budget.give(held)
@@ -57,59 +61,58 @@ func (c *conn) step(calls []call) int {
 	return len(calls)
 }
 
-// enter returns the calls of the next step, once they may be in flight.
-func (c *conn) enter(calls []call) (_ []call, leave func()) {
-	room, n := c.others, c.together(calls)
-	if isPlainRead(&calls[0].Request) {
-		room = c.reads
+// read does the first of some reads, and returns those, with how much of the budget their values have.
+// It returns none if it finds no room for several, but might for one.
+func (c *conn) read(calls []call) (done []call, held int64) {
+	done, expected, unknown := c.within(stepBytes, calls)
+	if unknown > 0 && c.guesses.TryAcquire(unknown) {
+		defer c.guesses.Release(unknown)
+	} else if unknown > 0 {
+		c.measure(done)
+		done, expected, _ = c.within(stepBytes, done)
 	}
-	if n == 1 || room.Acquire(c.work, int64(n)) != nil {
-		return calls[:1], func() {}
+	if len(done) == 1 && expected >= largeValue {
+		defer c.await(c.large, min(expected, largeInFlight))()
 	}
-	// During the wait, some of the values may have turned out to be large.
-	return calls[:c.together(calls[:n])], func() { room.Release(int64(n)) }
-}
-
-// doWithinBudget does the calls, and returns how much of the budget their values have.
-// It reports false if there is no room for those.
-func (c *conn) doWithinBudget(calls []call) (held int64, ok bool) {
-	if held = c.expectedSize(&calls[0].Request); held > 0 && !c.budget.take(held) {
-		return 0, false
-	}
-	c.do(calls)
-	if calls[0].Op != wire.Get {
-		for i := 0; i < len(calls) && calls[i].Op == wire.Set; i++ {
-			c.sizes.note(calls[i].Key, int64(len(calls[i].Value)))
-		}
-		return 0, true
-	}
-	var size, largest int64
-	for i := range calls {
-		n := int64(len(calls[i].Item.Value))
-		if size, largest = size+n, max(largest, n); calls[i].Want&wire.WantValue != 0 {
-			c.sizes.note(calls[i].Key, n)
+	if expected > allowance {
+		held = min(expected, c.budget.limit/4) // it may have shrunk, so it must be read at times
+		if !c.budget.take(held) {
+			held = 0
+			if done, expected, _ = c.within(allowance, done); expected > allowance {
+				setResults(done, wire.Result{Err: wire.ErrNoMemory})
+				return done, 0
+			}
 		}
 	}
-	if largest > 0 {
-		c.window = int(min(max(windowBytes/largest, 1), maxWindow))
-	} else if len(calls) == c.window {
-		c.window = min(8*c.window, maxWindow)
+	c.do(done)
+	var size int64
+	for i := range done {
+		if read := &done[i]; readsValue(&read.Request) {
+			size += int64(len(read.Item.Value))
+			c.noteSize(read.Key, len(read.Item.Value), read.Err)
+		}
 	}
 	if size <= max(held, allowance) {
-		return held, true
+		return done, held
 	} else if c.budget.take(size - held) {
-		return size, true
+		return done, size
 	}
 	c.budget.give(held)
-	return 0, false
+	if len(done) > 1 && isPlainRead(&done[0].Request) {
+		setResults(done, wire.Result{})
+		return nil, 0
+	}
+	setResults(done, wire.Result{Err: wire.ErrNoMemory})
+	return done, 0
 }
 
-// expectedSize is zero, unless r reads a value that was large the last time.
-func (c *conn) expectedSize(r *wire.Request) int64 {
-	if !c.loggedIn || r.Op != wire.Get || r.Want&wire.WantValue == 0 {
-		return 0
+func (c *conn) write(calls []call) {
+	c.do(calls)
+	for i := range calls {
+		if set := &calls[i]; set.Op == wire.Set && set.Err == nil {
+			c.sizes.note(set.Key, len(set.Value))
+		}
 	}
-	return min(c.sizes.of(r.Key), c.budget.limit/4) // it may have shrunk, so it must be read at times
 }
 
 func setResults(calls []call, result wire.Result) {
@@ -120,19 +123,12 @@ func setResults(calls []call, result wire.Result) {
 
 // together counts the first calls that need not wait for each other: reads, or one
 // command on different keys. Any other order is kept, as of a set and the delete of its lock.
-// A large value goes alone, so that the library reads it on a connection of its own.
-func (c *conn) together(calls []call) (n int) {
+func together(calls []call) (n int) {
 	first := &calls[0].Request
-	if !c.loggedIn || !hasKey(first) || c.expectedSize(first) > 0 {
-		return 1
-	}
-	plain, most := isPlainRead(first), len(calls)
-	if first.Op == wire.Get {
-		most = min(most, c.window)
-	}
-	for n = 1; n < most; n++ {
+	plain := isPlainRead(first)
+	for n = 1; n < len(calls); n++ {
 		r := &calls[n].Request
-		if r.Op != first.Op || !hasKey(r) || isPlainRead(r) != plain || c.expectedSize(r) > 0 ||
+		if r.Op != first.Op || !hasKey(r) || isPlainRead(r) != plain ||
 			!plain && slices.ContainsFunc(calls[:n], func(earlier call) bool { return earlier.Key == r.Key }) {
 			break
 		}
@@ -152,23 +148,22 @@ func isPlainRead(r *wire.Request) bool {
 func (c *conn) do(calls []call) {
 	ctx, first := context.Background(), &calls[0]
 	switch {
-	case !c.loggedIn:
-		first.Err = c.logIn(&first.Request)
-	case !hasKey(&first.Request):
-		first.Result = c.control(&first.Request)
-	case len(calls) == 1:
-		first.Result = c.store.do(ctx, &first.Request)
-	case isPlainRead(&first.Request):
+	case len(calls) > 1 && isPlainRead(&first.Request):
 		c.readAll(ctx, calls)
-	default:
-		c.doEach(ctx, calls)
+	case len(calls) > 1:
+		c.atOnce(len(calls), func(i int) { calls[i].Result = c.store.do(ctx, &calls[i].Request) })
+	case first.Err == nil:
+		first.Result = c.store.do(ctx, &first.Request)
 	}
 }
 
+// readAll leaves out the calls that have already missed or failed.
 func (c *conn) readAll(ctx context.Context, calls []call) {
 	var want wire.Want
 	for i := range calls {
-		c.keys, want = append(c.keys, calls[i].Key), want|calls[i].Want
+		if calls[i].Err == nil {
+			c.keys, want = append(c.keys, calls[i].Key), want|calls[i].Want
+		}
 	}
 	var options []highread.Option
 	if want&wire.WantCAS != 0 {
@@ -183,24 +178,37 @@ func (c *conn) readAll(ctx context.Context, calls []call) {
 	}
 	for i := range calls {
 		if it, found := items[calls[i].Key]; found {
-			calls[i].Item = it
+			calls[i].Result = wire.Result{Item: it}
 		} else {
-			calls[i].Err = cmp.Or(failed[calls[i].Key], err, highread.ErrMiss)
+			calls[i].Err = cmp.Or(calls[i].Err, failed[calls[i].Key], err, highread.ErrMiss)
 		}
 	}
 }
 
-// doEach makes the calls at once, so that the library sends their requests together.
-func (c *conn) doEach(ctx context.Context, calls []call) {
+// atOnce makes n calls at the same time, so that the library sends their requests together.
+func (c *conn) atOnce(n int, do func(i int)) {
+	if n == 1 {
+		do(0)
+		return
+	}
+	defer c.await(c.goroutines, int64(n))()
 	var running sync.WaitGroup
-	for i := range calls {
+	for i := range n {
 		running.Add(1)
 		go func() {
 			defer running.Done()
-			calls[i].Result = c.store.do(ctx, &calls[i].Request)
+			do(i)
 		}()
 	}
 	running.Wait()
+}
+
+// await waits its turn for some of a semaphore, unless there is no more time to drain.
+func (c *conn) await(s *semaphore.Weighted, n int64) (release func()) {
+	if s.Acquire(c.work, n) != nil {
+		return func() {}
+	}
+	return func() { s.Release(n) }
 }
 
 // control does a request that is refused, or is not about a key.

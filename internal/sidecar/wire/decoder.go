@@ -11,6 +11,8 @@ const (
 	MaxKey = 250
 	// MaxLine is the longest line, with its end. Only a get of many keys comes near it.
 	MaxLine = 1 << 20
+
+	terminator = "\r\n"
 )
 
 // Decoder finds the requests of one connection. The first byte settles whether they
@@ -24,6 +26,7 @@ type Decoder struct {
 
 	begun, binary bool
 	skip          int64   // bytes of a refused value that are still to come
+	unended       bool    // that value's terminator is to come after them
 	get           Request // the get whose keys are being given out
 	keys          int     // the bytes of its line that are left
 }
@@ -33,6 +36,16 @@ type Decoder struct {
 func (d *Decoder) Next(in []byte, r *Request) (used, need int) {
 	used = int(min(d.skip, int64(len(in))))
 	d.skip, in = d.skip-int64(used), in[used:]
+	if d.unended && d.skip == 0 {
+		if len(in) < len(terminator) {
+			return used, len(terminator)
+		} else if !bytes.HasPrefix(in, []byte(terminator)) {
+			*r = Request{}
+			r.abort(errChunk)
+			return used + len(terminator), 0
+		}
+		d.unended, used, in = false, used+len(terminator), in[len(terminator):]
+	}
 	if len(in) == 0 {
 		return used, 1
 	}
@@ -74,8 +87,8 @@ func (d *Decoder) command(in []byte, r *Request) (used, need int) {
 	if size == noValue || r.Fatal {
 		return end, 0
 	}
-	const terminator = "\r\n"
 	if !d.admit(r, size, size+int64(len(terminator)), len(in)-end) {
+		d.skip, d.unended = size, true
 		return end, 0
 	}
 	total := end + int(size) + len(terminator)
