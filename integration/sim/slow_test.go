@@ -154,9 +154,11 @@ func TestLagThatMovesFromServerToServerIsWaitedFor(t *testing.T) {
 	simulate(t, setup{}, func(w *world) {
 		c := w.client("c")
 		c.stock(1, "old")
-		stall := func(s *server) time.Duration {
+		stall := func(servers ...*server) time.Duration {
 			stayBusy(second, c)
-			time.AfterFunc(200*ms, s.freeze())
+			for _, s := range servers {
+				time.AfterFunc(200*ms, s.freeze())
+			}
 			began := w.now()
 			c.stock(1, "new")
 			return w.now() - began
@@ -166,5 +168,8 @@ func TestLagThatMovesFromServerToServerIsWaitedFor(t *testing.T) {
 		assert.Less(t, stall(w.a[0]), 100*ms, "the first again")
 		stayBusy(10*second, c)
 		assert.Less(t, stall(w.b[0]), 100*ms, "the other, much later")
+		stayBusy(10*second, c)
+		assert.Less(t, stall(w.a[0], w.b[0]), 100*ms, "both at once")
+		assert.GreaterOrEqual(t, stall(w.b[0]), 200*ms, "one of those, once the other has caught up")
 	})
 }

@@ -33,11 +33,12 @@ func (c *Copies) Lagging(set Mask, timeout, now time.Duration) (lagging Mask) {
 	return lagging
 }
 
-// MayLeaveOut reports whether a write may go on without a server that lags. It may not if another was left out lately
+// MayLeaveOut reports whether a write may go on without a server that lags. It may not begin to if another was left out lately
 // and has caught up. Lag that moves from server to server comes from load, and each hinted server adds work for every client.
 func (l *Layout) MayLeaveOut(m *Member, timeout, now time.Duration) bool {
-	lately := func(m *Member) bool { return now-time.Duration(m.LeftOutAt.Load()) < leftOutFor }
-	return lately(m) || !slices.ContainsFunc(l.Members, func(other *Member) bool {
-		return lately(other) && other.Usable() && other.Link.AtLeast(now) < timeout/lagParts
+	limit := timeout / lagParts
+	since := func(m *Member) time.Duration { return now - time.Duration(m.LeftOutAt.Load()) }
+	return since(m) < limit || !slices.ContainsFunc(l.Members, func(other *Member) bool {
+		return other != m && since(other) < leftOutFor && other.Usable() && other.Link.AtLeast(now) < limit
 	})
 }
