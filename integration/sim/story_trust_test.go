@@ -50,7 +50,7 @@ var trustRules = []trustRule{
 	},
 	{
 		name: "an empty copy on a server that awaits refilling is no vote", off: edit{" && !p.Trust.Unfilled()\n}", "\n}"},
-		story: "2+2/restart-a1,restart-a2,evict-b1", harm: harmLost,
+		story: "1+1/evict-a1,bob-starts,restart-a1", harm: harmLost,
 	},
 	{
 		name: "a server is doubted if all the others restart unseen", off: edit{"case allRestarted &&", "case false && allRestarted &&"},
