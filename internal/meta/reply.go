@@ -54,13 +54,6 @@ func (r *Reply) Reset() {
 	*r = Reply{Hits: r.Hits[:0], scratch: r.scratch}
 }
 
-// Echo makes r the same answer as another, which has no value.
-func (r *Reply) Echo(other *Reply) {
-	hits, scratch := r.Hits, r.scratch
-	*r = *other
-	r.Hits, r.scratch = hits, scratch
-}
-
 var (
 	// ErrProtocol means that the stream is out of step, and must be closed.
 	ErrProtocol = errors.New("malformed reply")

@@ -42,7 +42,6 @@ type Call struct {
 	eager   bool
 	hitOnly bool
 	watched bool // its caller hears that it is slow
-	twin    bool // it was not sent, and gets the reply of the call before it
 	done    atomic.Bool
 
 	size     int           // of the value that it sends

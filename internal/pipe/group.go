@@ -134,7 +134,6 @@ func (g *Group) add(req *meta.Request) *Call {
 	}
 	c.Err, c.Fate, c.next, c.sent, c.eager = nil, NotSent, nil, g.Now, g.Eager
 	c.Boot, c.size, c.watched, c.hitOnly = 0, len(req.Value), g.Eager || g.Watchful, g.HitOnly
-	c.twin = false
 	c.done.Store(false)
 	g.pending.Add(1)
 	return c

@@ -31,22 +31,13 @@ func (l *Link) Send(g *Group, req *meta.Request) *Call { return l.SendTo(0, g, r
 // SendTo is Send for a request that holds a CAS, which means something only to
 // the run of the server that issued it. On any other it fails, unsent.
 func (l *Link) SendTo(boot uint64, g *Group, req *meta.Request) *Call {
-	return l.send(boot, g, req, nil)
-}
-
-// SendClosing is Send for a read of no value that only has to come after the caller's
-// earlier requests. It goes at the end of their batch, once for all who pass the
-// same req, which must never change.
-func (l *Link) SendClosing(g *Group, req *meta.Request) *Call { return l.send(0, g, req, req) }
-
-func (l *Link) send(boot uint64, g *Group, req, closer *meta.Request) *Call {
-	call, o := g.add(req), order{alone: g.Alone, share: g.Share, closer: closer}
+	call := g.add(req)
 	call.Boot = boot
 	for {
 		l = l.Carrier()
 		c := l.current.Load()
 		if c != nil {
-			taken, lent := c.enqueue(call, req, o)
+			taken, lent := c.enqueue(call, req, g.Alone, g.Share)
 			if lent {
 				g.borrowed = append(g.borrowed, c)
 			}

@@ -48,21 +48,17 @@ func (l *list) join(later list) {
 
 // queue is a connection's unanswered calls.
 //
-// A batch has three parts. Most requests are encoded as they come. After them goes
-// a closing request, once for all who asked for it. Last, the plain reads share one
-// classic get, which costs the server a fraction of as many meta commands. It makes
-// a system call for each classic get, so that is best at the end.
+// The plain reads of a batch may share one classic get, which costs the server a fraction
+// of as many meta commands. It makes a system call for each classic get, so that comes last.
 type queue struct {
-	encoded, closing, shared list // the replies come in this order
-	closer                   *meta.Request
-	prefix                   string // for closer
+	encoded, shared list // the replies come in this order
 
 	unsent int // of all those calls
 	out    *batch
 	opaque uint16
 }
 
-func (q *queue) queued() int { return q.encoded.n + q.closing.n + q.shared.n }
+func (q *queue) queued() int { return q.encoded.n + q.shared.n }
 
 // unanswered returns the number of calls that have been sent.
 func (q *queue) unanswered() int { return q.queued() - q.unsent }
@@ -72,11 +68,11 @@ func (q *queue) full() bool {
 }
 
 // oldest returns the call that will be answered next, or nil.
-func (q *queue) oldest() *Call { return cmp.Or(q.encoded.head, q.closing.head, q.shared.head) }
+func (q *queue) oldest() *Call { return cmp.Or(q.encoded.head, q.shared.head) }
 
 // all yields every call.
 func (q *queue) all(yield func(*Call) bool) {
-	for _, call := range [...]*Call{q.encoded.head, q.closing.head, q.shared.head} {
+	for _, call := range [...]*Call{q.encoded.head, q.shared.head} {
 		for ; call != nil; call = call.next {
 			if !yield(call) {
 				return
@@ -95,32 +91,11 @@ func (q *queue) grow(n int) {
 
 func (q *queue) push(call *Call, req *meta.Request, prefix string) {
 	q.grow(1)
-	q.encode(call, req, prefix)
-	q.encoded.add(call)
-}
-
-func (q *queue) encode(call *Call, req *meta.Request, prefix string) {
 	q.opaque++
 	call.expect.Opaque = q.opaque
 	q.out.text = req.AppendTo(q.out.text, prefix, q.opaque)
 	q.out.ends = append(q.out.ends, len(q.out.text))
-}
-
-func (q *queue) pushClosing(call *Call, req *meta.Request, prefix string) {
-	q.grow(1)
-	if req != q.closer {
-		q.endClosing()
-	}
-	call.twin, q.closer, q.prefix = q.closing.n > 0, req, prefix
-	q.closing.add(call)
-}
-
-func (q *queue) endClosing() {
-	if q.closing.n > 0 {
-		q.encode(q.closing.head, q.closer, q.prefix)
-		q.encoded.join(q.closing)
-		q.closing = list{}
-	}
+	q.encoded.add(call)
 }
 
 func (q *queue) pushShared(call *Call, req *meta.Request, prefix string) {
@@ -135,7 +110,7 @@ func (q *queue) pushShared(call *Call, req *meta.Request, prefix string) {
 		size += meta.SharedSize(prefix, key)
 	}
 	if size > meta.MaxGetKeys {
-		q.endShared()
+		q.seal()
 	}
 	for _, key := range keys {
 		out.keys = meta.AppendShared(out.keys, prefix, key)
@@ -144,7 +119,8 @@ func (q *queue) pushShared(call *Call, req *meta.Request, prefix string) {
 	q.shared.add(call)
 }
 
-func (q *queue) endShared() {
+// seal encodes the shared get, so that what is queued next comes after it.
+func (q *queue) seal() {
 	if out := q.out; q.shared.n > 0 {
 		out.text = meta.AppendGet(out.text, out.keys, out.keysWant)
 		out.ends = append(out.ends, len(out.text))
@@ -153,12 +129,6 @@ func (q *queue) endShared() {
 		q.encoded.join(q.shared)
 		q.shared = list{}
 	}
-}
-
-// seal encodes every request, so that what is queued next comes after them.
-func (q *queue) seal() {
-	q.endClosing()
-	q.endShared()
 }
 
 // takeUnsent returns the batch to send, or nil.

@@ -83,10 +83,8 @@ func (c *conn) deliver(block bool) bool {
 	var last *Call
 	decoded, size := 0, 0
 	c.midReply = true
-	for in, call := c.wire.decoder, first; decoded < due && (block || call.twin || in.Complete(&call.expect)); block = false {
-		if call.twin {
-			call.Echo(&last.Reply)
-		} else if err := in.Decode(&call.expect, &call.Reply); err != nil {
+	for in, call := c.wire.decoder, first; decoded < due && (block || in.Complete(&call.expect)); block = false {
+		if err := in.Decode(&call.expect, &call.Reply); err != nil {
 			call.Reset()
 			c.fail(broken(err))
 			break

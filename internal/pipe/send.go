@@ -7,16 +7,9 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 )
 
-// An order is how a caller wants its request sent.
-type order struct {
-	alone  bool          // see Group.Alone
-	share  bool          // see Group.Share
-	closer *meta.Request // the request, if it may be kept: see Link.SendClosing
-}
-
 // enqueue reports false if the connection takes no more requests. If it lends
-// itself to the caller, that must send the request.
-func (c *conn) enqueue(call *Call, req *meta.Request, o order) (taken, lent bool) {
+// itself to the caller, that must send the request. Group explains alone and share.
+func (c *conn) enqueue(call *Call, req *meta.Request, alone, share bool) (taken, lent bool) {
 	c.mu.Lock()
 	switch {
 	case c.err != nil || c.retired:
@@ -36,14 +29,11 @@ func (c *conn) enqueue(call *Call, req *meta.Request, o order) (taken, lent bool
 		call.finish(ErrBusy)
 		return true, false
 	}
-	lent = c.lend(call.waiter, o.alone)
+	lent = c.lend(call.waiter, alone)
 	c.account(call)
-	switch {
-	case o.closer != nil:
-		c.pushClosing(call, o.closer, c.options.Prefix)
-	case o.share && req.Shareable():
+	if share && req.Shareable() {
 		c.pushShared(call, req, c.options.Prefix)
-	default:
+	} else {
 		c.push(call, req, c.options.Prefix)
 	}
 	if c.borrower == call.waiter {

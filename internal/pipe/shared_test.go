@@ -107,21 +107,6 @@ type tappedConn struct {
 
 func (c tappedConn) Write(p []byte) (int, error) { return io.MultiWriter(c.tap, c.Conn).Write(p) }
 
-func TestAClosingRequestIsSentOnceAndAfterTheRest(t *testing.T) {
-	var first, second, stored *Call
-	closer := &meta.Request{Key: "a", Want: meta.WantCAS | meta.WantSize}
-	commands := inOneBatch(t, func(l *watchedLink, g *Group) {
-		first = l.SendClosing(g, closer)
-		stored = l.Send(g, &meta.Request{Op: meta.Set, Key: "a", Value: []byte("22"), Want: meta.WantCAS})
-		second = l.SendClosing(g, closer)
-	})
-	assert.Equal(t, []string{"ms a 2 c O1", "22", "mg a c s O2"}, commands)
-	for _, call := range []*Call{first, second} {
-		require.True(t, call.OK())
-		assert.Equal(t, []uint64{stored.CAS, stored.Boot, 2}, []uint64{call.CAS, call.Boot, uint64(call.Size)})
-	}
-}
-
 func TestReadsOfOneKeyAndOfManyShareAGet(t *testing.T) {
 	var many, none, one, plain *Call
 	commands := inOneBatch(t, func(l *watchedLink, g *Group) {

@@ -32,7 +32,7 @@ func (w *write) survey(claim layout.Mask) (vs views, err error) {
 			req.Want = wantItem
 		}
 		states[i] = m.Link.Send(w.group, &req)
-		journals[i] = m.Link.SendClosing(w.group, &handoff.JournalVersion)
+		journals[i] = m.Link.Send(w.group, &handoff.JournalVersion)
 	}
 	for i, m := range w.each(w.live) {
 		if claim.Has(i) {
@@ -95,7 +95,7 @@ func (w *write) surveyAbsent(lease meta.Expiry) (views, error) {
 		items[i].Flags = req.Flags
 		claims[i] = m.Link.Send(w.group, &req)
 		if consulted.Has(i) {
-			journals[i] = m.Link.SendClosing(w.group, &handoff.JournalVersion)
+			journals[i] = m.Link.Send(w.group, &handoff.JournalVersion)
 		}
 	}
 	w.wait(&claims, &journals)
