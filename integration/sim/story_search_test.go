@@ -48,9 +48,6 @@ func TestStories(t *testing.T) {
 	search := storySearch{t: t, failing: storyList{}, limits: map[storyLimitCase]storyList{}}
 	search.run(depth.stories())
 	t.Log("\n" + search.describeLimits())
-	for _, o := range search.failing.sorted() {
-		t.Errorf("This story fails:\n%v\n\treplay: go test ./integration/sim -v -run Stories -story %v", o, o.story)
-	}
 }
 
 // A storyOutcome is a story and one of its findings.
@@ -125,6 +122,7 @@ func (search *storySearch) judge(s shortStory, findings []storyFinding) {
 			search.noteLimit(storyOutcome{s, f}, contained)
 		} else if f.Harm > max(search.failing.worst(contained), search.failing[s.key()].Harm) {
 			search.failing[s.key()] = storyOutcome{s, f}
+			search.t.Errorf("This story fails:\n%v\n\treplay: go test ./integration/sim -v -run Stories -story %v", storyOutcome{s, f}, s)
 		}
 	}
 }
