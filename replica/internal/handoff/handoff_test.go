@@ -97,11 +97,7 @@ func (s *site) Settle(_ context.Context, subject *server.Server, doubted []Doubt
 	return waiting, nil
 }
 
-func (s *site) Lacking(context.Context, *server.Server, []Doubted) ([]keys.Key, error) {
-	return nil, nil
-}
-
-func (s *site) Fill([]keys.Key) error { return nil }
+func (s *site) Fill(*server.Server, []Doubted) error { return nil }
 
 type client struct {
 	*Handoff

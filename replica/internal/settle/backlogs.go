@@ -111,7 +111,7 @@ func (s *settling) settleBacklogs() error {
 // timeToFill is how long the others leave a server to the client that has settled its backlogs.
 // It is also longer than the gap between two rounds, so no refilling begins while a link stays bad.
 func (t *turn) timeToFill(keys int) time.Duration {
-	return 10*time.Second + time.Duration(keys*(1+copyCost)/t.fleet.UpkeepRate)*time.Second
+	return 10*time.Second + time.Duration(keys/t.fleet.UpkeepRate)*time.Second
 }
 
 // fillSettled gives the server the keys that it had missed, and closes their spool. That spares

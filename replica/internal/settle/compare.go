@@ -67,7 +67,7 @@ func (c *comparison) run() (waiting error) {
 
 // part compares the doubted keys in some slices, a few batches at a time.
 func (c *comparison) part(from, to int) error {
-	const batchSize, workers = 256, 8
+	const batchSize, workers = 256, 2
 	group, ctx := errgroup.WithContext(c.ctx)
 	group.SetLimit(workers)
 	var (

@@ -18,8 +18,8 @@ import (
 	"github.com/highread-go/memcache/replica/internal/status"
 )
 
-// copyCost is what a key that is copied counts for at the rate of upkeep, on top of the look at it.
-const copyCost = 3
+// fillBatch is how many keys are copied at a time. Callers' requests wait behind theirs.
+const fillBatch = 64
 
 var (
 	errDoubted       = errors.New("it must be cleaned first")
@@ -197,18 +197,16 @@ func (t *turn) listWanted(source *peers.Peer, wanted *spool.Spool, longer keys.L
 
 // fill copies to the server those of some keys that it lacks, at the rate of upkeep.
 func (t *turn) fill(ctx context.Context, batch []Doubted) error {
-	if err := t.pace(ctx, len(batch)); err != nil {
-		return err
-	}
-	lacking, err := t.copies.Lacking(ctx, t.subject.Server, batch)
-	for some := range slices.Chunk(lacking, 32) {
-		if err = cmp.Or(err, t.pace(ctx, copyCost*len(some))); err != nil {
-			break
+	for some := range slices.Chunk(batch, fillBatch) {
+		if err := t.pace(ctx, len(some)); err != nil {
+			return err
 		}
-		err = t.copies.Fill(some)
+		if err := t.copies.Fill(t.subject.Server, some); err != nil {
+			return err
+		}
 	}
-	if err == nil && !t.trusted(t.subject) { // so the repairs may have passed it by
+	if !t.trusted(t.subject) { // so some may have been passed over
 		return errDoubted
 	}
-	return err
+	return nil
 }

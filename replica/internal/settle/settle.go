@@ -30,9 +30,8 @@ type Copies interface {
 	// Settle removes the items that a server is wrong about. It returns the keys that it cannot judge,
 	// because their other copies are doubted or out of reach. With impatient set, it judges those too.
 	Settle(ctx context.Context, s *server.Server, doubted []Doubted, impatient bool) (waiting []string, err error)
-	// Lacking returns the keys that a server has no item for, and Fill fills their empty copies.
-	Lacking(context.Context, *server.Server, []Doubted) ([]keys.Key, error)
-	Fill([]keys.Key) error
+	// Fill copies to a server those of some keys that it lacks.
+	Fill(*server.Server, []Doubted) error
 }
 
 // Doubted is a key that a server may be wrong about.

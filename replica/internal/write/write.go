@@ -187,7 +187,7 @@ func (w *write) finish(out model.Outcome, err error) (model.Outcome, error) {
 }
 
 // markerExpiry is long enough for a write to finish, timeouts and all.
-func (w *write) markerExpiry() meta.Expiry { return meta.ExpiryIn(2*time.Second + 4*w.env.Timeout) }
+func (wr *Writer) markerExpiry() meta.Expiry { return meta.ExpiryIn(2*time.Second + 4*wr.env.Timeout) }
 
 // Bypass hints every copy of a key that is being written elsewhere. It does so,
 // and reports true, only if none of them is up.
