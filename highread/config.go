@@ -80,7 +80,7 @@ type Config struct {
 	// RepairRate is the most keys to repair per second. The default is 5,000.
 	RepairRate int
 	// UpkeepRate is the most keys per second that this client examines while it puts a server
-	// right or refills it. A key that it copies counts as four. The default is 20,000.
+	// right or refills it. The default is 20,000.
 	// Negative leaves that work to other clients, of which one must then be in use.
 	UpkeepRate int
 
