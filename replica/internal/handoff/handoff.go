@@ -63,10 +63,7 @@ func New(e *env.Env) *Handoff {
 	h := &Handoff{fleet: peers.NewFleet(e), preparing: env.NewGate()}
 	h.lists = lists.New(h.fleet)
 	h.Watcher = watch.New(h.fleet, h.lists, h.afterPoll)
-	h.Recorder = record.New(h.fleet, func() {
-		h.Hurry()
-		h.KeepPolling()
-	})
+	h.Recorder = record.New(h.fleet, h.SpreadMarks)
 	return h
 }
 

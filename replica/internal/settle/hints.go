@@ -52,6 +52,11 @@ func (t *turn) settle() (progress bool, err error) {
 	s := settling{turn: t, began: t.read(), keys: map[string]hint.Doubt{}}
 	s.impatient = s.began.WaitedEnough(t.subject.Clock())
 	s.gather()
+	defer func() {
+		if s.progress {
+			t.watcher.SpreadMarks()
+		}
+	}()
 	s.narrowOthers()
 	waiting := false
 	for _, step := range []func() error{s.settleKeys, s.settleBacklogs, s.walkIfDue} {

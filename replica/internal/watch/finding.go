@@ -27,6 +27,17 @@ func (f *finding) unstored() bool {
 	return f.Next != nil && (!f.Next.Equal(f.records.Status.Status) || f.needsJournal())
 }
 
+// unstoredBesideMarks is unstored for all but the marks.
+func (f *finding) unstoredBesideMarks() bool {
+	stored := f.records.Status.Status
+	if f.Next == nil || stored == nil {
+		return f.Next != nil
+	}
+	next := *f.Next
+	next.Marks, next.Hinted, next.Marked = stored.Marks, stored.Hinted, stored.Marked
+	return !next.Equal(stored) || f.needsJournal()
+}
+
 func (f *finding) needsJournal() bool {
 	return f.records.Journal.Epoch == 0 || f.records.Journal.Damaged
 }

@@ -7,11 +7,13 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/internal/clock"
+	"github.com/highread-go/memcache/internal/random"
 	"github.com/highread-go/memcache/replica/internal/env"
 	"github.com/highread-go/memcache/replica/internal/hint"
 	"github.com/highread-go/memcache/replica/internal/peers"
 	"github.com/highread-go/memcache/replica/internal/server"
 	"github.com/highread-go/memcache/replica/internal/status"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 const (
@@ -24,11 +26,13 @@ const (
 // reviewer runs one review at a time.
 type reviewer struct {
 	turn      env.Gate
+	ownMarks  atomic.Bool
 	withholds atomic.Bool // some server is not being read, because hints about it are out of reach
 
 	// These need the turn.
 	judge   status.Judge
 	retryAt time.Duration
+	marksAt time.Duration
 	passive bool
 }
 
@@ -61,8 +65,13 @@ func (w *Watcher) review(r *peers.Roster, needed []*peers.Peer, judged func()) {
 	findings := w.judge(r, nil)
 	passive := w.passive(r, findings)
 	due, pending := w.reviewDue(r, passive), (*finding).unstored
-	if passive {
+	switch {
+	case passive:
 		pending = (*finding).doubtful
+	case v.marksDue(findings):
+		due = true
+	default:
+		pending = (*finding).unstoredBesideMarks
 	}
 	for pass := 0; due && pass < reviewPasses && slices.ContainsFunc(findings, pending); pass++ {
 		findings = w.judgeAfresh(r, needed, findings)
@@ -92,6 +101,33 @@ func (w *Watcher) review(r *peers.Roster, needed []*peers.Peer, judged func()) {
 	} else if due || v.retryAt == 0 {
 		v.retryAt = clock.Now() + reviewAgain
 	}
+}
+
+// marksDue reports whether this client should store marks. The client that has made or settled some does so at
+// once. The rest would all race it, so each waits for a random time, in case that client has gone. It needs the turn.
+func (v *reviewer) marksDue(findings []*finding) bool {
+	now, own := clock.Now(), v.ownMarks.Swap(false)
+	switch {
+	case own:
+	case !slices.ContainsFunc(findings, (*finding).unstored):
+		v.marksAt = 0
+		return false
+	case v.marksAt == 0:
+		v.marksAt = now + timing.Poll/2 + random.N(3*timing.Poll)
+		return false
+	case now < v.marksAt:
+		return false
+	}
+	v.marksAt = 0
+	return true
+}
+
+// SpreadMarks says that this client has made or settled hints, and should bring every status's marks up to date.
+func (w *Watcher) SpreadMarks() {
+	w.reviewer.ownMarks.Store(true)
+	w.fleet.ReviewDue.Store(true)
+	w.Hurry()
+	w.KeepPolling()
 }
 
 // reviewDue reports whether anything has happened since the last review that is
