@@ -103,7 +103,7 @@ func TestRefillingKeepsToItsRateShowsItsProgressAndCanBeLeftToAnother(t *testing
 		require.Zero(t, service.Health()[0].DownSince)
 		require.Zero(t, w.a[0].holding(stored, "kept"))
 
-		worker := w.client("worker", func(config *highread.Config) { config.UpkeepRate = 1000 })
+		worker := w.client("worker", func(config *highread.Config) { config.UpkeepRate = 250 })
 		stayBusy(7*second, service, worker)
 		assert.InDelta(t, 0.5, service.Health()[0].Refilled, 0.1)
 		assert.InDelta(t, 1400, w.a[0].holding(stored, "kept"), 300)
