@@ -62,7 +62,7 @@ func assertUnharmed(t *testing.T, met account, broken ...*server) {
 
 var (
 	flatOut     = job{Callers: 16, Writes: 100}
-	lightReader = job{Keys: 1000, Callers: 1, Rate: 10, Metered: true}
+	lightReader = job{Keys: 1000, Callers: 1, Rate: 10}
 	// Six of these make 4,000 calls a second.
 	busyService = job{Keys: 100_000, Callers: 8, Rate: 667, Writes: 5}
 )
@@ -91,7 +91,7 @@ func TestMeasuredAWriterBesideFortyReaders(t *testing.T) {
 		alone := sum(before, writer.over(5*time.Second))
 
 		t.Logf("%d writes beside the readers, and %d alone: %.0f%%", beside.Writes, alone.Writes, 100*float64(beside.Writes)/float64(alone.Writes))
-		t.Logf("a reader uses %.2f%% of a core, and downloads %.1f KiB/s", read.percentOfACore(), read.kibPerSecond())
+		t.Logf("a reader uses %.2f%% of a core", read.percentOfACore())
 		if len(dead) > 0 {
 			assert.Greater(t, float64(beside.Writes), 0.7*float64(alone.Writes))
 		}
@@ -111,8 +111,10 @@ func TestMeasuredWhatAFaultCostsAReader(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			f := measuredFleet(t, 2, lightReader.Keys)
 			writer, reader := f.NewClient(), lightReader
+			reader.Metered = true
+			settler := startApps(t, f, 1, reader)
 			reader.UpkeepRate = -1
-			readers, settler := startApps(t, f, 3, reader), startApps(t, f, 1, lightReader)
+			readers := startApps(t, f, 3, reader)
 			writeSteadily(t, writer, 1500, appValue)
 			healthy := readers.over(5 * time.Second)
 			c.fault(writer, f.Alpha()[0])
