@@ -53,7 +53,7 @@ var trustRules = []trustRule{
 		story: "1+1/evict-a1,bob-starts,restart-a1", harm: harmLost,
 	},
 	{
-		name: "a server is doubted if all the others restart unseen", off: edit{"case allRestarted &&", "case false && allRestarted &&"},
+		name: "a server is doubted if all the others restart unseen", off: edit{"restarted[1]) > 0:", "restarted[1]) > 9:"},
 		story: "2+2/cut-a1,ann-sets,ann-exits,restart-a2,restart-b1,restart-b2", harm: harmStale,
 	},
 	{name: "it waits for those that are down", off: edit{"waits := r.awaitsWitness(s) &&", "waits := false &&"}, test: ". TestHoldersThatRestartUnseenAreJudgedTogether"},
@@ -62,7 +62,7 @@ var trustRules = []trustRule{
 		story: "2+2/kill-a1,kill-a2,kill-b1", harm: harmLost,
 	},
 	{
-		name: "so does the status of one that has returned", off: edit{"max(r.Now, 1), s.SeenToGo", "max(r.Now, 1), 0"},
+		name: "so does the status of one that has returned", off: edit{"next.Succeeds = s.SeenToGo", "next.Succeeds = 0"},
 		story: "2+2/restart-a1,restart-a2,restart-b1,cut-b2", harm: harmLost,
 	},
 	{name: "a name that has led to another process is doubted", off: edit{"if r.contested(s) {", "if false {"}, test: reviewRules + "a_name_that_has_led"},

@@ -102,7 +102,10 @@ func (r *review) verdict(s *Seen) Verdict {
 	if s.Status != nil {
 		*next = *s.Status
 	} else if r.joinsEmpty(s) {
-		next.Unfilled, next.Succeeds = max(r.Now, 1), s.SeenToGo
+		next.Unfilled = max(r.Now, 1)
+	}
+	if next.Succeeds == 0 && next.ID != s.SeenToGo {
+		next.Succeeds = s.SeenToGo
 	}
 	doubt := max(s.Raise, r.followLists(s, next), r.unwitnessed(s))
 	lost, withheld := r.judgeMarks(s, next, r.closeMarks(s, next))

@@ -51,7 +51,7 @@ type Status struct {
 	// Unfilled is not zero while the server may lack keys that its other copies have. It is the
 	// Unix time from which refilling may begin.
 	Unfilled uint32
-	// Succeeds is the ID of the status that it had before a restart, if the client that made this one saw it go.
+	// Succeeds is the ID of the status that it had before a restart, if some client saw it go.
 	Succeeds uint32
 }
 
@@ -152,7 +152,7 @@ func (s *Status) Equal(other *Status) bool {
 	if s == nil || other == nil {
 		return s == other
 	}
-	return s.ID == other.ID && s.Known == other.Known && s.Marked == other.Marked && s.sameVerdict(other) && s.Dropped == other.Dropped &&
+	return s.ID == other.ID && s.Known == other.Known && s.Marked == other.Marked && s.Succeeds == other.Succeeds && s.sameVerdict(other) && s.Dropped == other.Dropped &&
 		slices.Equal(s.Hinted, other.Hinted) && slices.Equal(s.Peers, other.Peers) &&
 		slices.Equal(s.Marks, other.Marks) && slices.Equal(s.Losses, other.Losses)
 }

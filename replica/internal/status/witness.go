@@ -22,8 +22,11 @@ func (r *review) unwitnessed(s *Seen) (doubt hint.Doubt) {
 }
 
 func (r *review) unwitnessedSince(s *Seen, then *Status) hint.Doubt {
-	var witness, restarted [2]bool // by cluster
-	evicted, allRestarted, far := false, true, s.Side
+	var (
+		witness   [2]bool // by cluster
+		restarted [2]int
+	)
+	evicted, far := false, s.Side
 	for _, was := range then.Peers {
 		peer := r.byName[was.Name]
 		if peer == nil || peer == s {
@@ -38,15 +41,13 @@ func (r *review) unwitnessedSince(s *Seen, then *Status) hint.Doubt {
 		case peer.Run == was.Run && !peer.Empty:
 			evicted = true
 		case !peer.excused(was):
-			restarted[peer.Side] = true
-			continue
+			restarted[peer.Side]++
 		}
-		allRestarted = false
 	}
 	switch {
 	case evicted && !witness[far]: // a writer may have reached only servers that have forgotten, and they still have its values
 		return r.unsure(s)
-	case allRestarted && restarted == [2]bool{true, true}: // one cluster that restarts must not empty the other
+	case restarted[0]+restarted[1] == len(r.Servers)-1 && min(restarted[0], restarted[1]) > 0: // one cluster that restarts must not empty the other
 		return hint.Missed
 	}
 	return hint.None
