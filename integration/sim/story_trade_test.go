@@ -62,8 +62,8 @@ func (t *storyTrades) follow(before, after storyState, e storyEvent) {
 	case e.verb == verbRestart || e.verb == verbHeal:
 		t.shaky |= one
 	}
-	// With every server away, a client that sees them die has nowhere to say so.
-	t.unseen = t.unseen || after.away() == after.fleet.all() && after.dead.count() == after.fleet.size()-1 && after.dead.count() > 1
+	// A client that sees them die, and cannot reach the last, has nowhere to say so.
+	t.unseen = t.unseen || after.reach(clientAnn) == 0 && after.dead.count() == after.fleet.size()-1 && after.dead.count() > 1
 	if empties {
 		t.restarted |= one
 	}
