@@ -328,6 +328,12 @@ var rules = []struct {
 		w.replaceClient()
 		w.restart(a2, b1, b2)
 	}, doubts{}},
+	{"one peer that a client has lost sight of excuses no other", func(w *world) {
+		w.seeGo(b1)
+		w.review()
+		w.replaceClient()
+		w.restart(a2, b1, b2)
+	}, doubts{a1: hint.Missed}},
 	{"peers that went unseen are not excused", func(w *world) {
 		w.cut(a2, b1, b2)
 		w.review()

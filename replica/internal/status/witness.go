@@ -26,7 +26,7 @@ func (r *review) unwitnessedSince(s *Seen, then *Status) hint.Doubt {
 		witness   [2]bool // by cluster
 		restarted [2]int
 	)
-	evicted, far := false, s.Side
+	evicted, unseen, far := false, false, s.Side
 	for _, was := range then.Peers {
 		peer := r.byName[was.Name]
 		if peer == nil || peer == s {
@@ -40,14 +40,16 @@ func (r *review) unwitnessedSince(s *Seen, then *Status) hint.Doubt {
 			witness[peer.Side] = true
 		case peer.Run == was.Run && !peer.Empty:
 			evicted = true
-		case !peer.excused(was):
+		case !peer.seenToGo(was):
+			// One client's broken link can excuse a peer, so it takes an excuse for each.
 			restarted[peer.Side]++
+			unseen = unseen || !was.Excused
 		}
 	}
 	switch {
 	case evicted && !witness[far]: // a writer may have reached only servers that have forgotten, and they still have its values
 		return r.unsure(s)
-	case restarted[0]+restarted[1] == len(r.Servers)-1 && min(restarted[0], restarted[1]) > 0: // one cluster that restarts must not empty the other
+	case unseen && restarted[0]+restarted[1] == len(r.Servers)-1 && min(restarted[0], restarted[1]) > 0: // one cluster that restarts must not empty the other
 		return hint.Missed
 	}
 	return hint.None
@@ -84,10 +86,13 @@ func (r *review) unsure(s *Seen) hint.Doubt {
 	return hint.Unsure
 }
 
-// excused reports whether some client watched a server until it went, and so has passed on its marks.
-func (s *Seen) excused(was Peer) bool {
-	return was.Excused || was.ID != 0 && (was.ID == s.SeenToGo || s.InReach && s.Status != nil && was.ID == s.Status.Succeeds)
+// seenToGo reports whether this client, or one that has passed on its marks to the server's new status, watched it until it went.
+func (s *Seen) seenToGo(was Peer) bool {
+	return was.ID != 0 && (was.ID == s.SeenToGo || s.InReach && s.Status != nil && was.ID == s.Status.Succeeds)
 }
+
+// excused reports whether any client watched a server until it went.
+func (s *Seen) excused(was Peer) bool { return was.Excused || s.seenToGo(was) }
 
 // contested reports whether other clients have been reaching another process
 // under the server's name. Their writes have then passed this one by.
