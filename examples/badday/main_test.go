@@ -26,7 +26,7 @@ func TestOnlyGomemcacheSendsReadsToTheDatabaseOrServesOldValues(t *testing.T) {
 				assert.Positive(t, plain.misses.Load()+plain.readErrors.Load())
 				assert.Equal(t, i == 1, plain.stale.Load() > 0, "only a zone returns with old values")
 				assert.Zero(t, replicated.misses.Load()+replicated.readErrors.Load())
-				assert.Zero(t, replicated.stale.Load())
+				assert.Zero(t, replicated.lasting.Load(), "another instance has a second to learn of a missed write")
 				assert.Zero(t, replicated.writeErrors.Load())
 			})
 		})

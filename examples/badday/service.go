@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"net"
 	"strconv"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
 
@@ -23,6 +25,9 @@ type service struct {
 	caches [instances]gomemcache.Cache
 
 	reads, misses, readErrors, stale, writeErrors atomic.Int64
+	// lasting are the stale reads by the instance that wrote the row, or over a second after it did.
+	lasting atomic.Int64
+	written sync.Map // the last lastWrite of each key
 }
 
 func inNamespace(c *highread.Config) { c.Namespace = "highread:" }
@@ -61,6 +66,11 @@ func (d *day) withGomemcache() (*service, error) {
 	return s, nil
 }
 
+type lastWrite struct {
+	instance int
+	at       time.Time
+}
+
 func (s *service) close() {
 	for _, cache := range s.caches {
 		cache.Close()
@@ -82,6 +92,10 @@ func (s *service) read(instance int, current *memcache.Item) {
 		s.readErrors.Add(1)
 	case string(item.Value) != string(current.Value):
 		s.stale.Add(1)
+		stored, _ := s.written.Load(current.Key)
+		if last, _ := stored.(lastWrite); last.instance == instance || time.Since(last.at) > time.Second {
+			s.lasting.Add(1)
+		}
 	}
 }
 
@@ -90,4 +104,5 @@ func (s *service) write(instance int, current *memcache.Item) {
 	if s.caches[instance].Set(current) != nil {
 		s.writeErrors.Add(1)
 	}
+	s.written.Store(current.Key, lastWrite{instance, time.Now()})
 }
