@@ -196,6 +196,19 @@ func TestAColdCacheIsAskedInOneStep(t *testing.T) {
 	})
 }
 
+func TestAHitInAColdCacheRepairsAnEmptyCopyThatAnswersLast(t *testing.T) {
+	withOneKey(t, "v", func(c, _ *client, copies []*server) {
+		for _, key := range numbered("absent", 20) {
+			_, _ = c.Get(ctx, key)
+		}
+		copies[3].evict(nthKey(0))
+		c.links(copies[3]).delay(300 * us)
+		require.Equal(t, 1, c.finds(1, "v"))
+		time.Sleep(10 * ms)
+		require.Equal(t, 1, copies[3].holding([]string{nthKey(0)}, "v"))
+	})
+}
+
 func TestABusyClientAsksAllCopiesAtOnceForAKeyThatKeepsMissing(t *testing.T) {
 	simulate(t, setup{}, func(w *world) {
 		const callers = 8

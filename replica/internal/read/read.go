@@ -100,7 +100,7 @@ func (r *Reader) Read(ctx context.Context, key keys.Key, want meta.Want, it *mod
 		one.turn = one.rotation.next(key.Hash)
 	}
 	one.large, one.group = one.rotation.large(key.Hash), one.env.Groups.Group()
-	one.group.Eager, one.group.Alone, one.group.Share = true, inFlight == 1, one.crowded
+	one.group.Watchful, one.group.Alone, one.group.Share = true, inFlight == 1, one.crowded
 	hit, err := one.run(ctx, now)
 	if err != nil && ctx.Err() == nil && one.worthComparing() {
 		hit, err = one.compare(ctx, key)
@@ -148,8 +148,10 @@ func (r *read) compare(ctx context.Context, key keys.Key) (hit int, err error) {
 // once. It returns the position of the copy that hit.
 func (r *read) run(ctx context.Context, now time.Duration) (hit int, err error) {
 	for limit := r.env.MissCopies; ; {
-		// A step that asks them all need not wake for each miss.
+		// A step that asks them all need not wake for each miss. If none has missed
+		// yet it waits beyond a hit, or an empty copy that is never first would go unnoticed.
 		r.group.HitOnly = r.asksAll() && r.waiting == 0 && r.allQuick(now)
+		r.group.Eager = !r.group.HitOnly || r.missed != 0
 		for r.wantsMore(limit) {
 			r.ask(r.choose(now), now)
 		}
