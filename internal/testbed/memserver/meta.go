@@ -69,7 +69,7 @@ func (c *session) metaGet(args []string) {
 			}
 			return 0, true
 		case 'l':
-			return c.store.now - it.accessed, true
+			return int64(uint32(c.store.now - it.accessed)), true // a warm restart can set the clock back
 		case 's':
 			return int64(len(it.value)), true
 		case 't':
