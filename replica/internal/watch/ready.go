@@ -72,25 +72,28 @@ func (w *Watcher) ready(ctx context.Context, hash *uint64) (*layout.Layout, time
 			}
 			return l, now, nil
 		}
-		var polled <-chan struct{}
-		few := hash != nil && len(l.Members) > layout.MaxCopies && w.sparse.running.Load() < 2*busyCalls
-		if few {
-			polled = w.pollFor(*hash, arrived)
+		var (
+			ownPolled <-chan struct{}
+			allPolled = w.nextPoll() // which may come first, in a client that has just become busy
+		)
+		if hash != nil && len(l.Members) > layout.MaxCopies && w.sparse.running.Load() < 2*busyCalls {
+			ownPolled = w.pollFor(*hash, arrived)
 		} else {
-			polled = w.Wake()
+			allPolled = w.Wake()
 			if int64(arrived) < w.freshUntil.Load() { // a poll has just ended
 				continue
 			}
 		}
 		select {
-		case <-polled:
+		case <-allPolled:
+		case <-ownPolled:
+			if w.fleet.Roster().Layout == l {
+				return l, clock.Now(), nil
+			}
 		case <-ctx.Done():
 			return nil, 0, ctx.Err()
 		case <-w.fleet.Ctx.Done():
 			return nil, 0, errs.ErrClosed
-		}
-		if few && w.fleet.Roster().Layout == l {
-			return l, clock.Now(), nil
 		}
 	}
 }

@@ -78,6 +78,13 @@ func (w *Watcher) KeepPolling() <-chan struct{} {
 	return w.polled
 }
 
+// nextPoll returns a channel that closes after a poll, if there is one.
+func (w *Watcher) nextPoll() <-chan struct{} {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.polled
+}
+
 // Rest stops the polling, until the next call.
 func (w *Watcher) Rest() { w.resting.Store(true) }
 
