@@ -98,3 +98,32 @@ func TestATouchReachesACopyThatIsRepairedMeanwhile(t *testing.T) {
 		assert.Equal(t, 1, empty.holding([]string{"k"}, "v"))
 	})
 }
+
+func TestCopiesThatWereFoundEqualAreBelievedOnlyUntilTheNextHint(t *testing.T) {
+	withOneKey(t, "old", func(appender, setter *client, copies []*server) {
+		for _, s := range copies {
+			appender.world.doubtEveryKey(s)
+		}
+		setter.links(copies[0]).cut()
+		stayBusy(400*ms, appender, setter)
+		finish := copies[0].midway("ms", nthKey(0), func() error { return appender.Append(ctx, nthKey(0), []byte("+")) })
+		heal := appender.links(copies...).delay(9 * ms)
+		setter.stock(1, "new")
+		heal()
+		assert.ErrorIs(t, finish(), highread.ErrUnknownOutcome)
+		assert.Equal(t, []string{"new", "new", "new"}, valuesOf(&key{name: nthKey(0)}, copies[1:]))
+	})
+}
+
+func TestASetThatHasLostARaceKeepsTheKeyWhenItsLeaderEvictsIt(t *testing.T) {
+	withOneKey(t, "old", func(loser, winner *client, copies []*server) {
+		finish := copies[0].midway("ms", nthKey(0), func() error { return loser.Set(ctx, nthKey(0), []byte("new"), 0) })
+		time.Sleep(50 * us) // it has reached every copy
+		heal := loser.links(copies...).delay(9 * ms)
+		winner.stock(1, "new")
+		copies[0].evict(nthKey(0))
+		heal()
+		require.NoError(t, finish())
+		winner.keepsFor("new")
+	})
+}

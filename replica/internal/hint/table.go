@@ -70,6 +70,14 @@ func (t *Table) Standing(key string) (s Standing) {
 	return s
 }
 
+// WrittenBy returns when the writes behind the hints about a key are over. It rises with each new hint.
+func (t *Table) WrittenBy(key string) time.Duration {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	m, _ := t.find(key)
+	return m.writtenBy
+}
+
 // find returns what all the hints about a key say together. It needs t.mu.
 func (t *Table) find(key string) (all entry, vague bool) {
 	var known, unread entry

@@ -74,6 +74,14 @@ func (w *Watcher) Unjudged(c *layout.Copies) bool {
 	})
 }
 
+// LastHint returns a number that rises when this client learns of a new hint about a copy.
+func (w *Watcher) LastHint(s *server.Server, key keys.Key) time.Duration {
+	if p := w.fleet.Roster().Peer(s); p != nil {
+		return p.Table.WrittenBy(key.Name)
+	}
+	return 0
+}
+
 // Vouch notes that a write which began at the given instant left the right value
 // on a server, with this CAS. This client then believes it despite a hint.
 func (w *Watcher) Vouch(s *server.Server, key keys.Key, cas uint64, began time.Duration) {

@@ -38,7 +38,7 @@ func (w *write) commit(edit *model.Edit, found *lead) (model.Item, error) {
 	}
 	w.touched |= 1 << base
 	if !found.views[base].trusted {
-		w.believed |= 1 << base // it had the last word on a key that counted as absent
+		w.believe(1 << base) // it had the last word on a key that counted as absent
 	}
 	s.took, err = w.spread(base, found.views, done.copied, done.expiry)
 	if errors.Is(err, errKeyLost) {

@@ -114,7 +114,7 @@ func (w *write) leadDespiteDoubt(base int, vs *views) (lead, error) {
 	if err := w.dropFailed(&items); err != nil {
 		return lead{}, err
 	} else if w.Unanimous(&items) {
-		w.believed = w.live
+		w.believe(w.live)
 		return lead{}, errAgain
 	}
 	// A write in flight looks like a difference, but does not hold still.

@@ -182,7 +182,7 @@ func (w *write) settleRace(s *store) error {
 	} else if w.live.Count() == 1 {
 		return nil
 	}
-	w.believed |= 1 << base // whatever its hints, it has just been written
+	w.believe(1 << base) // whatever its hints, it has just been written
 	defer func() { w.believed = 0 }()
 	if err := w.reserve(w.ahead(base), &vs); err != nil {
 		return err
@@ -208,7 +208,7 @@ func (w *write) settleRace(s *store) error {
 
 // lostOnBase reports whether what the base has is no later than a store. It may have
 // been overwritten from a copy before it, which had yet to get the store. Or it may have
-// been emptied, and not by a delete: that leaves a note, and no copy that keeps the item.
+// been emptied, and not by a delete: that leaves a note, and no copy with a value.
 func (w *write) lostOnBase(s *store, base int, vs *views) (bool, error) {
 	if !s.took.Has(base) { // it has had a second chance, and may never have had the item
 		copied, err := w.copiedSince(&s.sending, base)
@@ -219,5 +219,5 @@ func (w *write) lostOnBase(s *store, base int, vs *views) (bool, error) {
 		return false, nil
 	}
 	copied, err := w.copiedSince(&s.sending, base)
-	return copied == copiedEarlier || copied == copiedNothing && emptied && s.kept != 0, err
+	return copied == copiedEarlier || copied == copiedNothing && emptied && s.kept|vs.holding() != 0, err
 }

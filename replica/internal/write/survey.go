@@ -144,7 +144,7 @@ func (w *write) judge(items *[layout.MaxCopies]model.Item, before *[layout.MaxCo
 	after := w.handoff.Standings(&w.Copies, w.key)
 	for i := range w.each(w.live) {
 		vs[i] = newView(items[i], after[i])
-		vs[i].trusted = vs[i].trusted && before[i].Trusts(items[i].Token.CAS) || w.believed.Has(i) && !vs[i].Reserves()
+		vs[i].trusted = vs[i].trusted && before[i].Trusts(items[i].Token.CAS) || w.believes(i) && !vs[i].Reserves()
 		if w.claims[i] != items[i].Token {
 			w.claims[i] = model.Token{}
 		}
@@ -186,9 +186,21 @@ func (w *write) claim(m *layout.Member) meta.Request {
 	}
 }
 
+// believe trusts some doubted copies, until another write has missed them.
+func (w *write) believe(set layout.Mask) {
+	w.believed |= set
+	for i, m := range w.each(set) {
+		w.lastHints[i] = w.handoff.LastHint(m.Server, w.key)
+	}
+}
+
+func (w *write) believes(i int) bool {
+	return w.believed.Has(i) && w.handoff.LastHint(w.At[i].Server, w.key) <= w.lastHints[i]
+}
+
 // stillTrusts reports whether an item that was read from a trusted copy can be believed.
 func (w *write) stillTrusts(i int, it *model.Item) bool {
-	return w.believed.Has(i) || w.handoff.Standings(&w.Copies, w.key)[i].Trusts(it.Token.CAS)
+	return w.believes(i) || w.handoff.Standings(&w.Copies, w.key)[i].Trusts(it.Token.CAS)
 }
 
 // fetch reads the whole item from one run of copy i.
