@@ -126,7 +126,7 @@ func (r *run) stepOf(c *call) step {
 // buildsOn returns the limit under which a call may take a value for the key's latest, though it is not.
 func (r *run) buildsOn(c *call, value string) limit {
 	if value == "" {
-		for _, write := range c.key.lastWrites(c.to) {
+		for _, write := range slices.Concat(c.key.lastWrites(c.from), c.key.lastWrites(c.to)) {
 			if l := r.believes(c, "", write); l != "" && !write.is(removes) {
 				return l
 			}

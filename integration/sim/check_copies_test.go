@@ -43,7 +43,11 @@ func (r *run) checkConverged(k *key) {
 }
 
 // mayDiffer returns the limit under which copies may differ, though the last writes reached them all.
+// Writers that reach different copies, and can trust none, have no leader in common.
 func (r *run) mayDiffer(last []*call, copies []*server, at time.Duration) (l limit) {
+	l = allDoubted.when(len(last) > 1 && slices.ContainsFunc(last, r.troubled) && !slices.ContainsFunc(copies, func(s *server) bool {
+		return len(r.doubtsHeld(&call{span: span{at, at}, client: last[0].client, key: last[0].key, copies: last[0].copies}, s)) == 0
+	}))
 	for _, write := range last {
 		l = cmp.Or(l, failedWrite.when(write.failed() || write.is(loads) && r.troubled(write)))
 		for _, s := range copies {

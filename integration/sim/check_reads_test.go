@@ -124,7 +124,7 @@ func (r *run) checkFresh(read *call) {
 		return
 	}
 	switch write, allows := r.staleness(read, read.saw); {
-	case write == nil && !source.is(loads) && !slices.Contains(r.contents(read), read.saw) && !read.key.shared(read):
+	case write == nil && !source.is(loads) && !slices.Contains(r.contents(read), read.saw) && !read.key.shared(read) && !read.key.hasBriefSource(read.saw, read.to):
 		r.report(blame(3, "a read believed a doubted copy", source, read))
 	case write == nil:
 		r.excuse(allows)

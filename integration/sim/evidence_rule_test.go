@@ -44,10 +44,20 @@ func (r *run) storesNothing(c *call) bool {
 	return c.client.readOnly || r.rolloutOf(c.client, c.from).written >= c.from
 }
 
-// doubtsAlone reports whether a client that stores nothing may have found that a server has no witness.
+// doubtsAlone reports whether a client may be acting on a doubt that it has not stored: that a server has no witness, or that another
+// list has passed it by, while its status does not name the client's. One that stores nothing keeps it until another has reviewed the server.
 func (r *run) doubtsAlone(c *call, s *server) bool {
 	unreviewed := span{r.statusStored(s, c.from) - grace, c.to}
-	return r.storesNothing(c) && (r.allOthersLost(s, unreviewed) || r.mayBeUnsure(s, unreviewed) && r.mayBeContradicted(c, s))
+	if !r.storesNothing(c) {
+		unreviewed.from = max(unreviewed.from, c.from-grace)
+	}
+	if r.allOthersLost(s, unreviewed) || r.mayBeUnsure(s, unreviewed) && r.mayBeContradicted(c, s) {
+		return true
+	}
+	named := slices.ContainsFunc(r.named[place{s, r.rolloutOf(c.client, c.to).item}], func(held span) bool { return held.from < c.from && c.to < held.to })
+	return !named && (r.passedBy(c.key, s, c.to) || slices.ContainsFunc(r.rollouts, func(o *rollout) bool {
+		return o.began <= c.to && !r.hasList(c.client, o.item, r.asksAt(c))
+	}))
 }
 
 // withholds reports whether a client may be staying off a server because it cannot find the hints about it.

@@ -132,7 +132,7 @@ func (k *key) sourceOf(value string, by time.Duration) (last *call) {
 	for part := range strings.SplitSeq(value, "+") {
 		known := false
 		for _, c := range k.writers[part] {
-			if known = known || c.from <= by; c.from <= by && (last == nil || c.over > last.over) {
+			if known = known || c.from <= by; c.from <= by && (last == nil || c.standsFrom() > last.standsFrom()) {
 				last = c
 			}
 		}
@@ -143,6 +143,14 @@ func (k *key) sourceOf(value string, by time.Duration) (last *call) {
 	return last
 }
 
+// standsFrom returns the time after which any write that begins replaces this one. A write during a load wins.
+func (c *call) standsFrom() time.Duration {
+	if c.is(loads) && !c.failed() {
+		return c.from
+	}
+	return c.over
+}
+
 // replacing yields the writes that began after a value's own was over, and returned nil before some time.
 func (k *key) replacing(value string, during span) iter.Seq[*call] {
 	return func(yield func(*call) bool) {
@@ -150,10 +158,7 @@ func (k *key) replacing(value string, during span) iter.Seq[*call] {
 		if source == nil {
 			return
 		}
-		over := source.over
-		if source.is(loads) && !source.failed() {
-			over = source.from // a write during a load wins
-		}
+		over := source.standsFrom()
 		first := sort.Search(len(k.changes), func(i int) bool { return k.changes[i].from > over })
 		for _, c := range k.changes[first:] {
 			if c.from > during.from || c.succeeded() && c.to < during.from && !yield(c) {

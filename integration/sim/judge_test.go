@@ -81,6 +81,9 @@ func (r *run) over(c *call) time.Duration {
 		return c.to
 	}
 	over := c.to + 10*ms
+	if c.to >= c.client.ended && !c.client.crashed { // a closing client finishes its writes
+		over = max(over, c.client.closed)
+	}
 	for range 2 { // a request that has left a slow link may then wait in a frozen server
 		for _, s := range c.copies {
 			for _, f := range s.faults {
@@ -114,7 +117,7 @@ func (c *call) accompanied() bool {
 }
 
 // repeated reports whether a Set or Delete may have been made twice in a way that
-// shows: its leader took it, was lost, and another write came between.
+// shows: its leader took it, was lost, and another write came between. Or a Set came late.
 func (r *run) repeated(c *call) bool {
 	if c.is(onLeader) || c.isFlush() || !c.changes() {
 		return false
@@ -125,6 +128,9 @@ func (r *run) repeated(c *call) bool {
 	}
 	if c.is(stores) && !slices.ContainsFunc(c.key.writes, func(other *call) bool { return other.client != c.client && other.overlaps(c.span) && other.decided() }) {
 		return false // no other write can tell
+	}
+	if r.cameLate(c) {
+		return true
 	}
 	for _, s := range c.copies {
 		if r.reaches(c.client, s, c.span) && !r.lost(s, c.key.name, c.span) {
@@ -137,4 +143,23 @@ func (r *run) repeated(c *call) bool {
 		}
 	}
 	return false
+}
+
+// cameLate reports whether a Set reached one copy after another client had deleted its value from another, and was copied from there.
+func (r *run) cameLate(c *call) bool {
+	first := func(after time.Duration, wanted func(was, is holding) bool) time.Duration {
+		found := forever
+		for _, s := range c.copies {
+			all := r.held(s, c.key, c.span)
+			for i, h := range all[1:] {
+				if h.from > after && wanted(all[i], h) {
+					found = min(found, h.from)
+				}
+			}
+		}
+		return found
+	}
+	deleted := first(c.from, func(was, is holding) bool { return was.value == c.value && is.marker && is.by != c.client.name })
+	arrived := first(deleted, func(_, is holding) bool { return is.value == c.value && is.by == c.client.name })
+	return c.is(stores) && first(arrived, func(was, is holding) bool { return was.value == "" && is.value == c.value }) != forever
 }

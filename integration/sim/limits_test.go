@@ -121,12 +121,22 @@ func (r *run) unawareOfList(c, write *call) limit {
 	if !c.decided() && slices.ContainsFunc(r.rollouts, func(o *rollout) bool { return c.overlaps(span{o.began, o.written + grace}) }) {
 		return firstSecond.when(true)
 	}
+	since := span{r.rolloutOf(write.client, write.from).began, c.to}
+	if len(r.reached(c, write.copies)) < len(write.copies) && !slices.ContainsFunc(r.servers, func(s *server) bool { return r.showsOtherList(c, s, since) }) {
+		return holdersOutOfReach.when(true)
+	}
 	blank := func(at time.Duration) bool {
 		return !slices.ContainsFunc(c.copies, func(s *server) bool { return r.hasStatus(s, at) })
 	}
 	return noRecord.when(slices.ContainsFunc(r.faults, func(f *fault) bool {
 		return f.record == keys.Status && f.overlaps(span{write.from, c.to}) && blank(f.from)
 	}))
+}
+
+// showsOtherList reports whether a call's client reaches a server whose status has named another list than its own.
+func (r *run) showsOtherList(c *call, s *server, since span) bool {
+	own := r.rolloutOf(c.client, c.from).item
+	return r.reaches(c.client, s, c.span) && slices.ContainsFunc(r.doubts[s], func(d *doubt) bool { return d.list != "" && d.list != own && d.overlaps(since) })
 }
 
 // resting reports whether a client has ended, or calls too seldom to be polling every server.

@@ -53,11 +53,11 @@ func (r *run) gaps(c *client, s *server) []span {
 		// Pauses double, so none is longer than all the trouble before it.
 		gap := &gaps[len(gaps)-1]
 		probed := r.next(c, s, anything, gap.to)
-		found := probed + second/2
-		if r.silenced(c, span{probed, found}) { // it asks all the others before it believes this one
-			found = probed + 3*second
+		found := min(probed+second/2, 2*gap.to-gaps[0].from+second)
+		if r.silenced(c, span{min(probed, found), found}) { // it asks all the others before it believes this one
+			found += 5 * second / 2
 		}
-		gap.to = min(r.next(c, s, anyKey, r.callsOver(c, gap.to)), found, 2*gap.to-gaps[0].from+second)
+		gap.to = min(r.next(c, s, anyKey, r.callsOver(c, gap.to)), found)
 	}
 	r.knownGaps[route{c.name, s}] = gaps
 	return gaps
@@ -68,7 +68,7 @@ func (r *run) gaps(c *client, s *server) []span {
 func (r *run) callsOver(c *client, at time.Duration) time.Duration {
 	over := at
 	for _, one := range r.callsOf[c] {
-		if one.from < at && one.is(writes) {
+		if one.from < at && one.is(writes|onLeader) {
 			over = max(over, one.to)
 		}
 	}
@@ -196,10 +196,17 @@ func (r *run) hasList(c *client, item string, by time.Duration) bool {
 // what it stored there itself, or have read a backlog and found that the key is not in it.
 func (r *run) mustDoubt(c *call, s *server) bool {
 	return slices.ContainsFunc(r.doubtsHeld(c, s), func(d *doubt) bool {
-		return d.list == "" && !d.whole && !d.unsure && (d.from+grace < c.from && r.reaches(c.client, d.holder, c.span) || d.item == keys.Journal && r.hasRead(c, d, d.from)) &&
-			slices.Contains(c.copies, d.holder) && (d.holder == s || !r.lost(s, keys.Journal, span{d.from, c.to}))
+		known := d.from+grace < c.from && r.reaches(c.client, d.holder, c.span) || d.item == keys.Journal && r.hasRead(c, d, d.from) && !r.settledElsewhere(c, s, d)
+		return d.list == "" && !d.whole && !d.unsure && known && slices.Contains(c.copies, d.holder) && (d.holder == s || !r.lost(s, keys.Journal, span{d.from, c.to}))
 	}) && !slices.ContainsFunc(r.held(s, c.key, span{0, c.from}), func(h holding) bool {
 		return h.by == c.client.name && h.value == r.heldAt(s, c.key, c.from).value
+	})
+}
+
+// settledElsewhere reports whether a hint's holder is out of reach, and the copy has been compared since for another journal's hint.
+func (r *run) settledElsewhere(c *call, s *server, d *doubt) bool {
+	return !r.reaches(c.client, d.holder, span{d.from, c.to}) && slices.ContainsFunc(r.hints[place{s, c.key.name}], func(other *doubt) bool {
+		return !other.lost && d.from < other.to && other.to <= c.to
 	})
 }
 

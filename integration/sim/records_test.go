@@ -26,6 +26,8 @@ type records struct {
 	filled map[*server][]span
 	// statuses has the times for which each server had a status.
 	statuses map[*server][]span
+	// named has the times for which a server's status named a list, by the list's item.
+	named map[place][]span
 }
 
 // A doubt is a time for which a server's journal or status spoke against a copy.
@@ -66,7 +68,7 @@ type doubtKey struct {
 }
 
 func readRecords(l *ledger, servers []*server) records {
-	r := records{map[place][]*doubt{}, map[*server][]*doubt{}, map[*server][]*mark{}, map[*server][]span{}, map[*server][]span{}}
+	r := records{map[place][]*doubt{}, map[*server][]*doubt{}, map[*server][]*mark{}, map[*server][]span{}, map[*server][]span{}, map[place][]span{}}
 	subjects := map[uint64]*server{}
 	for _, s := range servers {
 		subjects[xxhash.Sum64String(s.addr())] = s
@@ -86,6 +88,9 @@ func readRecords(l *ledger, servers []*server) records {
 				continue
 			}
 			r.statuses[s] = append(r.statuses[s], held)
+			for _, list := range listsOf(e) {
+				r.named[place{s, list}] = extend(r.named[place{s, list}], held)
+			}
 			if tail := tailOf(e); len(tail) == 0 || binary.BigEndian.Uint32(tail) == 0 {
 				r.filled[s] = extend(r.filled[s], held)
 			}
@@ -161,18 +166,29 @@ func parseHints(e storeEdit, subjects map[uint64]*server, wanted map[string]*key
 }
 
 func parseStatus(e storeEdit) (found []doubtKey) {
-	const degreeAt, listsAt = 16, 21
+	const degreeAt = 16
 	if e.mode == 0 {
 		return nil
 	}
 	if degree := e.data[degreeAt]; degree > 0 {
 		found = append(found, doubtKey{void: degree > 1, unsure: len(tailOf(e)) > 0 && tailOf(e)[8] == 1})
 	}
-	lists := []byte(e.data[listsAt:])
-	for i, n := 0, int(binary.BigEndian.Uint16(lists)); i < n && n > 1; i++ {
-		found = append(found, doubtKey{list: listItem(binary.BigEndian.Uint64(lists[2+8*i:]))})
+	if lists := listsOf(e); len(lists) > 1 {
+		for _, list := range lists {
+			found = append(found, doubtKey{list: list})
+		}
 	}
 	return found
+}
+
+// listsOf returns the items of the lists that a status names.
+func listsOf(e storeEdit) (items []string) {
+	const listsAt = 21
+	lists := []byte(e.data[listsAt:])
+	for i := range int(binary.BigEndian.Uint16(lists)) {
+		items = append(items, listItem(binary.BigEndian.Uint64(lists[2+8*i:])))
+	}
+	return items
 }
 
 // tailOf returns the fields of a status from format version 3.

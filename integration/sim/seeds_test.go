@@ -50,8 +50,11 @@ var (
 	tallyFlag  = flag.String("worker.tally", "", "for a worker: the file for its results")
 )
 
-// A world has a small heap and makes much garbage, so it is collected less often than usual.
-func init() { debug.SetGCPercent(400) }
+// Most worlds have a small heap and make much garbage, so it is collected less often than usual.
+func init() {
+	debug.SetGCPercent(400)
+	debug.SetMemoryLimit(2 << 30)
+}
 
 // A tally sums up some seeds.
 type tally struct {
@@ -175,7 +178,6 @@ func runWatched(t *testing.T, seed uint64, kinds []*kind) *run {
 		// A collection reorders goroutines, so it comes between seeds if memory allows.
 		runtime.GC()
 		defer debug.SetGCPercent(debug.SetGCPercent(-1))
-		debug.SetMemoryLimit(2 << 30)
 	}
 	var r *run
 	defer func() {

@@ -199,6 +199,7 @@ type client struct {
 
 	// These need world.mu.
 	ended    time.Duration // when it began to exit, or crashed
+	closed   time.Duration // when its Close returned, or zero
 	crashed  bool
 	outages  []outage
 	calledAt []time.Duration
@@ -281,6 +282,9 @@ func (c *client) end(crash bool) {
 		w.net.Host(c.name).Crash()
 	}
 	c.Close()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	c.closed = cmp.Or(c.closed, w.now())
 }
 
 // copies returns the servers that hold a key, the leader first.
