@@ -100,7 +100,8 @@ func (r *run) stepOf(c *call) step {
 	for _, value := range s.held {
 		if l := r.buildsOn(c, value); l != "" {
 			s.stale = append(s.stale, value)
-			c.limitedBy(l)
+			// A Delete says only whether the key was there, which an old value of a key that is there cannot change.
+			c.limitedBy(l.when(c.op != "Delete" || value == "" || k.storedBefore(c) == nil))
 		}
 	}
 	having, lost := r.having(c), map[string]bool{}

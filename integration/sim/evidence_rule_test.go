@@ -48,11 +48,12 @@ func (r *run) storesNothing(c *call) bool {
 // list has passed it by, while its status does not name the client's. One that stores nothing keeps it until another has reviewed the server.
 func (r *run) doubtsAlone(c *call, s *server) bool {
 	unreviewed := span{r.statusStored(s, c.from) - grace, c.to}
-	if !r.storesNothing(c) {
-		unreviewed.from = max(unreviewed.from, c.from-grace)
-	}
-	if r.allOthersLost(s, unreviewed) || r.mayBeUnsure(s, unreviewed) && r.mayBeContradicted(c, s) {
+	unstored := r.storesNothing(c) || r.next(c.client, s, raising, r.reviewedAsOf(c)) < c.to+10*shortDelay
+	if unstored && (r.allOthersLost(s, unreviewed) || r.mayBeUnsure(s, unreviewed) && r.mayBeContradicted(c, s)) {
 		return true
+	}
+	if c.decided() && !r.storesNothing(c) { // it has announced its list
+		return false
 	}
 	named := slices.ContainsFunc(r.named[place{s, r.rolloutOf(c.client, c.to).item}], func(held span) bool { return held.from < c.from && c.to < held.to })
 	return !named && (r.passedBy(c.key, s, c.to) || slices.ContainsFunc(r.rollouts, func(o *rollout) bool {

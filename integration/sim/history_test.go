@@ -191,14 +191,18 @@ func (k *key) lastWrites(at time.Duration) (last []*call) {
 }
 
 // standing returns a write that had stored the key before some time, if none has removed it since or is doing so.
-func (k *key) standing(during span) (stored *call) {
+func (k *key) standing(during span) *call { return k.storedBefore(&call{span: during}) }
+
+// storedBefore is standing for the time of a call, whose own effect does not count.
+func (k *key) storedBefore(own *call) (stored *call) {
+	during := own.span
 	for _, c := range k.changes {
 		if c.over < during.from && !c.is(removes) {
 			stored = c
 		}
 	}
 	if stored == nil || slices.ContainsFunc(k.changes, func(c *call) bool {
-		return c.is(removes) && c.from <= during.to && (c.over >= during.from || c.succeeded() && c.to >= stored.from)
+		return c != own && c.is(removes) && c.from <= during.to && (c.over >= during.from || c.succeeded() && c.to >= stored.from)
 	}) {
 		return nil
 	}

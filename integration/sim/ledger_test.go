@@ -29,10 +29,10 @@ type ledger struct {
 // An errand is a sort of request from one client to one server.
 type errand struct {
 	route
-	item string // anyKey, anything, or the name of a record whose value the client got
+	item string // anyKey, anything, raising (a try to store a status with a doubt), or the name of a record whose value the client got
 }
 
-const anyKey, anything = "key", "anything"
+const anyKey, anything, raising = "key", "anything", "raising"
 
 // A place is one item on one server. Its name has no namespace.
 type place struct {
@@ -95,6 +95,10 @@ func (l *ledger) note(now time.Duration, client string, s *server, e memserver.E
 	}
 	if k != nil || bytes.HasPrefix(e.Reply, []byte("VA ")) || asked.item == keys.Status && string(verb) == "ms" && bytes.HasPrefix(e.Reply, []byte("HD")) {
 		l.asked[asked] = append(l.asked[asked], now)
+	}
+	if asked.item == keys.Status && string(verb) == "ms" && len(data) > degreeAt && data[degreeAt] > 0 {
+		attempt := errand{asked.route, raising}
+		l.asked[attempt] = append(l.asked[attempt], now)
 	}
 	edit, changed := parseEdit(verb, flags, e.Reply)
 	if !changed {

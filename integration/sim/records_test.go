@@ -165,8 +165,10 @@ func parseHints(e storeEdit, subjects map[uint64]*server, wanted map[string]*key
 	return found
 }
 
+// degreeAt is where a status has its doubt.
+const degreeAt = 16
+
 func parseStatus(e storeEdit) (found []doubtKey) {
-	const degreeAt = 16
 	if e.mode == 0 {
 		return nil
 	}
