@@ -81,17 +81,29 @@ func (s score) beats(other score) bool {
 	return other.index < 0 || ours < theirs || ours == theirs && s.draw > other.draw
 }
 
+// best takes the first few draws without a branch, since those would go either way.
 func (c *class) best(hash uint64) (first, second score) {
-	first.index, second.index = -1, -1
-	for i, seed := range c.seeds {
-		switch draw := mix(hash ^ seed); {
-		case draw > first.draw || i == 0:
-			first, second = score{index: c.index[i], draw: draw}, first
-		case draw > second.draw || i == 1:
-			second = score{index: c.index[i], draw: draw}
+	const few = 8
+	top, next, topAt, nextAt := mix(hash^c.seeds[0]), uint64(0), 0, 0
+	for i := 1; i < len(c.seeds); i++ {
+		draw := mix(hash ^ c.seeds[i])
+		if i >= few && draw < next {
+			continue
 		}
+		loser, loserAt := min(draw, top), ifLess(top, draw, topAt, i)
+		topAt, nextAt = ifLess(top, draw, i, topAt), ifLess(loser, next, nextAt, loserAt)
+		top, next = max(draw, top), max(loser, next)
 	}
-	return first, second
+	if len(c.seeds) == 1 {
+		return score{index: c.index[0], draw: top}, score{index: -1}
+	}
+	return score{index: c.index[topAt], draw: top}, score{index: c.index[nextAt], draw: next}
+}
+
+// ifLess returns then if a is less than b, and otherwise the other.
+func ifLess(a, b uint64, then, other int) int {
+	_, less := bits.Sub64(a, b, 0)
+	return other ^ (then^other)&-int(less)
 }
 
 // mix is the SplitMix64 finalizer.

@@ -67,6 +67,19 @@ func TestGoldenPlacement(t *testing.T) {
 	}
 }
 
+func TestAKeyThatIsAServersNameHasTwoOtherServers(t *testing.T) {
+	servers := parse(t, equalServers)
+	for named, s := range servers { // its draw is zero
+		first, second := cluster.NewPlacement(servers).Place(xxhash.Sum64String(s.Name))
+		assert.NotEqual(t, first, second)
+		assert.NotContains(t, []int{first, second}, named)
+	}
+	for named := range 2 {
+		first, second := cluster.NewPlacement(servers[:2]).Place(xxhash.Sum64String(servers[named].Name))
+		assert.Equal(t, [2]int{1 - named, named}, [2]int{first, second})
+	}
+}
+
 func TestPlacementIgnoresOrder(t *testing.T) {
 	for _, list := range []string{equalServers, weightedServers} {
 		servers := parse(t, list)
