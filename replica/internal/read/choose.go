@@ -117,22 +117,32 @@ func (c *search) best(now time.Duration) (best [layout.MaxCopies]uint8, n int) {
 // each group of four gives every copy of every key one turn.
 func (c *search) favourite(l *layout.Layout, ranking int, now time.Duration) int {
 	best, n := c.best(now)
-	choice, lowest := 0, math.MaxInt
+	lowest := math.MaxInt
 	for _, i := range best[:n] {
-		m := c.At[i]
-		size := l.Size(m.Side)
-		rank := int(uint32(m.Rank+ranking>>2) % uint32(size))
-		if ranking&2 != 0 {
-			rank = size - 1 - rank
-		}
-		if m.Side != ranking&1 {
-			rank += len(l.Members)
-		}
-		if rank < lowest {
-			choice, lowest = int(i), rank
+		lowest = min(lowest, rank(l, c.At[i], ranking)*layout.MaxCopies+int(i))
+	}
+	return lowest % layout.MaxCopies
+}
+
+// first is favourite for servers that are all quick, given each member's rank.
+func (c *search) first(ranks []int) int {
+	lowest := math.MaxInt
+	for i, m := range c.All() {
+		if c.open.Has(i) {
+			lowest = min(lowest, ranks[m.Index]*layout.MaxCopies+i)
 		}
 	}
-	return choice
+	return lowest % layout.MaxCopies
+}
+
+// rank returns a server's place in a ranking. Lower tiers come first.
+func rank(l *layout.Layout, m *layout.Member, ranking int) int {
+	size := l.Size(m.Side)
+	place := int(uint32(m.Rank+ranking>>2) % uint32(size))
+	if ranking&2 != 0 {
+		place = size - 1 - place
+	}
+	return place + (2*int(m.Tier)+(m.Side^ranking&1))*len(l.Members)
 }
 
 // allQuick reports whether no open copy is known to be slow.

@@ -33,10 +33,11 @@ type multi struct {
 	began  time.Duration
 
 	lookups []lookup
-	left    int     // lookups that are not settled
-	unsent  [][]int // by member, the lookups to ask it for
+	left    int          // lookups that are not settled
+	ranks   []int        // by member
+	unsent  [][]question // by member
 	batches []multiBatch
-	asked   []int // the batches' lookups, end to end
+	asked   []question // the batches', end to end
 	names   []string
 }
 
@@ -47,6 +48,9 @@ type lookup struct {
 	settled, found, compared bool
 	failures                 *[layout.MaxCopies]error
 }
+
+// A question is one lookup, for the copy at one position.
+type question struct{ lookup, position int32 }
 
 type multiBatch struct {
 	member     *layout.Member
@@ -120,6 +124,10 @@ func (m *multi) reset() {
 func (m *multi) plan(ctx context.Context, userKeys []string, start int, failed func(int, error)) {
 	m.unsent = slices.Grow(m.unsent[:0], len(m.layout.Members))[:len(m.layout.Members)]
 	m.lookups = slices.Grow(m.lookups, len(userKeys)-start)
+	m.ranks = m.ranks[:0]
+	for _, member := range m.layout.Members {
+		m.ranks = append(m.ranks, rank(m.layout, member, m.turn))
+	}
 	triedLastResort := false
 	for i := start; i < len(userKeys); i++ {
 		key, err := m.env.Keys.Map(userKeys[i])
@@ -160,13 +168,18 @@ func (m *multi) run(ctx context.Context, found model.Found) error {
 // advance decides the next step for every key that is not settled.
 func (m *multi) advance(now time.Duration) {
 	limit := m.env.MissCopies
+	someSlow := slices.ContainsFunc(m.layout.Members, func(member *layout.Member) bool { return member.Link.AtLeast(now) >= pipe.SlowAfter })
 	for i := range m.lookups {
 		k := &m.lookups[i]
 		if k.settled {
 			continue
 		}
 		for k.wantsMore(limit) {
-			m.assign(i, k.favourite(m.layout, m.turn, now))
+			if someSlow {
+				m.assign(i, k.favourite(m.layout, m.turn, now))
+			} else {
+				m.assign(i, k.first(m.ranks))
+			}
 		}
 		if k.exhausted(limit, now) {
 			k.settled = true
@@ -179,7 +192,7 @@ func (m *multi) assign(i, position int) {
 	k := &m.lookups[i]
 	k.markAsked(position)
 	member := k.At[position].Index
-	m.unsent[member] = append(m.unsent[member], i)
+	m.unsent[member] = append(m.unsent[member], question{int32(i), int32(position)})
 }
 
 func (m *multi) send(now time.Duration) {
@@ -196,12 +209,12 @@ func (m *multi) send(now time.Duration) {
 	}
 }
 
-// nameBatch sets names to as many of the lookups' keys as fit in one command.
-func (m *multi) nameBatch(lookups []int) {
+// nameBatch sets names to as many of the questions' keys as fit in one command.
+func (m *multi) nameBatch(questions []question) {
 	m.names = m.names[:0]
 	size := 0
-	for _, i := range lookups[:min(len(lookups), maxBatch)] {
-		name := m.lookups[i].key.Name
+	for _, q := range questions[:min(len(questions), maxBatch)] {
+		name := m.lookups[q.lookup].key.Name
 		if size += meta.SharedSize(m.env.Keys.Namespace, name); size > meta.MaxGetKeys {
 			return
 		}
@@ -220,9 +233,8 @@ func (m *multi) collect(found model.Found, now time.Duration) (soon bool) {
 			continue
 		}
 		hits := b.call.Hits
-		for n, index := range m.asked[b.start:b.end] {
-			k := &m.lookups[index]
-			position := slices.Index(k.All(), b.member)
+		for n, q := range m.asked[b.start:b.end] {
+			k, position := &m.lookups[q.lookup], int(q.position)
 			k.waiting &^= 1 << position
 			var hit *meta.Hit
 			if len(hits) > 0 && hits[0].Index == n {
@@ -262,9 +274,8 @@ func (m *multi) hedge(now time.Duration) {
 		if b.call == nil || delay < pipe.SlowAfter || now-b.sent < pipe.SlowAfter {
 			continue
 		}
-		for _, index := range m.asked[b.start:b.end] {
-			k := &m.lookups[index]
-			position := slices.Index(k.All(), b.member)
+		for _, q := range m.asked[b.start:b.end] {
+			k, position := &m.lookups[q.lookup], int(q.position)
 			if k.settled || k.hedged.Has(position) || k.quicker(delay, now) < 0 {
 				continue
 			}
@@ -275,7 +286,7 @@ func (m *multi) hedge(now time.Duration) {
 				b.member.Hedges.Add(1)
 			}
 			k.hedged |= 1 << position
-			m.assign(index, k.favourite(m.layout, m.turn, now))
+			m.assign(int(q.lookup), k.favourite(m.layout, m.turn, now))
 		}
 	}
 }
