@@ -13,7 +13,7 @@ const (
 	stragglers  = 16
 	maxTurnover = 4
 	// Holding gains nothing for a link with fewer than busyLink requests lately,
-	// and little once it has fullBatch to send.
+	// and little once it has fullBatch keys to send.
 	busyLink  = 3
 	fullBatch = 16
 	// A link takes part for nearFor after a round trip of under nearLink. Under load it may take twice that.
@@ -99,13 +99,13 @@ func (p *convoyPlace) hold(q *queue, heard time.Duration) bool {
 	case <-p.released: // the last wait was ended twice
 	default:
 	}
-	p.holding = p.lastBatch+q.queued() >= busyLink && q.unsent < fullBatch && p.takesPart(heard) && p.convoy.hold(p.released)
+	p.holding = p.lastBatch+q.queued() >= busyLink && q.load < fullBatch && p.takesPart(heard) && p.convoy.hold(p.released)
 	return p.holding
 }
 
 // grown is told the size of the next batch, each time that it grows.
-func (p *convoyPlace) grown(unsent int) {
-	if p.holding && unsent == fullBatch {
+func (p *convoyPlace) grown(load int) {
+	if p.holding && load >= fullBatch {
 		signal(p.released)
 	}
 }

@@ -54,6 +54,8 @@ type queue struct {
 	encoded, shared list // the replies come in this order
 
 	unsent int // of all those calls
+	// load is the number of keys in the unsent calls.
+	load   int
 	out    *batch
 	opaque uint16
 }
@@ -91,6 +93,7 @@ func (q *queue) grow(n int) {
 
 func (q *queue) push(call *Call, req *meta.Request, prefix string) {
 	q.grow(1)
+	q.load += max(len(req.Keys), 1)
 	q.opaque++
 	call.expect.Opaque = q.opaque
 	q.out.text = req.AppendTo(q.out.text, prefix, q.opaque)
@@ -105,6 +108,7 @@ func (q *queue) pushShared(call *Call, req *meta.Request, prefix string) {
 		call.expect.Op, call.expect.Key = meta.GetShared, req.Key
 		keys = []string{req.Key}
 	}
+	q.load += len(keys)
 	size := len(out.keys)
 	for _, key := range keys {
 		size += meta.SharedSize(prefix, key)
@@ -134,7 +138,7 @@ func (q *queue) seal() {
 // takeUnsent returns the batch to send, or nil.
 func (q *queue) takeUnsent() (out *batch) {
 	q.seal()
-	out, q.out, q.unsent = q.out, nil, 0
+	out, q.out, q.unsent, q.load = q.out, nil, 0, 0
 	return out
 }
 

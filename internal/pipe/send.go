@@ -44,7 +44,7 @@ func (c *conn) enqueue(call *Call, req *meta.Request, alone, share bool) (taken,
 		c.start()
 	}
 	c.watch()
-	c.place.grown(c.unsent)
+	c.place.grown(c.load)
 	wakeWriter := !c.writing
 	c.writing = true
 	c.mu.Unlock()
