@@ -89,12 +89,8 @@ func (p *convoyPlace) takesPart(heard time.Duration) bool {
 	return p.convoy != nil && heard-p.nearAt < nearFor && p.pace.Usual() < 2*nearLink && p.pace.silentSince.Load() == 0
 }
 
-// hold reports whether the writer must wait to be released before it sends. A batch waits only once.
+// hold reports whether the writer must wait to be released before it sends.
 func (p *convoyPlace) hold(q *queue, heard time.Duration) bool {
-	if p.holding {
-		p.holding = false
-		return false
-	}
 	select {
 	case <-p.released: // the last wait was ended twice
 	default:
@@ -112,7 +108,7 @@ func (p *convoyPlace) grown(load int) {
 
 // sending counts a batch of n requests.
 func (p *convoyPlace) sending(n int, heard time.Duration) {
-	p.lastBatch = n
+	p.holding, p.lastBatch = false, n
 	if n > 0 && p.takesPart(heard) {
 		p.awaited += n
 		p.convoy.sent(n)

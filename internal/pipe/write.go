@@ -13,16 +13,15 @@ func (c *conn) writeLoop() {
 		// Callers that are ready to run get to join the batch. This is what turns
 		// many small system calls into a few large ones, and makes
 		// Get half as fast again for 16 callers.
+		held := c.awaitConvoy()
 		yield()
+		if !held && c.awaitConvoy() {
+			yield()
+		}
 		c.mu.Lock()
 		if c.err != nil {
 			c.mu.Unlock()
 			return
-		}
-		if c.place.hold(&c.queue, c.heard) {
-			c.mu.Unlock()
-			<-c.place.released
-			continue
 		}
 		c.place.sending(c.unsent, c.heard)
 		out := c.takeUnsent()
@@ -37,6 +36,17 @@ func (c *conn) writeLoop() {
 			<-c.wakeWriter
 		}
 	}
+}
+
+// awaitConvoy waits if the convoy holds the next batch back, and reports whether it has.
+func (c *conn) awaitConvoy() (held bool) {
+	c.mu.Lock()
+	held = c.err == nil && c.place.hold(&c.queue, c.heard)
+	c.mu.Unlock()
+	if held {
+		<-c.place.released
+	}
+	return held
 }
 
 // newYield returns a function that lets the goroutines queued on this processor run first.
