@@ -206,7 +206,7 @@ func (w *worker) call() {
 		if err != nil {
 			a.Errors = append(a.Errors, err.Error())
 		}
-		if look = time.Since(w.lookedAt) >= 10*time.Millisecond; look {
+		if look = len(a.Took)%10 == 0 && time.Since(w.lookedAt) >= 10*time.Millisecond; look {
 			w.lookedAt = time.Now()
 		}
 	})

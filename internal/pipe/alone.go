@@ -29,6 +29,8 @@ func (c *conn) lend(to *waiter, alone bool) bool {
 	switch {
 	case c.borrower == to:
 		return false
+	case c.quiet(): // the reader would only take it back
+		c.alone = false
 	case alone: // only a plain socket is sure to take a small write at once, and to honour a deadline
 		c.alone = c.wire != nil && c.wire.plain
 	case c.queued() > 0:

@@ -138,6 +138,9 @@ func (c *conn) dequeue(last *Call, n, size int) {
 	}
 	c.pop(last, n)
 	c.place.answered(n)
+	if c.quiet() && c.queued() == 0 && c.watchdog.armed {
+		c.watchdog.armed = !c.watchdog.timer.Stop()
+	}
 }
 
 // releaseReadSide lets go if no reply is due, and either a lone caller may want the

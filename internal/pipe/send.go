@@ -29,6 +29,9 @@ func (c *conn) enqueue(call *Call, req *meta.Request, alone, share bool) (taken,
 		call.finish(ErrBusy)
 		return true, false
 	}
+	if c.burst++; call.sent-c.askedAt >= quietAfter {
+		c.burst = 1
+	}
 	lent = c.lend(call.waiter, alone)
 	c.account(call)
 	if share && req.Shareable() {
