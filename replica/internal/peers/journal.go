@@ -9,6 +9,7 @@ import (
 	"github.com/highread-go/memcache/internal/meta"
 	"github.com/highread-go/memcache/internal/pipe"
 	"github.com/highread-go/memcache/replica/internal/hint"
+	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 // JournalVersion asks a server whether its journal has changed. Whoever changes
@@ -34,8 +35,12 @@ type Journal struct {
 	last      uint64 // its highest ordinal
 	fetches   int
 	fetchedAt time.Duration
-	complete  bool // if not, it must be fetched again, changed or not
+	changedAt time.Duration // when it was last found changed, with a backlog in it
+	complete  bool          // if not, it must be fetched again, changed or not
 }
+
+// restless reports whether the journal keeps changing, as one does while keys are added to its backlog.
+func (j *Journal) restless(now time.Duration) bool { return now-j.changedAt < timing.Renew+timing.Poll }
 
 // current reports whether this is the journal that gave an answer.
 func (j *Journal) current(answer *pipe.Call) bool {
@@ -76,7 +81,11 @@ func (p *Peer) ReadJournal() (content hint.Journal, epoch uint32, err error) {
 // fetchJournal is ReadJournal for a caller that has p.fetching.
 func (p *Peer) fetchJournal(g *pipe.Group) (hint.Journal, error) {
 	asked := clock.Now()
-	call := p.Ask(g, &journalContent)
+	return p.takeJournal(p.Ask(g, &journalContent), asked)
+}
+
+// takeJournal learns the answer to journalContent. It needs p.fetching, from before that was asked.
+func (p *Peer) takeJournal(call *pipe.Call, asked time.Duration) (hint.Journal, error) {
 	if call.Err != nil {
 		return hint.Journal{}, call.Err
 	}
@@ -119,7 +128,10 @@ func (p *Peer) learn(call *pipe.Call, content hint.Journal, damaged bool, asked 
 		}
 		next.Outline.Date(old.Outline, max(old.fetchedAt, min(rec.SyncedAt, asked)), asked)
 		identify(rec)
-		next.fetches = old.fetches + 1
+		next.fetches, next.changedAt = old.fetches+1, old.changedAt
+		if next.cas != old.cas && len(content.Backlogs()) > 0 {
+			next.changedAt = asked
+		}
 		rec.Journal = next
 	})
 	if changed {

@@ -1,6 +1,7 @@
 package peers
 
 import (
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -115,6 +116,11 @@ const (
 // Read brings the records up to date.
 func (p *Peer) Read(g *pipe.Group, care Care) error {
 	asked := clock.Now()
+	if p.Records().Journal.restless(asked) {
+		if err := p.readBoth(g); !errors.Is(err, pipe.ErrBroken) || !p.Usable() {
+			return err
+		}
+	}
 	version := p.Ask(g, &JournalVersion)
 	if err := p.FollowJournal(g, version, asked); err != nil {
 		return err
@@ -126,6 +132,20 @@ func (p *Peer) Read(g *pipe.Group, care Care) error {
 		return p.FollowStatus(g, version.CAS)
 	}
 	return nil
+}
+
+// readBoth is Read for a journal that has most likely changed. It takes one exchange in place of three.
+func (p *Peer) readBoth(g *pipe.Group) error {
+	p.fetching.Lock()
+	asked, known := clock.Now(), p.Records().Status
+	content, version := p.Link.Send(g, &journalContent), p.Link.Send(g, &StatusVersion)
+	g.Wait()
+	_, err := p.takeJournal(content, asked)
+	p.fetching.Unlock()
+	if err != nil {
+		return err
+	}
+	return p.followStatus(g, content.CAS, known, version, asked)
 }
 
 // Signalled reports whether an answer to JournalVersion says that the status may have changed.

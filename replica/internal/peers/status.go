@@ -35,11 +35,16 @@ type StoredStatus struct {
 // FollowStatus reads the status if it has changed. The journal had the given CAS before.
 func (p *Peer) FollowStatus(g *pipe.Group, journalCAS uint64) error {
 	asked, known := clock.Now(), p.Records().Status
-	unchanged := func(call *pipe.Call) bool { return call.OK() && call.CAS == known.CAS && call.Boot == known.boot }
-	var call *pipe.Call
+	var version *pipe.Call
 	if known.CAS != 0 {
-		call = p.Ask(g, &StatusVersion)
+		version = p.Ask(g, &StatusVersion)
 	}
+	return p.followStatus(g, journalCAS, known, version, asked)
+}
+
+// followStatus goes on from the answer to StatusVersion, or nil, and from what was known when that was asked.
+func (p *Peer) followStatus(g *pipe.Group, journalCAS uint64, known StoredStatus, call *pipe.Call, asked time.Duration) error {
+	unchanged := func(call *pipe.Call) bool { return call.OK() && call.CAS == known.CAS && call.Boot == known.boot }
 	if call == nil || call.OK() && !unchanged(call) {
 		call = p.Ask(g, &statusContent)
 	}
