@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/model"
 )
 
 // snapshot is the fleet at one instant. Scripts depend on its JSON form.
@@ -13,19 +14,9 @@ type snapshot struct {
 	Time    time.Time      `json:"time"`
 	Healthy bool           `json:"healthy"`
 	Servers []serverStatus `json:"servers"`
-	Lists   []listStatus   `json:"lists"`
+	Lists   []model.List   `json:"lists"`
 	// WrongList is set if writes would be refused.
 	WrongList bool `json:"wrong_list"`
-}
-
-type listStatus struct {
-	ID         string   `json:"id"`
-	Alpha      []string `json:"alpha,omitempty"`
-	Beta       []string `json:"beta,omitempty"`
-	Own        bool     `json:"own"`
-	InUse      bool     `json:"in_use"`
-	Tool       bool     `json:"tool"`
-	Difference string   `json:"difference,omitempty"`
 }
 
 type serverState string
@@ -72,9 +63,9 @@ func takeSnapshot(ctx context.Context, client *highread.Client) (snapshot, error
 		stats[answer.Server] = answer
 	}
 	lists := client.Lists()
-	now := snapshot{Time: time.Now(), Healthy: true, Lists: []listStatus{}, WrongList: onlyOtherServices(lists)}
+	now := snapshot{Time: time.Now(), Healthy: true, Lists: []model.List{}, WrongList: onlyOtherServices(lists)}
 	for _, list := range lists {
-		now.Lists = append(now.Lists, listStatus(list))
+		now.Lists = append(now.Lists, model.List(list))
 	}
 	for _, h := range client.Health() {
 		s := serverStatus{

@@ -16,6 +16,7 @@ import (
 
 	"github.com/highread-go/memcache/highread"
 	"github.com/highread-go/memcache/highread/highreadtest"
+	"github.com/highread-go/memcache/internal/model"
 )
 
 func TestStatusExitsWithOneWhileAServerInUseIsDown(t *testing.T) {
@@ -173,7 +174,7 @@ func TestStatusFitsEightyColumnsAndLeavesNothingOut(t *testing.T) {
 		var text strings.Builder
 		printStatus(&stream{to: &text}, &snapshot{
 			Servers: []serverStatus{server}, WrongList: true,
-			Lists: []listStatus{{ID: "0123abcd", InUse: true, Tool: true, Difference: "lacks beta " + addr + ", adds beta 2." + addr}},
+			Lists: []model.List{{ID: "0123abcd", InUse: true, Tool: true, Difference: "lacks beta " + addr + ", adds beta 2." + addr}},
 		})
 		for line := range strings.Lines(text.String()) {
 			assert.LessOrEqual(t, len(strings.TrimSuffix(line, "\n")), 80, line)

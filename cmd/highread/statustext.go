@@ -5,6 +5,8 @@ import (
 	"strings"
 	"time"
 	"unicode/utf8"
+
+	"github.com/highread-go/memcache/internal/model"
 )
 
 // columns is the width that the text of status fits.
@@ -52,7 +54,7 @@ func (r *refillStatus) String() string {
 	return fmt.Sprintf("it lacks keys, and is %d%% refilled", r.Percent)
 }
 
-func listRows(lists []listStatus) [][]string {
+func listRows(lists []model.List) [][]string {
 	rows := [][]string{{"LIST", "STATE", "COMPARED WITH THIS COMMAND'S"}}
 	for _, list := range lists {
 		state, difference := "idle", list.Difference

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/highread-go/memcache/internal/model"
 )
 
 // advice is one thing that is wrong, and what to do about it.
@@ -62,7 +64,7 @@ func (r *report) advise() []advice {
 	add(r.inState(stuck), "Cannot be put right", "Its error says why. If that names a server that is down or doubted, mend that one, and restart no other.", "A server is stuck")
 	add(r.inState(silent), "No statistics", "Reload this page. A server that stays silent is marked down.", "A server is down")
 	add(r.inState(recovering, refilling), "Being put right", "Wait, and restart no other server until highread status --wait returns.", "Recovery is slow")
-	if slices.ContainsFunc(r.Lists, func(l list) bool { return l.InUse && !l.Own }) {
+	if slices.ContainsFunc(r.Lists, func(l model.List) bool { return l.InUse && !l.Own }) {
 		all = append(all, advice{
 			"Other clients use another list of servers.",
 			"Finish the rollout, or find the client whose list is wrong.",

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/highread-go/memcache/highread"
+	"github.com/highread-go/memcache/internal/model"
 )
 
 // report is what the page shows. Scripts depend on its JSON form.
@@ -16,10 +17,10 @@ type report struct {
 	State   fleetState `json:"state"`
 	Summary string     `json:"summary"`
 	// FewestCopies is how many of the worst-placed key's servers are not down.
-	FewestCopies int        `json:"fewest_copies"`
-	Advice       []advice   `json:"advice"`
-	Clusters     []*cluster `json:"clusters"`
-	Lists        []list     `json:"lists"`
+	FewestCopies int          `json:"fewest_copies"`
+	Advice       []advice     `json:"advice"`
+	Clusters     []*cluster   `json:"clusters"`
+	Lists        []model.List `json:"lists"`
 }
 
 type fleetState string
@@ -75,22 +76,12 @@ type figures struct {
 	Evictions  uint64 `json:"evictions"`
 }
 
-type list struct {
-	ID         string   `json:"id"`
-	Alpha      []string `json:"alpha,omitempty"`
-	Beta       []string `json:"beta,omitempty"`
-	Own        bool     `json:"own"`
-	InUse      bool     `json:"in_use"`
-	Tool       bool     `json:"tool"`
-	Difference string   `json:"difference,omitempty"`
-}
-
 func newReport(health []highread.ServerHealth, stats []highread.ServerStats, lists []highread.ServerList, now time.Time) *report {
 	values := map[highread.ServerID]map[string]string{}
 	for _, s := range stats {
 		values[s.Server] = s.Values
 	}
-	r := &report{Time: now, Clusters: []*cluster{}, Lists: []list{}}
+	r := &report{Time: now, Clusters: []*cluster{}, Lists: []model.List{}}
 	var last *cluster
 	for _, h := range health {
 		if last == nil || last.Name != h.Server.Cluster {
@@ -100,7 +91,7 @@ func newReport(health []highread.ServerHealth, stats []highread.ServerStats, lis
 		last.Servers = append(last.Servers, newServer(&h, values[h.Server], now))
 	}
 	for _, l := range lists {
-		r.Lists = append(r.Lists, list(l))
+		r.Lists = append(r.Lists, model.List(l))
 	}
 	for _, c := range r.Clusters {
 		r.FewestCopies += c.fewestCopies()

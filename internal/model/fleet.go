@@ -97,8 +97,11 @@ const (
 
 // List is a list of servers that clients have announced. Package highread documents its fields.
 type List struct {
-	ID               string
-	Alpha, Beta      []string
-	Own, InUse, Tool bool
-	Difference       string
+	ID         string   `json:"id"`
+	Alpha      []string `json:"alpha,omitempty"`
+	Beta       []string `json:"beta,omitempty"`
+	Own        bool     `json:"own"`
+	InUse      bool     `json:"in_use"`
+	Tool       bool     `json:"tool"`
+	Difference string   `json:"difference,omitempty"`
 }

@@ -33,19 +33,16 @@ var (
 type refilling struct {
 	*turn
 	called  *status.Status // that calls for it
-	sources []*peers.Peer
-	// incomplete is why those may not have all its keys, or nil.
-	incomplete error
+	sources []*peers.Peer  // unless the turn is blocked, they have all its keys
 }
 
 // startRefilling takes a server's refilling a step further, or only looks how far it has come.
 func (s *Settler) startRefilling(r *peers.Roster, p *peers.Peer, state *turns, works bool) {
 	t := refilling{turn: &turn{Settler: s, roster: r, subject: p, state: state, item: keys.Refill(p.Hash), failed: refillFailed}, called: p.Status()}
 	t.chooseSources()
-	t.blocked = t.incomplete
 	t.start(func() bool {
 		// A client that can add nothing leaves the round to those that reach more servers.
-		spent := t.incomplete != nil && (len(t.sources) == 0 || t.round.Sweep == t.digest() && t.round.Walked == status.Slices)
+		spent := t.blocked != nil && (len(t.sources) == 0 || t.round.Sweep == t.digest() && t.round.Walked == status.Slices)
 		return works && t.due() && !spent && t.take(func(*status.Round) {}, t.refill)
 	})
 }
@@ -114,12 +111,12 @@ func (t *refilling) chooseSources() {
 		switch {
 		case p == t.subject:
 		case !p.Usable():
-			t.incomplete = p.Blame(errSourceDown)
+			t.blocked = p.Blame(errSourceDown)
 		case unlisted != nil:
 			cause = p.Blame(unlisted)
 		// One that has not been judged since the subject lost its journal may have had hints there.
 		case !t.trusted(p) || !p.Status().Knows(t.subject.Name, t.called):
-			t.incomplete = p.Blame(errSourceDoubted)
+			t.blocked = p.Blame(errSourceDoubted)
 		case p.Trust.Unfilled():
 			t.sources = append(t.sources, p)
 		default:
@@ -131,12 +128,12 @@ func (t *refilling) chooseSources() {
 	near := t.roster.Named(t.subject.Hash).Side
 	for _, side := range []int{near, 1 - near} {
 		if unsound[side] <= 1 && len(sound[side]) > 0 {
-			t.sources, t.incomplete = sound[side], nil
+			t.sources, t.blocked = sound[side], nil
 			return
 		}
 	}
 	if len(t.sources) == 0 {
-		t.incomplete = cmp.Or(t.incomplete, cause)
+		t.blocked = cmp.Or(t.blocked, cause)
 	}
 }
 
@@ -149,7 +146,7 @@ func (t *refilling) refill() (progress bool, err error) {
 	if errors.Is(err, errDoubted) { // no failure, but it counts towards the pause between walks
 		return false, cmp.Or(t.noteWalk(nil), err)
 	}
-	if err = cmp.Or(t.noteWalk(err), t.incomplete); err != nil || t.fleet.Roster() != t.roster {
+	if err = cmp.Or(t.noteWalk(err), t.blocked); err != nil || t.fleet.Roster() != t.roster {
 		return false, err
 	}
 	_ = t.save(func(r *status.Round) { r.Walks = 0 }) // only walks that are wasted call for a pause

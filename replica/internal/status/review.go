@@ -79,12 +79,8 @@ func (j *Judge) Review(f *Fleet) []Verdict {
 			verdicts[i] = r.verdict(s)
 		} else {
 			thin(r.about[s.Name])
+			verdicts[i].Over = r.forgettable(s, nil)
 		}
-		var stored *Status
-		if s.InReach {
-			stored = s.Status
-		}
-		verdicts[i].Over, verdicts[i].OverOnceStored = r.forgettable(s, stored), r.forgettable(s, verdicts[i].Next)
 	}
 	r.spread(verdicts)
 	for i, v := range verdicts {
@@ -119,7 +115,7 @@ func (r *review) verdict(s *Seen) Verdict {
 		next.Doubt, next.Raised = max(next.Doubt, doubt), next.Raised+1
 	}
 	next.Known = next.Known || s.Status != nil && r.knownToOthers(s)
-	return Verdict{Next: next, Withheld: withheld}
+	return Verdict{Next: next, Withheld: withheld, Over: r.forgettable(s, s.Status), OverOnceStored: r.forgettable(s, next)}
 }
 
 // review is a Fleet, and what its statuses say together.
