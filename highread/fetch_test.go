@@ -367,19 +367,17 @@ func TestFetchLoadsOncePerClientWhileTheCacheIsDown(t *testing.T) {
 	})
 }
 
-func TestADeleteDuringALoadWinsThoughTheLeaderDies(t *testing.T) {
+func TestFetchReturnsItsValueWhenTheLeaderDiesDuringTheLoad(t *testing.T) {
 	virtually(t, func(t *testing.T) {
 		fleet, client := memoryFleet(t)
 		held := holdLoad(t, "first", nil)
 		owner := fetchInBackground(t.Context(), client, held.load)
 		patternReceive(t, held.started)
-		_, err := fleet.NewClient().Delete(t.Context(), "key")
-		require.NoError(t, err)
 		fleet.Copies("key")[0].Kill()
 		held.finish()
 		assert.Equal(t, fetchOutcome{value: "first"}, patternReceive(t, owner))
 
-		// The leader cannot say that a Delete came between, but the followers' claims do.
+		// The lease died with the leader, so nothing proves that no Delete came between.
 		assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, loadsValue("second")))
 		assert.Equal(t, fetchOutcome{value: "second"}, fetchNow(t.Context(), client, mustNotLoad))
 	})

@@ -91,7 +91,7 @@ func unexplained(history []porcupine.Operation, info porcupine.LinearizationInfo
 
 func (r *run) stepOf(c *call) step {
 	k := c.key
-	s := step{call: c, optional: c.failed() || c.is(loads) && r.troubled(c) || (c.is(loads) || c.isFlush()) && len(k.overlapping(c)) > 0}
+	s := step{call: c, optional: c.failed() || c.is(loads) && r.troubled(c) || c.isFlush() && len(k.overlapping(c)) > 0}
 	if s.blind() {
 		return s
 	}

@@ -4,6 +4,8 @@ package sim_test
 
 import (
 	"bytes"
+	"context"
+	"errors"
 	"sync"
 	"testing"
 	"time"
@@ -126,4 +128,40 @@ func TestASetThatHasLostARaceKeepsTheKeyWhenItsLeaderEvictsIt(t *testing.T) {
 		require.NoError(t, finish())
 		winner.keepsFor("new")
 	})
+}
+
+// These are why a loaded value goes to the leader first, though storing it on every claimed copy at once would save a round trip.
+func TestADeleteThatOverlapsTheEndOfALoadWins(t *testing.T) {
+	for name, trouble := range map[string]func(loader, third *client, copies []*server, endLoad func()){
+		"its leader evicts the tombstone": func(_, _ *client, copies []*server, endLoad func()) {
+			copies[0].evict("k")
+			endLoad()
+		},
+		"a client that has lost the leader repairs": func(loader, third *client, copies []*server, endLoad func()) {
+			loader.links(copies[2:]...).delay(6 * ms)
+			endLoad()
+			time.Sleep(5 * ms)
+			third.sees("k", "old")
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, setup{}, func(w *world) {
+				clients := w.warmClients(3)
+				loader, deleter, copies := clients[0], clients[1], clients[0].copies("k")
+				clients[2].links(copies[0]).cut()
+				stayBusy(2*second, clients...)
+				loaded := make(chan struct{})
+				fetched := copies[0].midway("ms", "k", func() error {
+					_, err := loader.Fetch(ctx, "k", 0, func(context.Context) ([]byte, error) { <-loaded; return []byte("old"), nil })
+					return err
+				})
+				time.Sleep(ms)
+				deleter.links(copies...).delay(4 * ms)
+				deleted := copies[0].midway("ms", "k", func() error { return deleter.DeleteMulti(ctx, []string{"k"}) })
+				trouble(loader, clients[2], copies, func() { close(loaded) })
+				require.NoError(t, errors.Join(deleted(), fetched()))
+				assert.False(t, deleter.sees("k", "old"))
+			})
+		})
+	}
 }

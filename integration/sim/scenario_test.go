@@ -170,7 +170,7 @@ func TestRequestsPerCall(t *testing.T) {
 		costs(17, 3, func() { _, _ = c.Delete(ctx, "k") })
 		costs(8, 1, func() { _, _ = c.Delete(ctx, "k") })
 		costs(12, 3, func() { _ = c.Add(ctx, "k", []byte("4"), 0) })
-		costs(14, 4, func() { c.fetchNew("absent") })
+		costs(14, 5, func() { c.fetchNew("absent") })
 	})
 }
 
@@ -187,7 +187,7 @@ func TestAColdCacheIsAskedInOneStep(t *testing.T) {
 			c.fetchNew(key)
 			time.Sleep(7 * ms)
 		}
-		c.costs(14, 3, func() { c.fetchNew("k") })
+		c.costs(14, 4, func() { c.fetchNew("k") })
 		c.costs(4, 1, func() { _, _ = c.Get(ctx, "absent") })
 		c.costs(4, 1, func() { _, _ = c.Get(ctx, "k") })
 		_, _ = c.Get(ctx, "k")

@@ -23,15 +23,7 @@ func (w *write) commit(edit *model.Edit, found *lead) (model.Item, error) {
 	for i := range w.each(w.live) {
 		s.marks[i] = found.views[i].Token
 	}
-	var (
-		early  installation
-		loaded = model.Item{Value: edit.Value, Flags: edit.Flags, Token: found.item.Token}
-	)
-	if w.endsLoad(edit, found) {
-		early = w.startInstall(w.live&^(1<<base), &found.views, &loaded, edit.Expiry)
-	}
-	done, err := w.apply(base, edit, &found.item, &s, &early.calls)
-	behind, dropped := w.endInstall(&early, &found.views, &loaded)
+	done, err := w.apply(base, edit, &found.item, &s)
 	if errors.Is(err, errNotInPlace) {
 		done, err = w.rewrite(base, edit, found.item.Token)
 	}
@@ -48,11 +40,6 @@ func (w *write) commit(edit *model.Edit, found *lead) (model.Item, error) {
 	if !found.views[base].trusted {
 		w.believe(1 << base) // it had the last word on a key that counted as absent
 	}
-	if early.set != 0 && behind == 0 {
-		return done.result, nil
-	} else if dropped != nil {
-		_ = w.hintMissedCopies() // rule 3; spread deals with a copy that this drops
-	}
 	s.took, err = w.spread(base, found.views, done.copied, done.expiry)
 	if errors.Is(err, errKeyLost) {
 		return done.result, fmt.Errorf("%w: %w", errs.ErrUnknownOutcome, w.At[base].Blame(err))
@@ -64,12 +51,6 @@ func (w *write) commit(edit *model.Edit, found *lead) (model.Item, error) {
 		w.releaseLater()
 	}
 	return done.result, nil
-}
-
-// endsLoad reports whether an edit puts a loaded value in the place of its lease, with every follower still claimed from
-// before the load. They need not wait for the base then: a write that has come between spoils each claim by itself.
-func (w *write) endsLoad(edit *model.Edit, found *lead) bool {
-	return w.resumed && found.item.Flags == model.Lease && !model.IsTransient(edit.Flags) && w.live == w.Every() && found.views.hinted() == 0
 }
 
 // unlessFollowed takes back the unknown outcome of a delete, if the next base has
@@ -106,8 +87,8 @@ var (
 	errBaseLost = errors.New("it lost the key, or the lead, before the followers had the result")
 )
 
-// apply makes the edit on the base, if that still holds the current item. It also waits for some calls beside it.
-func (w *write) apply(base int, edit *model.Edit, current *model.Item, s *sending, beside *layout.Calls) (applied, error) {
+// apply makes the edit on the base, if that still holds the current item.
+func (w *write) apply(base int, edit *model.Edit, current *model.Item, s *sending) (applied, error) {
 	m, token := w.At[base], current.Token
 	req := meta.Request{
 		Op: edit.Op, Key: w.key.Name, Value: edit.Value, Flags: edit.Flags, Expiry: edit.Expiry,
@@ -131,7 +112,7 @@ func (w *write) apply(base int, edit *model.Edit, current *model.Item, s *sendin
 		after[base] = link.SendTo(token.Boot, w.group, &meta.Request{Key: w.key.Name, Want: wantItem})
 	}
 	s.group, s.calls = w.group, calls
-	w.wait(&calls, &after, beside)
+	w.wait(&calls, &after)
 	call := calls[base]
 	if edit.Op == meta.Set && model.IsTransient(edit.Flags) {
 		call = m.PadUntilItFits(w.group, call, req)
@@ -194,7 +175,7 @@ func (w *write) rewrite(base int, edit *model.Edit, token model.Token) (applied,
 	} else if err := w.CheckSize(w.key, len(whole.Value), whole.Flags); err != nil {
 		return applied{}, err
 	}
-	done, err := w.apply(base, &whole, &it, new(sending), new(layout.Calls))
+	done, err := w.apply(base, &whole, &it, new(sending))
 	done.expiry = it.Expiry()
 	return done, err
 }

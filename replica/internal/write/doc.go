@@ -8,7 +8,7 @@
 // Three rules keep copies in agreement, and every path follows them:
 //
 //  1. A value is copied only by CAS, with a token that was read before the value
-//     was read from the base, or was loaded. See survey, then fetch, then install.
+//     was read from the base. See survey, then fetch, then install.
 //  2. Whoever changes the base then changes every other copy before returning,
 //     which spoils the tokens of anyone who is copying an older value. See
 //     confirm and spread.

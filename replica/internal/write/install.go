@@ -12,19 +12,8 @@ import (
 // them; but while some copy has a value, a tombstone must keep repair out, and
 // stays until the write's claims are released.
 func (w *write) install(set layout.Mask, vs *views, it *model.Item, expiry meta.Expiry) (lost layout.Mask, err error) {
-	in := w.startInstall(set, vs, it, expiry)
-	w.wait(&in.calls, &in.notes)
-	return w.endInstall(&in, vs, it)
-}
-
-// An installation is an item on its way to some copies. Those in marked are getting a tombstone.
-type installation struct {
-	set, marked  layout.Mask
-	calls, notes layout.Calls
-}
-
-func (w *write) startInstall(set layout.Mask, vs *views, it *model.Item, expiry meta.Expiry) (in installation) {
-	in.set = set
+	var calls, notes layout.Calls
+	var marked layout.Mask
 	noted := w.noteHolder(set, vs, it)
 	for i, m := range w.each(set) {
 		req := meta.Request{
@@ -35,30 +24,27 @@ func (w *write) startInstall(set layout.Mask, vs *views, it *model.Item, expiry 
 		case req.CAS == 0:
 			continue
 		case it.Flags == model.Tombstone && vs.holding() != 0 && !req.Spare:
-			req.Value, req.Expiry, in.marked = nil, w.markerExpiry(), in.marked|1<<i
+			req.Value, req.Expiry, marked = nil, w.markerExpiry(), marked|1<<i
 		case model.IsTransient(it.Flags):
 			req = meta.Request{Op: meta.Delete, Key: w.key.Name, CAS: req.CAS}
 		}
 		if i == noted {
-			in.notes[i] = m.Link.Send(w.group, w.note(it))
+			notes[i] = m.Link.Send(w.group, w.note(it))
 		}
-		in.calls[i] = m.LinkFor(len(req.Value)).SendTo(vs[i].Token.Boot, w.group, &req)
+		calls[i] = m.LinkFor(len(req.Value)).SendTo(vs[i].Token.Boot, w.group, &req)
 	}
-	return in
-}
-
-func (w *write) endInstall(in *installation, vs *views, it *model.Item) (lost layout.Mask, err error) {
-	for i := range w.each(in.set) {
-		if in.calls[i] == nil || !in.calls[i].OK() {
+	w.wait(&calls, &notes)
+	for i := range w.each(set) {
+		if calls[i] == nil || !calls[i].OK() {
 			lost |= 1 << i
 			continue
 		}
 		vs[i].Item, w.claims[i] = *it, model.Token{}
-		if vs[i].Token = w.Token(i, in.calls[i]); in.marked.Has(i) {
+		if vs[i].Token = w.Token(i, calls[i]); marked.Has(i) {
 			w.claims[i] = vs[i].Token
 		}
 	}
-	return lost, w.dropFailed(&in.calls)
+	return lost, w.dropFailed(&calls)
 }
 
 // releaseClaims removes this write's markers that are still there. Other software

@@ -7,15 +7,14 @@ import (
 	"github.com/highread-go/memcache/internal/clock"
 	"github.com/highread-go/memcache/internal/model"
 	"github.com/highread-go/memcache/replica/internal/layout"
-	"github.com/highread-go/memcache/replica/internal/timing"
 )
 
 const (
 	// maxPrepared bounds the surveys that are kept.
 	maxPrepared = 4096
-	// A lease's survey is kept for less time than it takes to settle a hint, which may leave a claim in place.
-	// A read's is kept only for a moment, since what happens meanwhile can turn a conflict into an unknown outcome.
-	leasePrepared = timing.Lead
+	// A lease's survey is kept until its claims are about to expire. A read's is kept
+	// only for a moment, since what happens meanwhile can turn a conflict into an unknown outcome.
+	leasePrepared = 10 * time.Second
 	readPrepared  = 10 * time.Millisecond
 )
 
