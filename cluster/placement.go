@@ -84,14 +84,14 @@ func (s score) beats(other score) bool {
 // best takes the first few draws without a branch, since those would go either way.
 func (c *class) best(hash uint64) (first, second score) {
 	const few = 8
-	top, next, topAt, nextAt := mix(hash^c.seeds[0]), uint64(0), 0, 0
+	top, next, topAt, nextAt := mix(hash^c.seeds[0]), uint64(0), 0, 1
 	for i := 1; i < len(c.seeds); i++ {
 		draw := mix(hash ^ c.seeds[i])
 		if i >= few && draw < next {
 			continue
 		}
 		loser, loserAt := min(draw, top), ifLess(top, draw, topAt, i)
-		topAt, nextAt = ifLess(top, draw, i, topAt), ifLess(loser, next, nextAt, loserAt)
+		topAt, nextAt = ifLess(top, draw, i, topAt), ifLess(next, draw, loserAt, nextAt)
 		top, next = max(draw, top), max(loser, next)
 	}
 	if len(c.seeds) == 1 {

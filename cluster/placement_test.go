@@ -80,6 +80,11 @@ func TestAKeyThatIsAServersNameHasTwoOtherServers(t *testing.T) {
 	}
 }
 
+func TestOfServersWithOneNameTheFirstTwoHoldAKey(t *testing.T) {
+	first, second := cluster.NewPlacement([]cluster.Server{{Name: "same"}, {Name: "same"}, {Name: "same"}}).Place(1)
+	assert.Equal(t, [2]int{0, 1}, [2]int{first, second})
+}
+
 func TestPlacementIgnoresOrder(t *testing.T) {
 	for _, list := range []string{equalServers, weightedServers} {
 		servers := parse(t, list)
