@@ -1,7 +1,6 @@
 package hint
 
 import (
-	"iter"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -41,10 +40,14 @@ type entry struct {
 	addedAt   time.Duration // when this client last did
 	posted    time.Duration // the latest Posted
 	writtenBy time.Duration // when the write behind it is over
+	learnt    time.Duration // when this client came to know of it
 }
 
 func (e entry) with(other entry) entry {
-	return entry{max(e.doubt, other.doubt), e.own || other.own, max(e.addedAt, other.addedAt), max(e.posted, other.posted), max(e.writtenBy, other.writtenBy)}
+	return entry{
+		max(e.doubt, other.doubt), e.own || other.own, max(e.addedAt, other.addedAt),
+		max(e.posted, other.posted), max(e.writtenBy, other.writtenBy), max(e.learnt, other.learnt),
+	}
 }
 
 func newSet(budget *Budget) *set {
@@ -79,17 +82,3 @@ func (s *set) find(key string) entry {
 
 // coarse reports whether the set doubts every key.
 func (s *set) coarse() bool { return s.keys[EveryKey].doubt != None || len(s.backlogs) > 0 }
-
-// all yields the hints other than backlogs. The set may be nil.
-func (s *set) all() iter.Seq2[string, entry] {
-	return func(yield func(string, entry) bool) {
-		if s == nil {
-			return
-		}
-		for key, e := range s.keys {
-			if !yield(key, e) {
-				return
-			}
-		}
-	}
-}

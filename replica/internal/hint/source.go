@@ -74,7 +74,7 @@ func (t *Table) Add(source Source, records ...Record) {
 	s, now := t.open(source), clock.Now()
 	for i := range records {
 		r := &records[i]
-		e := entry{doubt: r.Doubt(), own: true, addedAt: now, posted: r.Posted, writtenBy: now}
+		e := entry{doubt: r.Doubt(), own: true, addedAt: now, posted: r.Posted, writtenBy: now, learnt: now}
 		switch {
 		case r.Restored:
 			e.writtenBy = cmp.Or(t.sets[Restoring].find(r.Key).writtenBy, now)
@@ -119,7 +119,7 @@ func (t *Table) Replace(source Source, reading Reading) (complete bool) {
 		r := &reading.Records[i]
 		// Another client's write may still be on its way, so a write of ours that
 		// begins now is not known to be the later one.
-		e, isNews := entry{doubt: r.Doubt(), writtenBy: now + timing.Lead}, r.Ordinal > reading.Before
+		e, isNews := entry{doubt: r.Doubt(), writtenBy: now + timing.Lead, learnt: now}, r.Ordinal > reading.Before
 		if b := r.Backlog(); b.ID != 0 {
 			if !isNews && old != nil {
 				e = cmp.Or(old.backlogs[b], e)
@@ -130,14 +130,14 @@ func (t *Table) Replace(source Source, reading Reading) (complete bool) {
 		before, own := old.find(r.Key), r.Writer|1 == reading.Writer|1
 		e.own, e.posted = own || before.own, before.posted
 		if before.doubt != None && (own || !isNews) {
-			e.writtenBy = before.writtenBy
+			e.writtenBy, e.learnt = before.writtenBy, before.learnt
 		} else if own {
 			e.writtenBy = cmp.Or(t.sets[Restoring].find(r.Key).writtenBy, now)
 		}
 		s.add(r.Key, e)
 	}
 	complete = true
-	for key, e := range old.all() {
+	for key, e := range cmp.Or(old, new(set)).keys {
 		if e.addedAt >= reading.Asked {
 			complete = false
 			s.add(key, e)

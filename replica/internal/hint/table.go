@@ -70,12 +70,12 @@ func (t *Table) Standing(key string) (s Standing) {
 	return s
 }
 
-// WrittenBy returns when the writes behind the hints about a key are over. It rises with each new hint.
-func (t *Table) WrittenBy(key string) time.Duration {
+// Learnt returns when this client last learnt of a hint about a key, or zero if there is none.
+func (t *Table) Learnt(key string) time.Duration {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	m, _ := t.find(key)
-	return m.writtenBy
+	return m.learnt
 }
 
 // find returns what all the hints about a key say together. It needs t.mu.
@@ -167,7 +167,7 @@ func (t *Table) Doubt(doubt Doubt) {
 	defer t.mu.Unlock()
 	t.remove(verdict)
 	if doubt != None {
-		t.open(verdict).add(EveryKey, entry{doubt: doubt, writtenBy: clock.Now()})
+		t.open(verdict).add(EveryKey, entry{doubt: doubt, writtenBy: clock.Now(), learnt: clock.Now()})
 		t.vouched = nil
 	}
 	t.tidy()

@@ -74,10 +74,10 @@ func (w *Watcher) Unjudged(c *layout.Copies) bool {
 	})
 }
 
-// LastHint returns a number that rises when this client learns of a new hint about a copy.
+// LastHint returns when this client last learnt of a hint about a copy.
 func (w *Watcher) LastHint(s *server.Server, key keys.Key) time.Duration {
 	if p := w.fleet.Roster().Peer(s); p != nil {
-		return p.Table.WrittenBy(key.Name)
+		return p.Table.Learnt(key.Name)
 	}
 	return 0
 }

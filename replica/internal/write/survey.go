@@ -142,6 +142,7 @@ func (w *write) judge(items *[layout.MaxCopies]model.Item, before *[layout.MaxCo
 		}
 	}
 	after := w.handoff.Standings(&w.Copies, w.key)
+	w.surveyedAt = clock.Now()
 	for i := range w.each(w.live) {
 		vs[i] = newView(items[i], after[i])
 		vs[i].trusted = vs[i].trusted && before[i].Trusts(items[i].Token.CAS) || w.believes(i) && !vs[i].Reserves()
@@ -186,16 +187,11 @@ func (w *write) claim(m *layout.Member) meta.Request {
 	}
 }
 
-// believe trusts some doubted copies, until another write has missed them.
-func (w *write) believe(set layout.Mask) {
-	w.believed |= set
-	for i, m := range w.each(set) {
-		w.lastHints[i] = w.handoff.LastHint(m.Server, w.key)
-	}
-}
+// believe trusts some doubted copies, as the last survey found them, until another write has missed them.
+func (w *write) believe(set layout.Mask) { w.believed, w.believedAt = set, w.surveyedAt }
 
 func (w *write) believes(i int) bool {
-	return w.believed.Has(i) && w.handoff.LastHint(w.At[i].Server, w.key) <= w.lastHints[i]
+	return w.believed.Has(i) && w.handoff.LastHint(w.At[i].Server, w.key) <= w.believedAt
 }
 
 // stillTrusts reports whether an item that was read from a trusted copy can be believed.

@@ -63,9 +63,9 @@ type write struct {
 	// awaited is the item on a doubted leader that may be another write's, since when it was first seen.
 	awaited      model.Token
 	awaitedSince time.Duration
-	// believed are doubted copies that it has found to be right, in spite of the hints up to lastHints.
-	believed  layout.Mask
-	lastHints [layout.MaxCopies]time.Duration
+	// believed are doubted copies that it has found to be right, by a survey that ended at believedAt.
+	believed               layout.Mask
+	believedAt, surveyedAt time.Duration
 }
 
 // begin returns a write of a user's, on the copies that are up. Unless it fails, the caller must call end.
