@@ -386,3 +386,25 @@ func TestReadySaysWhyItCannotWait(t *testing.T) {
 		assert.ErrorIs(t, err, errs.ErrClosed)
 	})
 }
+
+func TestAServerThatWasEmptyBeforeAClientWentIdleIsNotTakenToBeSoNow(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		for _, p := range s.processes {
+			p.Remove("k")
+		}
+		idle := s.client(fourServers)
+		idle.doubts("k")
+		time.Sleep(10 * time.Second)
+		w := s.writer(fourServers)
+		for name := range s.processes {
+			s.plant(name, "k", "value")
+		}
+		w.record("k", "a1", hint.Missed, "a2 b1 b2")
+		w.close()
+		s.processes["a1"].Remove(keys.Status)
+		for _, name := range []string{"a2", "b1", "b2"} {
+			s.processes[name].Remove(keys.Journal)
+		}
+		assert.Contains(t, idle.doubts("k"), "a1")
+	})
+}

@@ -154,6 +154,7 @@ func (r *Records) Signalled(version *pipe.Call) bool { return r.statusAt != vers
 // NoteSynced says that a poll which began at an instant is complete.
 func (p *Peer) NoteSynced(began time.Duration) {
 	p.update(func(rec *Records) {
+		rec.Empty = rec.Empty && began-max(rec.SyncedAt, rec.EmptiedAt) < timing.InReach
 		rec.SyncedAt = max(rec.SyncedAt, began)
 		if rec.Status.Status != nil && rec.Status.ID == rec.SeenToGo {
 			rec.SeenToGo = 0

@@ -20,7 +20,7 @@ type Process struct {
 	Run uint16
 	// SeenToGo is the ID of its status, if this client was polling it when it went away.
 	SeenToGo uint32
-	// Empty is set from when it is found to have no items, at EmptiedAt, until it has a status.
+	// Empty is set from when it is found to have no items, at EmptiedAt, until it has a status or the polls pause.
 	Empty     bool
 	EmptiedAt time.Duration
 	// Outdated are the hints from before that, which need no walk.
@@ -47,7 +47,7 @@ func (p *Peer) identify(next *Journal) func(*Records) {
 			const lateBy = time.Second
 			rec.noteGone(min(clock.Now(), cmp.Or(info.StartedBy, math.MaxInt64)-lateBy))
 			restarted := old.boot != 0 && !info.Persistent && info.StartedBy > rec.SyncedAt
-			rec.noteEmpty(info.Empty || restarted && info.NoDump)
+			rec.noteEmpty(info.Empty && clock.Now()-info.At < timing.InReach || restarted && info.NoDump)
 		case old.Epoch != next.Epoch && old.Epoch != 0:
 			flushed := flushes > rec.flushes && !info.NoFlush
 			if flushed {
