@@ -88,7 +88,7 @@ func TestGoldenFieldsOfVersion3FollowThoseOfVersion2(t *testing.T) {
 	want.Unfilled, want.Doubt, want.Peers = 0x61626364, hint.Unsure, slices.Clone(want.Peers)
 	want.Succeeds, want.Marked, want.Peers[0].Unfilled = 0x71727375, true, true
 	want.Marks = []status.Mark{{Subject: 0x21222324, Holder: 0x51525354, Epoch: 0x91929394, Copies: 3}}
-	want.Losses = []status.Loss{{Epoch: 0xa1a2a3a4, Hidden: true}}
+	want.Losses = []status.Loss{{Epoch: 0xa1a2a3a4, Kind: status.Hidden}}
 	assert.Equal(t, append(bodyOf(statusBytes), tailBytes...), bodyOf(want.Encode()))
 	got, err := status.Parse(want.Encode())
 	require.NoError(t, err)

@@ -12,14 +12,21 @@ import (
 // closeMarks ends the marks that a server's status has already taken into account, and returns the rest.
 func (r *review) closeMarks(s *Seen, next *Status) (open []*tracked) {
 	next.Losses = slices.DeleteFunc(slices.Clone(next.Losses), func(l Loss) bool { return r.epochs[l.Epoch] }) // it is there after all
+	var counted []*tracked
 	for _, t := range r.about[s.Name] {
 		switch {
 		case t.over:
-		case slices.Contains(next.Losses, t.loss()):
+		case t.countedIn(next):
 			// A gone mark stays until the server has been compared, in case its status is evicted first.
-			t.over = next.Doubt == hint.None || t.fate == hidden
+			t.over, counted = next.Doubt == hint.None || t.fate == hidden, append(counted, t)
 		default:
 			open = append(open, t)
+		}
+	}
+	thin(counted)
+	for i, l := range next.Losses {
+		if l.Kind == Hidden && !slices.ContainsFunc(counted, func(t *tracked) bool { return t.stored && t.Epoch == l.Epoch }) {
+			next.Losses[i].Kind = Spent
 		}
 	}
 	return open
@@ -35,10 +42,10 @@ func (r *review) judgeMarks(s *Seen, next *Status, open []*tracked) (lost, withh
 	givenUp := func(t *tracked) bool { return t.fate == gone || overdue[t] }
 	switch {
 	case r.enough(s, open, givenUp):
-		next.account(open, givenUp)
+		r.account(s, next, open, givenUp)
 		lost = r.enough(s, open, func(t *tracked) bool { return givenUp(t) && !t.kept })
 	case !r.enough(s, open, (*tracked).missing) && !slices.ContainsFunc(open, func(t *tracked) bool { return !t.missing() }):
-		next.account(open, func(t *tracked) bool { return t.fate == gone }) // their hints were settled through other journals
+		r.account(s, next, open, func(t *tracked) bool { return t.fate == gone }) // their hints were settled through other journals
 	}
 	withheld = r.enough(s, open, func(t *tracked) bool { return t.missing() && !t.kept })
 	return lost && !s.Empty, withheld && !lost && !s.Empty
@@ -71,17 +78,18 @@ func (r *review) enough(s *Seen, marks []*tracked, which func(*tracked) bool) bo
 	return last != nil && Weigh(near, far, self) >= fewest
 }
 
-// account adds some marks to the losses. The latest of the earlier ones stay, since clients may still remember their marks.
-func (s *Status) account(marks []*tracked, which func(*tracked) bool) {
+// account adds some open marks to the losses. Of the earlier ones, those stay whose marks
+// still do, and the latest of the rest, since clients may remember their marks.
+func (r *review) account(s *Seen, next *Status, open []*tracked, which func(*tracked) bool) {
 	const least = 64
-	var added []Loss
-	for _, t := range marks {
+	old := max(len(next.Losses)-max(least, len(next.Peers)), 0)
+	next.Losses = append(slices.DeleteFunc(slices.Clone(next.Losses[:old]), func(l Loss) bool {
+		return !slices.ContainsFunc(r.about[s.Name], func(t *tracked) bool { return t.Epoch == l.Epoch })
+	}), next.Losses[old:]...)
+	for _, t := range open {
 		if which(t) {
-			added = append(added, t.loss())
+			next.Losses = append(slices.DeleteFunc(next.Losses, func(l Loss) bool { return l.Epoch == t.Epoch }), t.loss())
 		}
-	}
-	if len(added) > 0 {
-		s.Losses = slices.Concat(s.Losses[max(len(s.Losses)-max(least, len(s.Peers)), 0):], added)
 	}
 }
 
@@ -97,8 +105,7 @@ func (r *review) hiddenFor(m Mark) time.Duration {
 // forgettable returns the lost journals that the client need not remember for a server that has this status, which may be nil.
 func (r *review) forgettable(s *Seen, status *Status) (sources []hint.Source) {
 	for _, t := range r.about[s.Name] {
-		accounted := status != nil && slices.Contains(status.Losses, t.loss())
-		if t.remembered && t.missing() && (t.over || accounted || r.ReadOnly && r.reviewedSince(s, t)) {
+		if t.remembered && t.missing() && (t.over || t.countedIn(status) || r.ReadOnly && r.reviewedSince(s, t)) {
 			sources = append(sources, t.source())
 		}
 	}

@@ -34,9 +34,21 @@ func mergeMarks(sets ...[]Mark) []Mark {
 // A Loss is a missing journal that a server's status has taken into account.
 type Loss struct {
 	Epoch uint32
-	// Hidden is set if it was only out of reach. The entry then counts only while it stays so.
-	Hidden bool
+	Kind  LossKind
 }
+
+// A LossKind says which marks a loss stands for.
+type LossKind uint8
+
+// The kinds of loss.
+const (
+	// Gone is for a journal that has been lost, and can gain no more hints.
+	Gone LossKind = iota
+	// Hidden is for one that was only out of reach. It counts while that stays so, until its marks have left the statuses.
+	Hidden
+	// Spent is what that becomes. It stands for what clients remember, but a mark in a status is now of newer hints.
+	Spent
+)
 
 // Weigh returns how many copies of one key some servers can be: so many in the cluster of a
 // server that has the key, so many in the other, and perhaps that server itself.

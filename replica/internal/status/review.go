@@ -1,7 +1,6 @@
 package status
 
 import (
-	"iter"
 	"math"
 	"slices"
 	"time"
@@ -122,6 +121,7 @@ func (r *review) verdict(s *Seen) Verdict {
 type review struct {
 	*Fleet
 	judge         *Judge
+	inReach       []*Seen
 	byName        map[Name]*Seen
 	lists         []uint64
 	term, dropped uint32
@@ -136,6 +136,9 @@ func summarize(j *Judge, f *Fleet) *review {
 	for i := range f.Servers {
 		s := &f.Servers[i]
 		r.byName[s.Name], r.epochs[s.Epoch] = s, s.InReach
+		if s.InReach {
+			r.inReach = append(r.inReach, s)
+		}
 		if s.InReach && s.Status != nil {
 			r.lists = append(r.lists, s.Status.Lists...)
 			r.term, r.dropped = max(r.term, s.Status.Term), max(r.dropped, s.Status.Dropped)
@@ -151,25 +154,8 @@ func summarize(j *Judge, f *Fleet) *review {
 	return r
 }
 
-func (r *review) inReach() iter.Seq[*Seen] {
-	return func(yield func(*Seen) bool) {
-		for i := range r.Servers {
-			if s := &r.Servers[i]; s.InReach && !yield(s) {
-				return
-			}
-		}
-	}
-}
-
 // some reports whether test accepts any server that is in reach.
-func (r *review) some(test func(*Seen) bool) bool {
-	for s := range r.inReach() {
-		if test(s) {
-			return true
-		}
-	}
-	return false
-}
+func (r *review) some(test func(*Seen) bool) bool { return slices.ContainsFunc(r.inReach, test) }
 
 // listed reports whether the client's list, or any of some others, has a server or may have.
 func (r *review) listed(lists []uint64, name Name) bool {

@@ -264,6 +264,39 @@ var rules = []struct {
 		w.review()
 		w.heal(b2)
 	}, doubts{}},
+	{"a client's memory of a loss that has been dealt with does not stand in for a new one", func(w *world) {
+		w.record(a1, a2, b1, b2)
+		w.remember(a1, b1)
+		w.Servers[a1].Memos[0].Guess = 3
+		ofAnIdleClient := w.Servers[a1].Memos
+		w.replaceClient()
+		w.restart(b1)
+		w.review()
+		w.settleHints()
+		w.review()
+		w.cut(a1)
+		w.record(a1, a2, b1, b2)
+		for _, name := range []status.Name{b1, a2, b2} {
+			w.loseJournal(name)
+			w.review()
+		}
+		w.Servers[a1].Memos = ofAnIdleClient
+		w.review()
+		w.replaceClient()
+		w.heal(a1)
+	}, doubts{a1: hint.Missed}},
+	{"new hints in a journal that stays out of reach count again", func(w *world) {
+		for range 2 {
+			w.Servers[a1].Status.Doubt = hint.None
+			w.heal(b1)
+			w.cut(a1)
+			w.record(a1, b1)
+			w.review()
+			w.heal(a1)
+			w.cut(b1)
+			w.wait()
+		}
+	}, doubts{a1: hint.Missed}},
 	{"hints survive in the last of their journals", func(w *world) {
 		w.record(a1, a2, b1, b2)
 		w.restart(a2, b1)
@@ -488,18 +521,6 @@ func TestOnlyTheClientThatCannotReachAHintStaysOffItsServer(t *testing.T) {
 	assert.Empty(t, w.doubts())
 }
 
-func TestAServerThatStaysDownGathersNoMoreThanTwoMarksFromEachHolder(t *testing.T) {
-	w := newWorld(t)
-	w.cut(a1)
-	for range 10 {
-		w.record(a1, a2, b1, b2)
-		w.restart(b1)
-		w.review()
-	}
-	w.record(a1, a2, b1, b2)
-	assert.Len(t, w.Servers[b2].Status.Marks, 4)
-}
-
 func TestAHolderThatAnIdleClientHasNotAskedHidesNothing(t *testing.T) {
 	w := newWorld(t)
 	w.record(a1, b1)
@@ -572,6 +593,25 @@ func TestInALargeFleetEveryStatusSaysWhoIsHintedAndStaysSmall(t *testing.T) {
 		if s.InReach {
 			assert.Len(t, s.Status.Hinted, 40)
 			assert.LessOrEqual(t, len(s.Status.Encode()), 8<<10)
+		}
+	}
+}
+
+func TestAStatusHoldsStillAndStaysSmallHoweverManyJournalsAreLost(t *testing.T) {
+	for name, away := range map[string][]status.Name{"in reach": nil, "away": {a1}} {
+		w := newWorld(t)
+		w.cut(away...)
+		for range 200 {
+			w.record(a1, a2, b1, b2)
+			w.store()
+			w.loseJournal(a2, b1, b2)
+			w.review()
+		}
+		w.heal(a1)
+		w.review()
+		assert.Equal(t, doubts{a1: hint.Missed}, w.doubts(), name)
+		for _, s := range w.Servers {
+			assert.LessOrEqual(t, len(s.Status.Encode()), 1024, name)
 		}
 	}
 }

@@ -107,7 +107,7 @@ func (s *Status) encodeTail() (w writer) {
 	})
 	writeMany(&w, s.Losses, func(l Loss) {
 		w.u32(l.Epoch)
-		w.bool(l.Hidden)
+		w.u8(uint8(l.Kind))
 	})
 	return w
 }
@@ -125,7 +125,7 @@ func (s *Status) parseTail(r *reader) {
 	s.Marks = mergeMarks(many(r, func() Mark {
 		return Mark{Name(r.u32()), Name(r.u32()), r.u32(), min(max(r.u8(), 1), Weigh(1, 2, true))}
 	}))
-	s.Losses = many(r, func() Loss { return Loss{r.u32(), r.bool()} })
+	s.Losses = many(r, func() Loss { return Loss{r.u32(), LossKind(r.u8())} })
 }
 
 // Parse decodes a status.

@@ -26,8 +26,8 @@ const (
 type tracked struct {
 	Mark
 	fate fate
-	// remembered is set if the client has a memo of it, and kept if it also still has the hints.
-	remembered, kept bool
+	// stored is set if a status has it, remembered if the client has a memo of it, and kept if it also still has the hints.
+	stored, remembered, kept bool
 	// over is set if no status needs it any more.
 	over bool
 }
@@ -38,7 +38,17 @@ func (t *tracked) missing() bool { return t.fate == hidden || t.fate == gone }
 // where it is and is not passed on: a client that can see its journal may just have found it settled.
 func (t *tracked) verified() bool { return t.fate == found || t.fate == gone }
 
-func (t *tracked) loss() Loss { return Loss{t.Epoch, t.fate == hidden} }
+func (t *tracked) loss() Loss {
+	if t.fate == hidden {
+		return Loss{t.Epoch, Hidden}
+	}
+	return Loss{t.Epoch, Gone}
+}
+
+// countedIn reports whether a server's status, which may be nil, has taken the mark into account.
+func (t *tracked) countedIn(s *Status) bool {
+	return s != nil && (slices.Contains(s.Losses, t.loss()) || t.fate == hidden && !t.stored && slices.Contains(s.Losses, Loss{t.Epoch, Spent}))
+}
 
 func (t *tracked) source() hint.Source { return hint.SourceOf(uint32(t.Holder), t.Epoch) }
 
@@ -70,10 +80,10 @@ func (r *review) track() {
 		}
 		return t
 	}
-	for s := range r.inReach() {
+	for _, s := range r.inReach {
 		for _, m := range r.marksOf(s.Status) {
 			t := add(m)
-			t.Copies = min(t.Copies, m.Copies)
+			t.Copies, t.stored = min(t.Copies, m.Copies), true
 		}
 	}
 	for i := range r.Servers {
@@ -88,18 +98,15 @@ func (r *review) track() {
 	}
 }
 
-// thin ends all but one of the gone marks that a server which is away has from each holder.
+// thin bounds the gone marks that wait for one server, by ending all but a few from each holder.
+// One would not do: it might be an old one that a client has remembered, and that the server has accounted for.
 func thin(marks []*tracked) {
-	var left *tracked
-	for _, t := range marks {
-		switch {
-		case t.fate != gone:
-		case left == nil || left.Holder != t.Holder:
-			left = t
-		case t.Copies < left.Copies:
-			left.over, left = true, t
-		default:
-			t.over = true
+	const few = 4
+	left := map[Name]int{}
+	for _, t := range slices.SortedStableFunc(slices.Values(marks), func(a, b *tracked) int { return cmp.Compare(a.Copies, b.Copies) }) {
+		if t.fate == gone && !t.over {
+			left[t.Holder]++
+			t.over = left[t.Holder] > few
 		}
 	}
 }
@@ -108,7 +115,7 @@ func thin(marks []*tracked) {
 // not over, and the verified ones of which it is the subject, the holder or a keeper.
 func (r *review) spread(verdicts []Verdict) {
 	var ring []Name
-	for s := range r.inReach() {
+	for _, s := range r.inReach {
 		ring = append(ring, s.Name)
 	}
 	slices.Sort(ring)

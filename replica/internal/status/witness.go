@@ -13,7 +13,7 @@ func (r *review) unwitnessed(s *Seen) (doubt hint.Doubt) {
 	if s.Status != nil {
 		return r.unwitnessedSince(s, s.Status)
 	}
-	for other := range r.inReach() {
+	for _, other := range r.inReach {
 		if other.Status != nil && !s.Empty {
 			doubt = max(doubt, min(r.unwitnessedSince(s, other.Status), r.unsure(s)))
 		}
@@ -101,7 +101,7 @@ func (r *review) contested(s *Seen) bool {
 		return false
 	}
 	disagree := false
-	for other := range r.inReach() {
+	for _, other := range r.inReach {
 		was, named := other.Status.peer(s.Name)
 		if !named || other == s {
 			continue
@@ -116,7 +116,7 @@ func (r *review) contested(s *Seen) bool {
 }
 
 func (r *review) knownToOthers(s *Seen) (known bool) {
-	for other := range r.inReach() {
+	for _, other := range r.inReach {
 		if other == s {
 			continue
 		} else if known = other.Status.Knows(s.Name, s.Status); !known {
