@@ -43,7 +43,7 @@ func (r *run) mustFail(c *call) bool {
 		return false
 	}
 	return !slices.ContainsFunc(up, func(s *server) bool {
-		return !c.needsTrust() || !slices.ContainsFunc(slices.Concat(r.doubts[s], r.hints[place{s, c.key.name}]), func(d *doubt) bool {
+		return !c.needsTrust() || !r.mustWithhold(c, s) && !slices.ContainsFunc(slices.Concat(r.doubts[s], r.hints[place{s, c.key.name}]), func(d *doubt) bool {
 			return d.overlaps(c.span) && (d.list == "" || !r.hasList(c.client, d.list, c.from))
 		})
 	})

@@ -44,12 +44,16 @@ func (r *run) storesNothing(c *call) bool {
 	return c.client.readOnly || r.rolloutOf(c.client, c.from).written >= c.from
 }
 
+// mayHaveUnstored reports whether a call's client stores no doubts, or is trying to store one about a server.
+func (r *run) mayHaveUnstored(c *call, s *server) bool {
+	return r.storesNothing(c) || r.next(c.client, s, raising, r.reviewedAsOf(c)) < c.to+10*shortDelay
+}
+
 // doubtsAlone reports whether a client may be acting on a doubt that it has not stored: that a server has no witness, or that another
 // list has passed it by, while its status does not name the client's. One that stores nothing keeps it until another has reviewed the server.
 func (r *run) doubtsAlone(c *call, s *server) bool {
 	unreviewed := span{r.statusStored(s, c.from) - grace, c.to}
-	unstored := r.storesNothing(c) || r.next(c.client, s, raising, r.reviewedAsOf(c)) < c.to+10*shortDelay
-	if unstored && (r.allOthersLost(s, unreviewed) || r.mayBeUnsure(s, unreviewed) && r.mayBeContradicted(c, s)) {
+	if r.mayHaveUnstored(c, s) && (r.allOthersLost(s, unreviewed) || r.mayBeUnsure(s, unreviewed) && r.mayBeContradicted(c, s)) {
 		return true
 	}
 	if c.decided() && !r.storesNothing(c) { // it has announced its list
@@ -64,18 +68,26 @@ func (r *run) doubtsAlone(c *call, s *server) bool {
 // withholds reports whether a client may be staying off a server because it cannot find the hints about it.
 // The hints of some write must have been in journals that are all lost, or out of this client's reach.
 func (r *run) withholds(c *call, s *server) bool {
-	asOf := r.reviewedAsOf(c)
-	return r.enough(s, func(m *mark) bool {
-		if m.from > c.to || m.to < r.born[c.client] {
+	asOf, someHidden := r.reviewedAsOf(c), false
+	enough := r.enough(s, func(m *mark) bool {
+		if m.from > c.to || m.to < r.born[c.client] || r.knowsCounted(c, s, m) {
 			return false
 		}
 		inStatus := r.next(c.client, m.in, keys.Status, m.from) <= c.to && r.next(c.client, m.in, keys.Status, m.to) > asOf && !r.knownCutOff(c, m.in)
 		seen := r.next(c.client, m.journal, anything, m.from-shortDelay) < m.to
-		if r.lost(m.journal, keys.Journal, span{m.from - grace, min(c.to, m.to+grace)}) || m.journal.unlisted(span{m.from, c.to}) {
-			return inStatus || seen && (m.to > asOf || r.storesNothing(c) || !r.reaches(c.client, s, span{m.to, c.to}))
-		}
 		remembered := seen && r.next(c.client, m.journal, keys.Journal, m.to) > asOf
-		return (inStatus || remembered) && !r.reaches(c.client, m.journal, span{asOf, c.to}) && !r.hasHintsOf(c, s, m)
+		hidden := (inStatus || remembered) && (m.journal.unlisted(span{m.from, c.to}) || !r.reaches(c.client, m.journal, span{asOf, c.to}) && !r.hasHintsOf(c, s, m))
+		someHidden = someHidden || hidden
+		gone := r.epochs[m.epoch].to <= min(c.to, m.to+grace) || m.journal.unlisted(span{m.from, c.to})
+		return hidden || gone && (inStatus || seen && (m.to > asOf || r.storesNothing(c) || !r.reaches(c.client, s, span{m.to, c.to})))
+	})
+	return enough && (someHidden || r.mayHaveUnstored(c, s)) // hints that are all lost are a doubt, which is stored
+}
+
+// knowsCounted reports whether a call's client has acted on a status of the server that has a mark among its losses.
+func (r *run) knowsCounted(c *call, s *server, m *mark) bool {
+	return slices.ContainsFunc(r.counted[loss{s, m.epoch}], func(held span) bool {
+		return c.to < held.to && r.next(c.client, s, keys.Status, held.from) < r.reviewedAsOf(c)
 	})
 }
 
@@ -115,7 +127,7 @@ func (r *run) mustWithhold(c *call, s *server) bool {
 func (r *run) enough(s *server, missing func(*mark) bool) bool {
 	journals, fewest := map[*server]bool{}, 5
 	for _, m := range r.marks[s] {
-		if (!journals[m.journal] || m.copies < fewest) && missing(m) {
+		if missing(m) {
 			journals[m.journal], fewest = true, min(fewest, m.copies)
 		}
 	}

@@ -122,8 +122,8 @@ func (r *run) repeated(c *call) bool {
 	if c.is(onLeader) || c.isFlush() || !c.changes() {
 		return false
 	}
-	raced := slices.ContainsFunc(c.key.writes, func(other *call) bool { return other != c && other.overlaps(c.span) })
-	if !raced && (c.op != "Delete" || c.found) {
+	raced := slices.ContainsFunc(c.key.writes, func(other *call) bool { return other.client != c.client && other.overlaps(c.span) && !other.refused() })
+	if !raced && (c.op != "Delete" || c.found || slices.Max(r.contentsOf(c.copies, c)) == "") {
 		return false
 	}
 	if c.is(stores) && !slices.ContainsFunc(c.key.writes, func(other *call) bool { return other.client != c.client && other.overlaps(c.span) && other.decided() }) {

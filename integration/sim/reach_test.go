@@ -185,7 +185,11 @@ func (r *run) mayLackList(c *call, d *doubt) bool {
 
 // hasList reports whether a client has had the content of a list by some time. Until then any key may be elsewhere.
 func (r *run) hasList(c *client, item string, by time.Duration) bool {
-	return slices.ContainsFunc(r.listed[c], func(a adoption) bool { return a.item == item && a.at <= by+shortDelay }) ||
+	first := r.rollouts[0]
+	if len(c.calledAt) > 0 { // a list that it left before its first call was never its own
+		first = r.rolloutOf(c, min(by, c.calledAt[0]))
+	}
+	return slices.ContainsFunc(r.listed[c], func(a adoption) bool { return a.item == item && a.at <= by+shortDelay && a.began >= first.began }) ||
 		slices.ContainsFunc(r.servers, func(s *server) bool {
 			sent := r.next(c, s, item, 0)
 			return sent <= by && r.reaches(c, s, span{sent, sent + shortDelay})
@@ -268,6 +272,8 @@ func (r *run) mayKnow(c *call, d *doubt, others []*doubt) bool {
 	case c.to < d.from:
 		return c.to >= d.from-10*shortDelay || c.to >= d.from-grace && d.by == c.client.name
 	case r.born[c.client] > d.to || !d.lost && d.item == keys.Journal && r.hasRead(c, d, d.to):
+		return false
+	case !d.lost && d.item == keys.Status && r.next(c.client, d.holder, keys.Status, d.to) < r.reviewedAsOf(c):
 		return false
 	case c.from <= d.to+grace:
 		return true

@@ -28,6 +28,15 @@ type records struct {
 	statuses map[*server][]span
 	// named has the times for which a server's status named a list, by the list's item.
 	named map[place][]span
+	// epochs has the time for which each journal was there, and counted those for which a status had it among its losses.
+	epochs  map[uint32]span
+	counted map[loss][]span
+}
+
+// A loss is a journal, by its epoch, that has been held against a server.
+type loss struct {
+	subject *server
+	epoch   uint32
 }
 
 // A doubt is a time for which a server's journal or status spoke against a copy.
@@ -47,6 +56,7 @@ type doubt struct {
 type mark struct {
 	span
 	journal, in *server
+	epoch       uint32
 	copies      int
 }
 
@@ -68,7 +78,10 @@ type doubtKey struct {
 }
 
 func readRecords(l *ledger, servers []*server) records {
-	r := records{map[place][]*doubt{}, map[*server][]*doubt{}, map[*server][]*mark{}, map[*server][]span{}, map[*server][]span{}, map[place][]span{}}
+	r := records{
+		hints: map[place][]*doubt{}, doubts: map[*server][]*doubt{}, marks: map[*server][]*mark{}, filled: map[*server][]span{},
+		statuses: map[*server][]span{}, named: map[place][]span{}, epochs: map[uint32]span{}, counted: map[loss][]span{},
+	}
 	subjects := map[uint64]*server{}
 	for _, s := range servers {
 		subjects[xxhash.Sum64String(s.addr())] = s
@@ -76,6 +89,7 @@ func readRecords(l *ledger, servers []*server) records {
 	for _, s := range servers {
 		followDoubts(place{s, keys.Journal}, l.editsOf(s, keys.Journal), func(e storeEdit) []doubtKey { return parseHints(e, subjects, l.watched) },
 			func(about place, d *doubt) { r.hints[about] = append(r.hints[about], d) })
+		r.followEpochs(l.editsOf(s, keys.Journal))
 		edits := l.editsOf(s, keys.Status)
 		followDoubts(place{s, keys.Status}, edits, parseStatus, func(_ place, d *doubt) { r.doubts[s] = append(r.doubts[s], d) })
 		r.followMarks(s, edits, subjects)
@@ -91,12 +105,27 @@ func readRecords(l *ledger, servers []*server) records {
 			for _, list := range listsOf(e) {
 				r.named[place{s, list}] = extend(r.named[place{s, list}], held)
 			}
+			for _, epoch := range lossesOf(e) {
+				r.counted[loss{s, epoch}] = extend(r.counted[loss{s, epoch}], held)
+			}
 			if tail := tailOf(e); len(tail) == 0 || binary.BigEndian.Uint32(tail) == 0 {
 				r.filled[s] = extend(r.filled[s], held)
 			}
 		}
 	}
 	return r
+}
+
+// followEpochs goes by a journal's flags.
+func (r *records) followEpochs(edits []storeEdit) {
+	var epoch uint32
+	for _, e := range edits {
+		if e.mode == 'A' || e.mode == 'T' || e.flags == epoch {
+			continue
+		}
+		r.epochs[epoch] = span{r.epochs[epoch].from, e.at}
+		epoch, r.epochs[e.flags] = e.flags, span{e.at, forever}
+	}
 }
 
 // extend adds a span to some earlier ones, and joins it to the last if they meet.
@@ -206,9 +235,23 @@ func tailOf(e storeEdit) []byte {
 
 func skipArray(data []byte, size int) []byte { return data[2+size*int(binary.BigEndian.Uint16(data)):] }
 
+const beforeUnfilled, markSize, lossSize = 10, 13, 5
+
+// lossesOf returns the epochs in a status's losses, less those that no longer stand for a mark.
+func lossesOf(e storeEdit) (epochs []uint32) {
+	const spent = 2
+	if tail := tailOf(e); len(tail) > 0 {
+		for one := range slices.Chunk(skipArray(skipArray(tail[beforeUnfilled:], 4), markSize)[2:], lossSize) {
+			if one[lossSize-1] != spent {
+				epochs = append(epochs, binary.BigEndian.Uint32(one))
+			}
+		}
+	}
+	return epochs
+}
+
 // followMarks adds the marks in one server's status.
 func (r *records) followMarks(in *server, edits []storeEdit, servers map[uint64]*server) {
-	const beforeUnfilled, size = 10, 13
 	named := map[uint32]*server{}
 	for hash, s := range servers {
 		named[uint32(hash)] = s
@@ -218,10 +261,10 @@ func (r *records) followMarks(in *server, edits []storeEdit, servers map[uint64]
 		present := map[string]*mark{}
 		if tail := tailOf(e); len(tail) > 0 {
 			marks := skipArray(tail[beforeUnfilled:], 4)
-			for one := range slices.Chunk(marks[2:len(marks)-len(skipArray(marks, size))], size) {
+			for one := range slices.Chunk(marks[2:len(marks)-len(skipArray(marks, markSize))], markSize) {
 				subject, journal := named[binary.BigEndian.Uint32(one)], named[binary.BigEndian.Uint32(one[4:])]
 				if present[string(one)] = open[string(one)]; open[string(one)] == nil {
-					present[string(one)] = &mark{span{e.at, forever}, journal, in, int(one[size-1])}
+					present[string(one)] = &mark{span{e.at, forever}, journal, in, binary.BigEndian.Uint32(one[8:]), int(one[markSize-1])}
 					r.marks[subject] = append(r.marks[subject], present[string(one)])
 				}
 			}
