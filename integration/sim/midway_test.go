@@ -118,16 +118,20 @@ func TestCopiesThatWereFoundEqualAreBelievedOnlyUntilTheNextHint(t *testing.T) {
 }
 
 func TestASetThatHasLostARaceKeepsTheKeyWhenItsLeaderEvictsIt(t *testing.T) {
-	withOneKey(t, "old", func(loser, winner *client, copies []*server) {
-		finish := copies[0].midway("ms", nthKey(0), func() error { return loser.Set(ctx, nthKey(0), []byte("new"), 0) })
-		time.Sleep(50 * us) // it has reached every copy
-		heal := loser.links(copies...).delay(9 * ms)
-		winner.stock(1, "new")
-		copies[0].evict(nthKey(0))
-		heal()
-		require.NoError(t, finish())
-		winner.keepsFor("new")
-	})
+	for _, after := range []string{"ms", "mg"} { // the winner's store, or the loser's look at the result
+		withOneKey(t, "old", func(loser, winner *client, copies []*server) {
+			finish := copies[0].midway("ms", nthKey(0), func() error { return loser.Set(ctx, nthKey(0), []byte("new"), 0) })
+			time.Sleep(50 * us) // it has reached every copy
+			loser.links(copies...).delay(9 * ms)
+			winner.stock(1, "new")
+			if after == "mg" {
+				finish = copies[0].midway("mg", nthKey(0), finish)
+			}
+			copies[0].evict(nthKey(0))
+			require.NoError(t, finish())
+			winner.keepsFor("new")
+		})
+	}
 }
 
 // These are why a loaded value goes to the leader first, though storing it on every claimed copy at once would save a round trip.
@@ -164,4 +168,35 @@ func TestADeleteThatOverlapsTheEndOfALoadWins(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestADeleteThatMissesTheLeaseOfADoubtedKeyStillWins(t *testing.T) {
+	withOneKey(t, "old", func(loader, deleter *client, copies []*server) {
+		for _, s := range copies {
+			s.evict(nthKey(0))
+			loader.world.doubtEveryKey(s)
+		}
+		deleter.links(copies[0]).cut()
+		stayBusy(900*ms, loader, deleter)
+		_, err := loader.Fetch(ctx, nthKey(0), 0, func(context.Context) ([]byte, error) {
+			return []byte("old"), deleter.DeleteMulti(ctx, []string{nthKey(0)})
+		})
+		require.NoError(t, err)
+		for _, s := range copies {
+			_, held := s.peek(nthKey(0))
+			assert.False(t, held, "%v has the value or the lease", s)
+		}
+	})
+}
+
+func TestALeaderWhoseReservationIsReplacedByAnotherValueIsHinted(t *testing.T) {
+	withOneKey(t, "1", func(c, _ *client, copies []*server) {
+		c.world.doubtEveryKey(copies[0])
+		stayBusy(400*ms, c)
+		finish := copies[1].midway("ma", nthKey(0), func() error { _, err := c.Increment(ctx, nthKey(0), 1); return err })
+		_, err := copies[0].process().Plant(memserver.Item{Key: namespace + nthKey(0), Value: []byte("1")})
+		require.NoError(t, errors.Join(err, finish()))
+		journal, _ := copies[1].peek(keys.Journal)
+		assert.Contains(t, string(journal.Value), nthKey(0))
+	})
 }

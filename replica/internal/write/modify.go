@@ -148,6 +148,10 @@ func (w *write) attempt(change *model.Change, vs *views) (model.Item, error) {
 	if err != nil {
 		return current, err
 	}
+	if w.holdsDoubtedLease(change, &found) {
+		w.claims[found.base] = change.Holds // so that it goes
+		return model.Item{Flags: model.Claim}, errs.ErrConflict
+	}
 	shown, err := w.show(change, &found)
 	if err != nil {
 		return current, err
@@ -176,4 +180,11 @@ func (w *write) attempt(change *model.Change, vs *views) (model.Item, error) {
 		return current, err
 	}
 	return w.commit(&edit, &found)
+}
+
+// holdsDoubtedLease reports whether a write rests on a lease whose copy may have missed a write since.
+// That the other copies are empty too proves nothing, since a delete would have left them so.
+func (w *write) holdsDoubtedLease(change *model.Change, found *lead) bool {
+	v := &found.views[found.base]
+	return v.Flags == model.Lease && v.Token == change.Holds && !w.handoff.Standings(&w.Copies, w.key)[found.base].Trusts(v.Token.CAS)
 }

@@ -191,7 +191,7 @@ func (w *write) settleRace(s *store) error {
 	switch {
 	case err != nil:
 		return err
-	case it.Reserves():
+	case it.Reserves(), it.Flags == model.Claim && vs[base].Flags != model.Claim: // the survey no longer holds
 		return errAgain
 	case it.Flags == model.Claim:
 		it.Flags = model.Tombstone

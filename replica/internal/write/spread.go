@@ -52,7 +52,8 @@ func (w *write) spread(base int, vs views, it model.Item, expiry meta.Expiry) (t
 		if err != nil || regrouped { // rule 3: there are new hints, so every copy must change again
 			behind, lost = ^layout.Mask(1<<base), 0
 		}
-		// Whoever took a reservation from this write puts that copy right.
+		// Whoever has reserved a copy in this write's place puts it right. An item there may be older or newer.
+		w.overruled |= behind & w.ahead(base) & vs.holding()
 		behind &= w.live &^ w.ahead(base)
 		if lost > retries {
 			behind &^= vs.holding()
