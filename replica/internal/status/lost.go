@@ -18,7 +18,7 @@ func (r *review) closeMarks(s *Seen, next *Status) (open []*tracked) {
 		case t.over:
 		case t.countedIn(next):
 			// A gone mark stays until the server has been compared, in case its status is evicted first.
-			t.over, counted = next.Doubt == hint.None || t.fate == hidden, append(counted, t)
+			t.over, counted = next.Doubt == hint.None || !slices.Contains(next.Losses, Loss{t.Epoch, Gone}), append(counted, t)
 		default:
 			open = append(open, t)
 		}

@@ -285,6 +285,18 @@ var rules = []struct {
 		w.replaceClient()
 		w.heal(a1)
 	}, doubts{a1: hint.Missed}},
+	{"a loss that has been dealt with does not count again when its holder is out of reach", func(w *world) {
+		w.record(a1, b1)
+		w.review()
+		w.cut(b2)
+		w.restart(b1)
+		w.review()
+		w.Servers[a1].Status.Doubt = hint.None
+		w.review()
+		w.heal(b2)
+		w.cut(b1)
+		w.wait()
+	}, doubts{}},
 	{"new hints in a journal that stays out of reach count again", func(w *world) {
 		for range 2 {
 			w.Servers[a1].Status.Doubt = hint.None

@@ -47,7 +47,9 @@ func (t *tracked) loss() Loss {
 
 // countedIn reports whether a server's status, which may be nil, has taken the mark into account.
 func (t *tracked) countedIn(s *Status) bool {
-	return s != nil && (slices.Contains(s.Losses, t.loss()) || t.fate == hidden && !t.stored && slices.Contains(s.Losses, Loss{t.Epoch, Spent}))
+	return s != nil && slices.ContainsFunc(s.Losses, func(l Loss) bool {
+		return l.Epoch == t.Epoch && (l.Kind == Gone || t.fate == hidden && (l.Kind == Hidden || !t.stored))
+	})
 }
 
 func (t *tracked) source() hint.Source { return hint.SourceOf(uint32(t.Holder), t.Epoch) }
