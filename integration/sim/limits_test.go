@@ -121,8 +121,10 @@ func (r *run) unawareOfList(c, write *call) limit {
 	if !c.decided() && slices.ContainsFunc(r.rollouts, func(o *rollout) bool { return c.overlaps(span{o.began, o.written + grace}) }) {
 		return firstSecond.when(true)
 	}
-	since := span{r.rolloutOf(write.client, write.from).began, c.to}
-	if len(r.reached(c, write.copies)) < len(write.copies) && !slices.ContainsFunc(r.servers, func(s *server) bool { return r.showsOtherList(c, s, since) }) {
+	knows := func(s *server) bool {
+		return !r.missed(write, s) && r.reaches(c.client, s, c.span) && !r.lost(s, keys.Status, span{write.from, c.to})
+	}
+	if !slices.ContainsFunc(write.copies, knows) && !slices.ContainsFunc(r.servers, func(s *server) bool { return r.showsOtherList(c, s) }) {
 		return holdersOutOfReach.when(true)
 	}
 	blank := func(at time.Duration) bool {
@@ -133,10 +135,10 @@ func (r *run) unawareOfList(c, write *call) limit {
 	}))
 }
 
-// showsOtherList reports whether a call's client reaches a server whose status has named another list than its own.
-func (r *run) showsOtherList(c *call, s *server, since span) bool {
+// showsOtherList reports whether a call's client reaches a server whose status names another list than its own.
+func (r *run) showsOtherList(c *call, s *server) bool {
 	own := r.rolloutOf(c.client, c.from).item
-	return r.reaches(c.client, s, c.span) && slices.ContainsFunc(r.doubts[s], func(d *doubt) bool { return d.list != "" && d.list != own && d.overlaps(since) })
+	return r.reaches(c.client, s, c.span) && slices.ContainsFunc(r.doubts[s], func(d *doubt) bool { return d.list != "" && d.list != own && d.overlaps(c.span) })
 }
 
 // resting reports whether a client has ended, or calls too seldom to be polling every server.

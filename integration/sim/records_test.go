@@ -237,12 +237,11 @@ func skipArray(data []byte, size int) []byte { return data[2+size*int(binary.Big
 
 const beforeUnfilled, markSize, lossSize = 10, 13, 5
 
-// lossesOf returns the epochs in a status's losses, less those that no longer stand for a mark.
+// lossesOf returns the epochs of the journals that a status counts as gone.
 func lossesOf(e storeEdit) (epochs []uint32) {
-	const spent = 2
 	if tail := tailOf(e); len(tail) > 0 {
 		for one := range slices.Chunk(skipArray(skipArray(tail[beforeUnfilled:], 4), markSize)[2:], lossSize) {
-			if one[lossSize-1] != spent {
+			if one[lossSize-1] == 0 {
 				epochs = append(epochs, binary.BigEndian.Uint32(one))
 			}
 		}
