@@ -65,6 +65,14 @@ var trustRules = []trustRule{
 		name: "so does the status of one that has returned", off: edit{"next.Succeeds = s.SeenToGo", "next.Succeeds = 0"},
 		story: "2+2/restart-a1,restart-a2,restart-b1,cut-b2", harm: harmLost,
 	},
+	{
+		name: "an evicted status is seen to go too", off: edit{"if !call.OK() && rec.SeenToGo == 0 {", "if false {"},
+		story: "2+2/evict-a1,kill-b1,ann-sets,kill-a1,kill-b2", harm: harmLost,
+	},
+	{
+		name: "so is one that came after its journal", off: edit{"		was.ID = s.Status.ID\n", "		_ = was\n"},
+		story: "2+2/restart-a1,kill-a2,kill-b1,ann-sets,kill-a1", harm: harmLost,
+	},
 	{name: "a name that has led to another process is doubted", off: edit{"if r.contested(s) {", "if false {"}, test: reviewRules + "a_name_that_has_led"},
 	{name: "so is a server that missed a whole deploy", off: edit{"if !s.Empty && term < r.dropped {", "if false {"}, test: reviewRules + "a_server_that_missed_a_whole"},
 	{name: "an older client's word of hints counts as marks", off: edit{"if s.Marked ||", "if true ||"}, test: reviewRules + "an_older_client's_word"},

@@ -65,6 +65,9 @@ func (p *Peer) followStatus(g *pipe.Group, journalCAS uint64, known StoredStatus
 		rec.statusAt, rec.Status.ReadAt = journalCAS, asked
 		if !unchanged(call) {
 			news = call.CAS != old.CAS || old.ReadAt == 0
+			if !call.OK() && rec.SeenToGo == 0 { // the server may end before it has another
+				rec.noteGone(clock.Now())
+			}
 			rec.Status = StoredStatus{Status: p.parseStatus(rec, call), CAS: call.CAS, ReadAt: asked, boot: call.Boot, run: rec.Run}
 			rec.Empty = rec.Empty && !call.OK()
 		}

@@ -92,7 +92,12 @@ func (s *Seen) seenToGo(was Peer) bool {
 }
 
 // excused reports whether any client watched a server until it went.
-func (s *Seen) excused(was Peer) bool { return was.Excused || s.seenToGo(was) }
+func (s *Seen) excused(was Peer) bool {
+	if !s.InReach && was.ID == 0 && s.Status != nil && s.lasted(was) { // it got its status after its journal
+		was.ID = s.Status.ID
+	}
+	return was.Excused || s.seenToGo(was)
+}
 
 // contested reports whether other clients have been reaching another process
 // under the server's name. Their writes have then passed this one by.
