@@ -82,7 +82,7 @@ func (r *run) unaware(c, write *call, stale *server) limit {
 	case c.from <= write.to+grace:
 		return firstSecond.when(true)
 	}
-	return noRecord.when(len(holders) > 0 && r.unrecorded(write, stale, holders, c.to))
+	return noRecord.when(len(holders) > 0 && r.unrecorded(write, stale, holders, c.to) && !r.marked(c, write, stale, holders))
 }
 
 // holders returns the copies that must have had a write's hint: those that it
@@ -92,6 +92,19 @@ func (r *run) holders(write *call, stale *server) []*server {
 		return s == stale || r.cutOff(write, s) || r.missed(write, s) && !slices.ContainsFunc(r.hints[place{stale, write.key.name}], func(d *doubt) bool {
 			return d.holder == s && d.overlaps(write.span)
 		})
+	})
+}
+
+// marked reports whether some server took the marks of all of a write's journals, and has since kept its status and been in a call's reach.
+func (r *run) marked(c, write *call, stale *server, holders []*server) bool {
+	return slices.ContainsFunc(r.servers, func(keeper *server) bool {
+		lacks := func(holder *server) bool {
+			return !slices.ContainsFunc(r.marks[stale], func(m *mark) bool {
+				return m.in == keeper && m.journal == holder && m.contains(write.to) && r.epochs[m.epoch].contains(write.to)
+			})
+		}
+		since := span{write.from, c.to}
+		return !slices.ContainsFunc(holders, lacks) && !r.lost(keeper, keys.Status, since) && !keeper.unlisted(since) && !keeper.suffered(hinders, nil, span{write.to, c.to})
 	})
 }
 
