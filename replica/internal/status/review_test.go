@@ -254,16 +254,7 @@ var rules = []struct {
 		w.review()
 		w.evict(a1)
 	}, doubts{a1: hint.Missed}},
-	{"a loss that has been dealt with is not held against a server again", func(w *world) {
-		w.record(a1, b1)
-		w.review()
-		w.cut(b2)
-		w.restart(b1)
-		w.review()
-		w.Servers[a1].Status.Doubt = hint.None
-		w.review()
-		w.heal(b2)
-	}, doubts{}},
+	{"a loss that has been dealt with is not held against a server again", (*world).dealWithALoss, doubts{}},
 	{"a client's memory of a loss that has been dealt with does not stand in for a new one", func(w *world) {
 		w.record(a1, a2, b1, b2)
 		w.remember(a1, b1)
@@ -286,14 +277,7 @@ var rules = []struct {
 		w.heal(a1)
 	}, doubts{a1: hint.Missed}},
 	{"a loss that has been dealt with does not count again when its holder is out of reach", func(w *world) {
-		w.record(a1, b1)
-		w.review()
-		w.cut(b2)
-		w.restart(b1)
-		w.review()
-		w.Servers[a1].Status.Doubt = hint.None
-		w.review()
-		w.heal(b2)
+		w.dealWithALoss()
 		w.cut(b1)
 		w.wait()
 	}, doubts{}},
@@ -626,4 +610,17 @@ func TestAStatusHoldsStillAndStaysSmallHoweverManyJournalsAreLost(t *testing.T) 
 			assert.LessOrEqual(t, len(s.Status.Encode()), 1024, name)
 		}
 	}
+}
+
+// dealWithALoss has b1 lose a hint for a1 while b2 is out of reach, and a1's
+// doubt end before b2 is back.
+func (w *world) dealWithALoss() {
+	w.record(a1, b1)
+	w.review()
+	w.cut(b2)
+	w.restart(b1)
+	w.review()
+	w.Servers[a1].Status.Doubt = hint.None
+	w.review()
+	w.heal(b2)
 }
